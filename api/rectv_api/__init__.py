@@ -1,0 +1,1 @@
+"""The REST API. Internal: its routes are the public surface."""

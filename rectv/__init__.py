@@ -1,0 +1,1 @@
+"""4D tomographic reconstruction of samples that move while they are scanned."""

@@ -1,0 +1,1 @@
+"""Arrays and files: scans, corrections, the projector, the solver and results. Internal."""

@@ -1,0 +1,63 @@
+"""Parameters that say what to reconstruct, how, and on what."""
+
+from typing import Annotated, Literal
+
+from pydantic import ByteSize, Field
+
+from rectv_core.parameters.base import NUMERIC, Model, Span
+
+Basis = Literal["linear", "fourier", "cosine", "step"]
+Filter = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann", "parzen"]
+DeviceName = Literal["auto", "cpu", "cuda"]
+
+Count = Annotated[int, Field(ge=1, le=100_000), NUMERIC]
+Weight = Annotated[float, Field(ge=0, le=1e12), NUMERIC]
+
+
+class SolverParameters(Model):
+    method: Literal["tv", "fbp"] = "tv"
+    """Total variation in space and time, or filtered back-projection of a sliding half-turn."""
+
+    rows: Span | None = None
+    """`[start, stop)` of the unbinned detector rows to reconstruct. All when absent."""
+
+    half_turns: Span | None = None
+    """`[start, stop)` of the half-turns to reconstruct. All when absent."""
+
+    center: Annotated[float, NUMERIC] | None = None
+    """Column of the rotation axis, 0-based and unbinned. Found when absent."""
+
+    basis: Basis = "linear"
+    """The functions in which each voxel's history is written."""
+
+    basis_size: Count | None = None
+    """How many basis functions. When absent, two a half-turn, or one for a single half-turn."""
+
+    frames: Count | None = None
+    """How many time frames to write. One for each basis function when absent."""
+
+    tv_weight: Weight | None = None
+    """λ1, the strength of the total variation. Follows the noise when absent."""
+
+    time_weight: Weight | None = None
+    """λ2, the cost of change in a half-turn against change over a pixel; 0 is spatial TV alone.
+    Follows the motion when absent."""
+
+    iterations: Count = 200
+    """The most iterations to run."""
+
+    tolerance: Annotated[float, Field(ge=0, lt=1), NUMERIC] = 1e-3
+    """Stop once an iteration changes the volume by less than this share; 0 runs them all."""
+
+    filter: Filter = "shepp-logan"
+    """The filter of `method: fbp`."""
+
+    margin: Annotated[int, Field(ge=0, le=16_384), NUMERIC] | None = None
+    """Unbinned pixels modelled beyond each side of the slice, for a sample wider than the
+    detector. Chosen from the sinogram's edges when absent."""
+
+    device: DeviceName = "auto"
+    """Where to compute."""
+
+    memory_limit: Annotated[ByteSize, Field(gt=0), NUMERIC] | None = None
+    """Working memory, in bytes or as text such as "2GB". What the machine has free when absent."""

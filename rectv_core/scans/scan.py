@@ -1,0 +1,68 @@
+"""A scan, whatever it was saved as."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.parameters.source import Values
+
+
+class Stack(Protocol):
+    """Detector images that stay where they are until they are read."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Images, rows and columns."""
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        """The type of what `read` returns, in this machine's byte order."""
+
+    def read(self, images: Indices, rows: slice) -> Array:
+        """A new array (image, row, column) of the ascending `images` and consecutive `rows`."""
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A set of flats or darks taken together; a constant is a stack of one uniform image."""
+
+    images: Stack
+    position: float = 0  # how many of the scan's projections were taken before it
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Projections in the order they were taken, less any that the user left out."""
+
+    projections: Stack
+    angles: Floats  # radians, unwrapped, rising or falling; one for each projection
+    times: Floats  # half-turns since the file's first projection, ascending
+    values: Values
+    flats: tuple[Reference, ...] = ()  # by position; `counts` have at least one
+    darks: tuple[Reference, ...] = ()
+    pixel_size_um: float | None = None
+    half_turn_seconds: float | None = None
+    format: str = "arrays"
+    warnings: tuple[str, ...] = ()
+    # The parameters that the reader settled. Passed back in, they read the scan the same way.
+    settled: dict[str, Any] = field(default_factory=dict)
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time from one projection to the next, in half-turns."""
+        return float(np.median(np.diff(self.times)))
+
+    @property
+    def half_turns(self) -> int:
+        """How many half-turns were begun. A closing view at 180° does not begin another."""
+        return max(1, math.ceil(self.times[-1] - self.step / 2))
+
+    def views(self, start: int, stop: int) -> Indices:
+        """The projections of half-turns `[start, stop)`."""
+        # Jitter must not move a half-turn's first view into the one before.
+        half_turn = np.clip(np.floor(self.times + self.step / 4), 0, self.half_turns - 1)
+        return np.flatnonzero((start <= half_turn) & (half_turn < stop))

@@ -1,0 +1,1 @@
+"""What the API and the workers share: settings, the job model, its store and queue. Internal."""
