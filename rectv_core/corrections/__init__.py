@@ -1,0 +1,6 @@
+"""From what the detector wrote to line integrals."""
+
+from rectv_core.corrections.repairs import Repairs
+from rectv_core.corrections.sinograms import read_sinograms, working_bytes
+
+__all__ = ["Repairs", "read_sinograms", "working_bytes"]
