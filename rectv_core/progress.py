@@ -1,5 +1,6 @@
 """How a reconstruction tells its caller where it has got to."""
 
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -25,3 +26,28 @@ Reporter = Callable[[Progress], None]
 
 def report_nothing(progress: Progress) -> None:
     """The reporter of a caller who does not watch."""
+
+
+class Meter:
+    """Turns the progress of each of a job's parts into that of the whole."""
+
+    _PREPARED, _SOLVED = 3.0, 98.0  # percent
+
+    def __init__(self, report: Reporter, parts: int, iterations: int) -> None:
+        self._report, self._parts, self._iterations = report, parts, iterations
+        self._part, self._done = 0, 0.0
+        self._started = time.monotonic()
+
+    def begin(self, part: int) -> None:
+        self._part, self._done = part, part / self._parts
+
+    def iterated(self, iteration: int, share_of_part: float) -> None:
+        self._done = (self._part + share_of_part) / self._parts
+        self.tell("solving", iteration)
+
+    def tell(self, stage: Stage, iteration: int | None = None) -> None:
+        percent = self._PREPARED + (self._SOLVED - self._PREPARED) * self._done
+        elapsed = time.monotonic() - self._started
+        left = elapsed * (1 - self._done) / self._done if self._done else None
+        most = None if iteration is None else self._iterations
+        self._report(Progress(stage, percent, iteration, most, left))

@@ -46,8 +46,9 @@ class SolverParameters(Model):
     iterations: Count = 200
     """The most iterations to run."""
 
-    tolerance: Annotated[float, Field(ge=0, lt=1), NUMERIC] = 1e-3
-    """Stop once an iteration changes the volume by less than this share; 0 runs them all."""
+    tolerance: Annotated[float, Field(ge=0, lt=1), NUMERIC] = 0.05
+    """Stop once an iteration moves the volume by less than this share of the largest move so far;
+    0 runs them all."""
 
     filter: Filter = "shepp-logan"
     """The filter of `method: fbp`."""

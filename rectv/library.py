@@ -1,0 +1,95 @@
+"""Reconstruction from Python, with no service."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pydantic import ValidationError
+
+from rectv_core import pipeline
+from rectv_core.devices.select import select_device
+from rectv_core.errors import ParameterError
+from rectv_core.parameters import Parameters
+from rectv_core.planning.planner import make_plan
+from rectv_core.progress import report_nothing
+from rectv_core.results import Summary, describe, new_array, new_result
+from rectv_core.scans import scan_from_arrays
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """A reconstruction in memory, with the same contents as a result file."""
+
+    volume: NDArray[np.float32] = field(repr=False)
+    """Attenuation per unbinned detector pixel, as (frame, row, y, x)."""
+
+    half_turn: NDArray[np.floating[Any]]
+    """The time of each frame, in half-turns since the first projection."""
+
+    row: NDArray[np.floating[Any]]
+    """The unbinned detector row at the middle of each slice."""
+
+    _summary: Summary = field(repr=False)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """Every parameter as it was used. Passed back in, they repeat the run."""
+        return self._summary.parameters.model_dump(mode="json")
+
+    @property
+    def objective(self) -> list[float]:
+        """The value being minimised, at the start and after each iteration. Empty with FBP."""
+        return list(self._summary.objective)
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self._summary.warnings)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a result file, replacing any that is there."""
+        with new_result(Path(path), self._summary.shape) as volume:
+            volume[...] = self.volume
+            describe(volume, self.half_turn, self.row, self._summary)
+
+
+def reconstruct(
+    projections: ArrayLike, degrees: ArrayLike | None = None, **parameters: Any
+) -> Result:
+    """Reconstruct `projections` (view, row, column), or one sinogram, taken at `degrees`.
+
+    The keywords are a job's parameters, except that `flats` and `darks` may also be arrays.
+    Bad input raises `RectvError`.
+    """
+    images = {
+        name: parameters.pop(name)
+        for name in ("flats", "darks")
+        if isinstance(parameters.get(name), np.ndarray | list)
+    }
+    given = _validate(parameters)
+    device = select_device(given.device)
+    scan = scan_from_arrays(projections, degrees, given, **images)
+    plan = make_plan(scan, given)
+    problem = plan.problem
+    volume = new_array(problem.shape)
+    summary = pipeline.run(device, scan, plan, volume, report_nothing)
+    return Result(
+        volume=volume, half_turn=problem.frame_times, row=problem.slice_rows, _summary=summary
+    )
+
+
+def reconstruct_file(
+    scan: str | os.PathLike[str], output: str | os.PathLike[str], **parameters: Any
+) -> None:
+    """Reconstruct a scan on disk to a result file; neither needs to fit in memory."""
+    pipeline.reconstruct_file(Path(scan), Path(output), _validate(parameters))
+
+
+def _validate(parameters: dict[str, Any]) -> Parameters:
+    try:
+        return Parameters.model_validate(parameters)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise ParameterError(".".join(map(str, first["loc"])), first["msg"]) from error

@@ -1,0 +1,1 @@
+"""Where the solver runs. Importing this package loads neither Numba nor CuPy."""

@@ -1,0 +1,1 @@
+"""The CPU device: Numba kernels and SciPy's FFT, on a pool of threads."""

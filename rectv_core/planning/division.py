@@ -1,0 +1,111 @@
+"""Dividing a job into parts that fit in memory: overlapping slabs of rows and windows of time."""
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+
+from rectv_core.planning.plan import Piece, Problem
+from rectv_core.projection.gridding import LANES
+
+# With these overlaps a part agrees with the undivided solution; benchmarks/division.py measures it.
+_ROW_OVERLAP = 3
+_TIME_OVERLAP = 2.0  # half-turns, and as many frames at least
+_FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan
+_FBP_ROWS = 16  # rows do not couple in FBP, so small slabs are free and show progress
+
+
+@dataclass(frozen=True)
+class Workload:
+    """What the memory and the cost of a part follow from."""
+
+    problem: Problem
+    iterative: bool
+    views: int
+    views_per_half_turn: float
+    rays: int  # distinct directions among all the views
+    local_basis: bool
+    reading_bytes: int  # what the corrections need beyond their output
+
+    @property
+    def overlaps(self) -> tuple[int, int]:
+        """In slices and in frames."""
+        interval = self.problem.timeline.interval
+        if self.iterative:
+            return _ROW_OVERLAP, math.ceil(_TIME_OVERLAP / min(interval, 1) - 1e-9)
+        return 0, math.ceil(_FBP_REACH / interval - 1e-9)
+
+    def memory(self, slices: int, frames: int, divided: bool) -> int:
+        """The most bytes in use while a part of this size, overlap included, is being solved."""
+        grid, interval = self.problem.grid, self.problem.timeline.interval
+        views = min(self.views, math.ceil(frames * interval * self.views_per_half_turn) + 2)
+        volume, sinogram = frames * grid.width**2, views * grid.period
+        # The solver holds f, f̄ and a dual of four components, and four arrays like the data.
+        volumes, sinograms = (6, 4) if self.iterative else (1, 1)
+        # Meanwhile the last part is being written and the next one read.
+        row = (volumes + divided) * volume + (sinograms + 1 + divided) * sinogram
+        terms = views * (2 if self.local_basis else frames)  # of the sparse mixing matrices
+        starts = min(views, self.rays) * (frames + LANES)
+        transform = (
+            grid.cells * (grid.cells + 1) * LANES + min(views, self.rays) * grid.period * LANES
+        )
+        scratch = 12 * sinogram + 12 * views * frames + 4 * grid.width**2
+        floats = slices * (row + 2 * terms + 2 * starts) + transform + scratch
+        return 4 * floats + self.reading_bytes
+
+    def least_memory(self) -> int:
+        """Of the finest division."""
+        slices, frames = self.problem.slices, self.problem.timeline.size
+        row_overlap, frame_overlap = self.overlaps
+        finest = min(slices, 1 + 2 * row_overlap), min(frames, 1 + 2 * frame_overlap)
+        return min(self.memory(*finest, divided=True), self.memory(slices, frames, divided=False))
+
+
+@dataclass(frozen=True)
+class Division:
+    slabs: tuple[Piece, ...]
+    windows: tuple[Piece, ...]
+    memory: int
+
+
+def divide(workload: Workload, limit: int) -> Division | None:
+    """The division within `limit` bytes that repeats the least work, if there is one."""
+    slices, frames = workload.problem.slices, workload.problem.timeline.size
+    row_overlap, frame_overlap = workload.overlaps
+    tallest = slices if workload.iterative else _FBP_ROWS
+    heights = [height for height in _lengths(slices, row_overlap) if height <= tallest]
+    choices = [
+        (_work(slices, height, row_overlap) * _work(frames, length, frame_overlap), -height, length)
+        for length in _lengths(frames, frame_overlap)
+        for height in heights
+        if workload.memory(height, length, (height, length) != (slices, frames)) <= limit
+    ]
+    if not choices:
+        return None
+    _, minus_height, length = min(choices)
+    slabs, windows = _cut(slices, -minus_height, row_overlap), _cut(frames, length, frame_overlap)
+    memory = workload.memory(-minus_height, length, len(slabs) * len(windows) > 1)
+    return Division(slabs, windows, memory)
+
+
+def _count(total: int, length: int, overlap: int) -> int:
+    """How many pieces of `length`, overlap included, cover `total`. The two ends need none."""
+    return 1 if length >= total else math.ceil((total - 2 * overlap) / (length - 2 * overlap))
+
+
+def _work(total: int, length: int, overlap: int) -> int:
+    return total + 2 * overlap * (_count(total, length, overlap) - 1)
+
+
+def _lengths(total: int, overlap: int) -> list[int]:
+    """For each number of pieces, the shortest length that gives it."""
+    inner = total - 2 * overlap
+    return sorted({total, *(-(-inner // count) + 2 * overlap for count in range(1, inner + 1))})
+
+
+def _cut(total: int, length: int, overlap: int) -> tuple[Piece, ...]:
+    count = _count(total, length, overlap)
+    joints = [overlap + (total - 2 * overlap) * piece // count for piece in range(1, count)]
+    return tuple(
+        Piece(start, stop, min(overlap, start), min(overlap, total - stop))
+        for start, stop in pairwise([0, *joints, total])
+    )

@@ -1,0 +1,97 @@
+"""The plan of a job: plain data, from which any process can solve any of its parts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rectv_core.arrays import Floats, Indices
+from rectv_core.bases import Timeline
+from rectv_core.edges import Air
+from rectv_core.parameters import Parameters
+from rectv_core.projection.gridding import Grid
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A stretch of slices or of frames, and the overlap that is solved with it and thrown away."""
+
+    start: int
+    stop: int
+    before: int = 0
+    after: int = 0
+
+    @property
+    def kept(self) -> range:
+        return range(self.start, self.stop)
+
+    @property
+    def solved(self) -> range:
+        return range(self.start - self.before, self.stop + self.after)
+
+
+@dataclass(frozen=True)
+class Part:
+    slab: Piece  # of the result's slices
+    window: Piece  # of the frames of `Problem.timeline`
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be reconstructed. Lengths are in binned pixels unless they say otherwise."""
+
+    rows: range  # unbinned; one bin or more, or else the single short bin that there is
+    binning: int
+    width: int  # of the detector and of a slice
+    margin: int  # modelled beyond each side of a slice
+    center: float
+    air: Air
+    timeline: Timeline  # of the unknowns: the basis functions, or with FBP the frames themselves
+    frames: int  # to write
+    tv_weight: float
+    time_weight: float
+
+    @property
+    def slices(self) -> int:
+        return max(1, len(self.rows) // self.binning)
+
+    @property
+    def grid(self) -> Grid:
+        return Grid(self.width + 2 * self.margin)
+
+    @property
+    def shape(self) -> tuple[int, int, int, int]:
+        return self.frames, self.slices, self.width, self.width
+
+    @property
+    def frame_times(self) -> Floats:
+        return Timeline(self.timeline.start, self.timeline.stop, self.frames).times
+
+    @property
+    def slice_rows(self) -> Floats:
+        """The unbinned detector row at the middle of each slice."""
+        height = min(self.binning, len(self.rows))
+        return self.rows.start + height * np.arange(self.slices) + (height - 1) / 2
+
+    def detector_rows(self, slices: range) -> range:
+        return self.rows[slices.start * self.binning : slices.stop * self.binning]
+
+    def frames_of(self, window: Piece) -> Indices:
+        """The frames of the result whose times lie in the kept part of `window`."""
+        owner = (2 * np.arange(self.frames) + 1) * self.timeline.size // (2 * self.frames)
+        return np.flatnonzero((window.start <= owner) & (owner < window.stop))
+
+
+@dataclass(frozen=True)
+class Plan:
+    parameters: Parameters  # as used: passed back in, they give this plan again
+    problem: Problem
+    slabs: tuple[Piece, ...]
+    windows: tuple[Piece, ...]
+    memory: int  # the most bytes that running it takes
+    warnings: tuple[str, ...]
+
+    @property
+    def parts(self) -> list[Part]:
+        """Every slab of every window that has a frame to write, in the order of the scan."""
+        windows = [window for window in self.windows if len(self.problem.frames_of(window))]
+        return [Part(slab, window) for window in windows for slab in self.slabs]

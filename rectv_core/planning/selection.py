@@ -1,0 +1,62 @@
+"""Which rows, views and stretch of time the parameters select from a scan."""
+
+import numpy as np
+
+from rectv_core.arrays import Indices
+from rectv_core.bases import Timeline
+from rectv_core.errors import ParameterError, ScanError
+from rectv_core.parameters import Parameters
+from rectv_core.scans.scan import Scan
+
+_FEWEST_COLUMNS = 8
+_FEWEST_VIEWS = 4
+
+
+def select_rows(scan: Scan, parameters: Parameters) -> range:
+    """The unbinned rows, less any that do not fill a last bin."""
+    _, height, columns = scan.projections.shape
+    start, stop = parameters.rows or (0, height)
+    if stop > height:
+        raise ParameterError("rows", f"the scan has {height} rows, so stop at {height} or before.")
+    if columns < _FEWEST_COLUMNS:
+        raise ScanError(
+            f"The scan is {columns} columns wide, and needs at least {_FEWEST_COLUMNS}. "
+            "Check the order of its axes."
+        )
+    if columns // parameters.binning < _FEWEST_COLUMNS:
+        raise ParameterError(
+            "binning", f"it leaves fewer than {_FEWEST_COLUMNS} of {columns} columns. Bin less."
+        )
+    rows = range(start, stop)
+    return rows[: len(rows) - len(rows) % parameters.binning] or rows
+
+
+def select_half_turns(scan: Scan, parameters: Parameters) -> tuple[int, int]:
+    start, stop = parameters.half_turns or (0, scan.half_turns)
+    if stop > scan.half_turns:
+        raise ParameterError(
+            "half_turns",
+            f"the scan has {scan.half_turns} half-turns, so stop at {scan.half_turns} or before.",
+        )
+    if (count := len(scan.views(start, stop))) < _FEWEST_VIEWS:
+        raise ParameterError(
+            "half_turns",
+            f"[{start}, {stop}) holds {count} projections, and a reconstruction needs at least "
+            f"{_FEWEST_VIEWS}. Take in more half-turns, or check the angles.",
+        )
+    return start, stop
+
+
+def time_span(scan: Scan, views: Indices) -> tuple[float, float]:
+    """From the first view until the one after the last would have been taken."""
+    ends = scan.times[views[0]], scan.times[views[-1]] + scan.step
+    # Jitter or a closing view should not put the frames at odd times.
+    start, stop = (round(end) if abs(end - round(end)) < 1.5 * scan.step else end for end in ends)
+    return (float(start), float(stop)) if start < stop else (float(ends[0]), float(ends[1]))
+
+
+def views_during(scan: Scan, views: Indices, timeline: Timeline, frames: range) -> Indices:
+    """Those of `views` that were taken during some consecutive `frames`."""
+    section = timeline.section(frames)
+    first, last = np.searchsorted(scan.times[views] + scan.step / 4, [section.start, section.stop])
+    return views[first if frames.start else 0 : last if frames.stop < timeline.size else None]

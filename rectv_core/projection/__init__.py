@@ -1,0 +1,1 @@
+"""The time-dependent Radon transform, by Fourier gridding."""

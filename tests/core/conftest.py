@@ -1,0 +1,8 @@
+import pytest
+
+from rectv_core.devices.cpu.device import Cpu
+
+
+@pytest.fixture(scope="session")
+def device():
+    return Cpu()
