@@ -1,6 +1,5 @@
-"""Reading, solving and writing one part of a plan. Parts need nothing from each other."""
+"""Reading and writing one part of a plan. Parts need nothing from each other."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,18 +7,14 @@ import numpy as np
 from rectv_core.arrays import Floats
 from rectv_core.bases import basis_weights
 from rectv_core.corrections import Repairs, read_sinograms
-from rectv_core.devices.base import Device
 from rectv_core.edges import complete
 from rectv_core.errors import ParameterError
-from rectv_core.fbp import filtered_backprojection, half_turn_weights
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.planning.selection import views_during
 from rectv_core.projection.gridding import Grid
-from rectv_core.projection.projector import Projector
 from rectv_core.projection.spectra import Geometry
 from rectv_core.results import Volume
 from rectv_core.scans.scan import Scan
-from rectv_core.solver import Solver, iterate
 
 
 @dataclass(frozen=True)
@@ -52,35 +47,6 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
     times = scan.times[views]
     return Measurements(geometry, times, complete(sinograms, times, geometry, problem.air), repairs)
-
-
-def solve_part(
-    device: Device,
-    plan: Plan,
-    part: Part,
-    data: Measurements,
-    watch: Callable[[int, float], None],
-) -> Solution:
-    """`watch` hears of each iteration, with an estimate of the share of the part that is done."""
-    problem, parameters = plan.problem, plan.parameters
-    timeline = problem.timeline.section(part.window.solved)
-    windows = half_turn_weights(data.times, timeline.times)
-    # A smooth start spares the iterations that would go into removing its noise.
-    filter = parameters.filter if parameters.method == "fbp" else "hann"
-    volume = filtered_backprojection(device, data.geometry, data.sinograms, windows, filter)
-    if parameters.method == "fbp":
-        return Solution(device.download(volume), [])
-
-    weights = basis_weights(parameters.basis, timeline, data.times)
-    solver = Solver(
-        Projector(device, data.geometry, weights),
-        device.upload(data.geometry.to_spectra(data.sinograms)),
-        volume,
-        problem.tv_weight,
-        time_scale=problem.time_weight / timeline.interval,
-    )
-    objective = iterate(solver, parameters.iterations, parameters.tolerance, watch)
-    return Solution(device.download(volume), objective)
 
 
 def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> tuple[float, float]:

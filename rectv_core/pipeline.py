@@ -15,13 +15,14 @@ from rectv_core.corrections import Repairs
 from rectv_core.devices.base import Device
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
-from rectv_core.parts import read_part, solve_part, write_part
+from rectv_core.parts import read_part, write_part
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
 from rectv_core.progress import Meter, Progress, Reporter, Stage, report_nothing
 from rectv_core.results import Summary, Volume, describe, new_result
 from rectv_core.scans import open_scan, scan_from_arrays
 from rectv_core.scans.scan import Scan, Stack
+from rectv_core.solving import solve_part
 
 T = TypeVar("T")
 
