@@ -9,24 +9,31 @@ class Repairs:
 
     values: int = 0  # all that were read
     defective: int = 0  # dead, hot, zero, NaN or infinite, and filled from neighbours
+    lost: int = 0  # the same, but with no sound neighbour
     zingers: int = 0
-    opaque: int = 0  # at or below the dark level over a whole region, and clamped
+    opaque: int = 0  # at the dark level over a whole region, and clamped
 
     def __add__(self, other: "Repairs") -> "Repairs":
         return Repairs(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     def warnings(self) -> list[str]:
         """What the user should know, in words."""
-        texts = {
-            "were dead, hot, zero or not finite, and were repaired from their neighbours.": (
-                self.defective
+        findings = [
+            (
+                self.defective,
+                "were dead, hot, zero or not finite, and were repaired from their neighbours.",
             ),
-            "were zingers, and were repaired from their neighbours.": self.zingers,
-            "let no measurable light through, and were clamped: attenuation is underestimated "
-            "there. If the sample is not opaque, check the darks.": self.opaque,
-        }
-        return [
-            f"{count:,} of {self.values:,} pixel values {text}"
-            for text, count in texts.items()
-            if count
+            (
+                self.lost,
+                "were unusable, as were all their neighbours, so the result is not measured "
+                "there. Check that the flats are brighter than the darks, and leave out blank "
+                "projections and rows outside the beam.",
+            ),
+            (self.zingers, "were zingers, and were repaired from their neighbours."),
+            (
+                self.opaque,
+                "saw no measurable light and were clamped, so attenuation is too low there. "
+                "If the sample is not opaque, check the darks.",
+            ),
         ]
+        return [f"{n:,} of {self.values:,} pixel values {text}" for n, text in findings if n]

@@ -1,11 +1,20 @@
-"""Read projections in blocks and correct them."""
+"""Read projections in bounded blocks, and apply each correction in turn."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from rectv_core.arrays import Floats, Indices
+from rectv_core.corrections import paganin, pixels
+from rectv_core.corrections.flat_field import FRAMES_AT_ONCE, FlatField
 from rectv_core.corrections.repairs import Repairs
+from rectv_core.corrections.stripes import find_stripes
+from rectv_core.corrections.survey import survey
 from rectv_core.parameters.corrections import CorrectionParameters
-from rectv_core.scans.scan import Reference, Scan
+from rectv_core.scans.scan import Scan
+
+_BAND_PIXELS = 2**18  # of one projection
+_BLOCK_PIXELS = 2**19  # of the projections corrected together
 
 
 def read_sinograms(
@@ -15,26 +24,124 @@ def read_sinograms(
     rows: range,
     center: float | None = None,
 ) -> tuple[Floats, Repairs]:
-    """Finite line integrals (binned row, view, binned column), and what was repaired."""
-    band, b = slice(rows.start, rows.stop), parameters.binning
+    """Finite line integrals (binned row, view, binned column), and what was repaired in them.
 
-    def mean(references: tuple[Reference, ...]) -> Floats:
-        sets = [r.images.read(np.arange(r.images.shape[0]), band).mean(0) for r in references]
-        return np.mean(sets, 0, np.float32) if sets else np.zeros(1, np.float32)
-
-    data = scan.projections.read(views, band).astype(np.float32)
-    with np.errstate(all="ignore"):
-        if scan.values == "counts":
-            data = (data - mean(scan.darks)) / (mean(scan.flats) - mean(scan.darks))
-        if scan.values != "attenuation":
-            data = -np.log(data)
-    broken = ~np.isfinite(data)
-    data[broken] = 0
-    columns = data.shape[2] // b
-    bins = data[..., : columns * b].reshape(len(views), -1, b, columns, b).mean((2, 4))
-    return np.ascontiguousarray(bins.swapaxes(0, 1)), Repairs(data.size, int(broken.sum()))
+    `views` ascend. `rows` are unbinned, and a whole number of bins; spare columns are dropped at
+    the right. A value does not depend on which other views and rows are asked for. Give `center`
+    once it is known: it tells thin rings in the sample from stripes.
+    """
+    layout, binning = _Layout.of(scan, parameters, len(rows)), parameters.binning
+    shape = (len(rows) // binning, len(views), scan.projections.shape[2] // binning)
+    sinograms, repairs = np.empty(shape, np.float32), Repairs()
+    for top in range(0, len(rows), layout.rows):
+        band = _Band(scan, parameters, layout, rows[top : top + layout.rows], center)
+        out = sinograms[top // binning : (top + layout.rows) // binning].swapaxes(0, 1)
+        for block in _blocks(views, layout.views):
+            data, found = band.read(views[block])
+            out[block] = _binned(data, binning)
+            repairs += found
+    return sinograms, repairs
 
 
 def working_bytes(scan: Scan, parameters: CorrectionParameters, views: int, rows: int) -> int:
     """An upper bound on the memory that `read_sinograms` needs beyond its output."""
-    return 20 * views * rows * scan.projections.shape[2]
+    layout = _Layout.of(scan, parameters, rows)
+    block = min(layout.views + 2, 3 * views, scan.projections.shape[0])
+    # In float32 images of the band. The worst block is one with nothing but gaps to fill.
+    held = 2 * (len(scan.flats) + len(scan.darks)) + 8
+    return 4 * layout.pixels * (held + 20 * max(block, FRAMES_AT_ONCE)) + 2**22
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """How a call is cut into bands of rows, and those into blocks of views."""
+
+    rows: int
+    halo: int  # rows read on either side of a band
+    pixels: int  # of one projection's band, with its halo
+    views: int
+    blur: float | None  # the length of the phase filter
+
+    @classmethod
+    def of(cls, scan: Scan, parameters: CorrectionParameters, rows: int) -> "_Layout":
+        _, height, columns = scan.projections.shape
+        blur, halo = None, pixels.ROW_REACH
+        if parameters.paganin:
+            blur = paganin.blur_length(parameters.paganin, scan.pixel_size_um)
+            halo += paganin.row_reach(blur)
+        most = max(_BAND_PIXELS // columns, 2 * halo, parameters.binning)
+        rows = max(1, min(rows, most - most % parameters.binning))
+        area = min(rows + 2 * halo, height) * columns
+        return cls(rows, halo, area, max(_BLOCK_PIXELS // area, FRAMES_AT_ONCE - 2), blur)
+
+
+class _Band:
+    """Corrects any views of some rows, from what it first learns about their pixels."""
+
+    def __init__(
+        self,
+        scan: Scan,
+        parameters: CorrectionParameters,
+        layout: _Layout,
+        rows: range,
+        center: float | None,
+    ) -> None:
+        self._count, height, columns = scan.projections.shape
+        top, bottom = max(rows.start - layout.halo, 0), min(rows.stop + layout.halo, height)
+        self._field = FlatField(scan, slice(top, bottom))
+        self._asked = slice(rows.start - top, rows.stop - top)
+        self._blur = layout.blur
+        self._noise: Floats | None = None
+        # A pixel that cannot be trusted gets an offset of NaN, which makes it a gap in every view.
+        self._offsets: Floats = np.zeros((bottom - top, columns), np.float32)
+        self._typical = self._offsets
+        if found := survey(self._field):
+            offsets, faulty = find_stripes(found.profiles, parameters.stripes, center)
+            self._offsets = np.where(faulty | found.stuck, np.nan, offsets)
+            self._typical = found.profiles.mean(0) - offsets
+            self._noise = found.noise if parameters.zingers else None
+
+    def read(self, views: Indices) -> tuple[Floats, Repairs]:
+        """Line integrals (view, row, column), unbinned."""
+        wider = np.unique(np.clip([views - 1, views, views + 1], 0, self._count - 1))
+        asked = np.searchsorted(wider, views)
+        data, unlit = self._field.read(wider)
+        data -= self._offsets
+        counted = np.zeros(data.shape[:2], bool)
+        counted[asked, self._asked] = True
+
+        def count(where: Indices) -> int:
+            return int(counted.flat[where // data.shape[2]].sum())
+
+        gaps = np.flatnonzero(np.isnan(data))
+        zingers = gaps[:0] if self._noise is None else pixels.find_zingers(data, self._noise)
+        pixels.fill(data, gaps)
+        lost = gaps[np.isnan(data.flat[gaps])]
+        data.flat[lost] = self._typical.flat[lost % self._typical.size]
+        data.flat[zingers] = pixels.along_rows(data, zingers)[0]
+        unlit.flat[gaps] = False
+        repairs = Repairs(
+            values=int(counted.sum()) * data.shape[2],
+            defective=count(gaps) - count(lost),
+            lost=count(lost),
+            zingers=count(zingers),
+            opaque=count(np.flatnonzero(unlit)),
+        )
+        if self._blur is None:
+            return data[asked, self._asked], repairs
+        return paganin.retrieve(data[asked], self._blur, self._asked), repairs
+
+
+def _blocks(views: Indices, size: int) -> list[slice]:
+    """Cut `views` so that no block, with the neighbours of its views, holds over `size` + 2."""
+    read = np.cumsum(np.minimum(np.diff(views, prepend=views[:1]), 3))
+    starts = np.flatnonzero(np.diff(read // size, prepend=-1))
+    return list(map(slice, starts, [*starts[1:], len(views)]))
+
+
+def _binned(data: Floats, binning: int) -> Floats:
+    if binning == 1:
+        return data
+    columns = data.shape[2] - data.shape[2] % binning
+    rows = np.add.reduce([data[:, i::binning, :columns] for i in range(binning)])
+    return np.add.reduce([rows[..., i::binning] for i in range(binning)]) / binning**2

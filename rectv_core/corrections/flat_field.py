@@ -1,0 +1,109 @@
+"""Flat and dark correction, and the logarithm."""
+
+import math
+from dataclasses import dataclass
+from itertools import groupby
+
+import numpy as np
+
+from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.corrections.pixels import dropouts
+from rectv_core.corrections.robust import inliers, running_median
+from rectv_core.scans.scan import Reference, Scan, Stack
+
+LEAST_TRANSMISSION = 1e-5
+FRAMES_AT_ONCE = 12
+
+_LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
+_NORMALISED = 4  # a flat below this is in some other unit than counts
+_PEDESTAL = 16  # a working pixel with a dark level above this never reads zero
+_DEAD = 0.1  # of its neighbours' response to the open beam
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Mean images (set, row, column) of the flats or darks, and when each was taken."""
+
+    images: Floats
+    positions: Floats
+
+    @classmethod
+    def read(cls, references: tuple[Reference, ...], rows: slice) -> "_Series":
+        sets = {
+            position: _mean([reference.images for reference in together], rows)
+            for position, together in groupby(references, lambda reference: reference.position)
+        }
+        return cls(np.stack(list(sets.values())), np.array(list(sets), float))
+
+    def at(self, views: Indices) -> Floats:
+        """Linear between the sets on either side of each view, and constant beyond the ends."""
+        if len(self.images) == 1:
+            return self.images
+        place = np.interp(views + 0.5, self.positions, np.arange(len(self.images)))
+        before = np.minimum(place.astype(int), len(self.images) - 2)
+        share = (place - before).astype(np.float32)[:, None, None]
+        return (1 - share) * self.images[before] + share * self.images[before + 1]
+
+
+class FlatField:
+    """Reads a band of rows as line integrals."""
+
+    def __init__(self, scan: Scan, rows: slice) -> None:
+        self.scan, self.rows = scan, rows
+        if scan.values != "counts":
+            return
+        self._flats = _Series.read(scan.flats, rows)
+        no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
+        self._darks = _Series.read(scan.darks, rows) if scan.darks else no_dark
+        for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
+            response = np.nan_to_num(flat - self._darks.at(np.array([position]))[0])
+            flat[response <= np.maximum(_DEAD * running_median(response, 9), 0)] = np.nan
+
+    def read(self, views: Indices) -> tuple[Floats, Array]:
+        """Line integrals (view, row, column), NaN where unusable, and which were clamped."""
+        with np.errstate(all="ignore"):
+            data = self.scan.projections.read(views, self.rows).astype(np.float32, copy=False)
+            data = np.ascontiguousarray(data)
+            np.copyto(data, np.nan, where=np.isinf(data))
+            if self.scan.values == "attenuation":
+                return data, np.zeros(data.shape, bool)
+            floor = np.full(1, LEAST_TRANSMISSION, np.float32)
+            if self.scan.values == "counts":
+                floor = self._normalise(data, views)
+            unlit = data < floor
+            if unlit.any():
+                data.flat[dropouts(data, unlit, floor)] = np.nan
+                np.maximum(data, floor, out=data)
+            np.negative(np.log(data, out=data), out=data)
+            np.copyto(data, np.nan, where=np.isinf(data))
+        return data, unlit
+
+    def _normalise(self, counts: Floats, views: Indices) -> Floats:
+        """Turn `counts` into transmission, and return the least that can be told from none."""
+        dark = self._darks.at(views)
+        beam = self._flats.at(views) - dark
+        beam[beam <= 0] = np.nan
+        if (zero := counts == 0).any():
+            counts[zero & (dark > _PEDESTAL)] = np.nan
+        counts -= dark
+        counts /= beam
+        return np.where(beam > _NORMALISED, _LEAST_COUNT / beam, LEAST_TRANSMISSION)
+
+
+def _mean(stacks: list[Stack], rows: slice) -> Floats:
+    """The mean image, without zingers, blank frames and values that are not finite."""
+    total = np.zeros((rows.stop - rows.start, stacks[0].shape[2]))
+    count = np.zeros_like(total)
+    with np.errstate(all="ignore"):
+        for stack in stacks:
+            # Each batch spans the whole stack, so a run of blank frames is a minority in all.
+            batches = math.ceil(stack.shape[0] / FRAMES_AT_ONCE)
+            for first in range(batches):
+                frames = stack.read(np.arange(first, stack.shape[0], batches), rows)
+                frames = frames.astype(np.float32, copy=False)
+                frames[np.isinf(frames)] = np.nan
+                frames = inliers(frames, sigmas=8)
+                sound = ~np.isnan(frames)
+                total += frames.sum(0, float, where=sound)
+                count += sound.sum(0)
+        return (total / count).astype(np.float32)
