@@ -1,0 +1,53 @@
+"""Submitting, watching and ending jobs."""
+
+from typing import Annotated
+
+from fastapi import APIRouter, Header, Query, Request, Response
+
+from rectv_api.dependencies import Service
+from rectv_jobs.job import Job, JobPage, Status, Submission
+
+router = APIRouter(prefix="/jobs", tags=["jobs"])
+
+
+@router.post("", status_code=201)
+def submit_job(
+    submission: Submission,
+    service: Service,
+    request: Request,
+    response: Response,
+    idempotency_key: Annotated[str | None, Header(min_length=1, max_length=1000)] = None,
+) -> Job:
+    """Queue a reconstruction. A repeated `Idempotency-Key` returns the job that it first made."""
+    job = service.submit(submission, idempotency_key)
+    response.headers["Location"] = request.url_for("get_job", job_id=job.id).path
+    return job
+
+
+@router.get("")
+def list_jobs(
+    service: Service,
+    status: Annotated[list[Status], Query(default_factory=list)],
+    limit: Annotated[int, Query(ge=1, le=1000)] = 50,
+    cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")] = None,
+) -> JobPage:
+    """Jobs, newest first. Repeat `status` to admit several."""
+    return service.store.page(status, limit, cursor)
+
+
+@router.get("/{job_id}")
+def get_job(job_id: str, service: Service) -> Job:
+    """The job's status and progress."""
+    return service.store.get(job_id)
+
+
+@router.post("/{job_id}/cancel")
+def cancel_job(job_id: str, service: Service) -> Job:
+    """Stop a job that is waiting or running. Its record stays."""
+    return service.cancel(job_id)
+
+
+@router.delete("/{job_id}", status_code=204, response_class=Response)
+def delete_job(job_id: str, service: Service) -> None:
+    """Stop the job if need be, and remove it and its files. The scan is left alone."""
+    service.delete(job_id)

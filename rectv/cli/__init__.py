@@ -1,0 +1,51 @@
+"""The `rectv` command. Each command imports what it needs when it runs, so help is prompt."""
+
+import sys
+from typing import Annotated
+
+import typer
+
+from rectv.cli import reconstruct, service, simulate
+from rectv_core.errors import RectvError
+
+app = typer.Typer(
+    add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    service.serve,
+    reconstruct.reconstruct,
+    simulate.simulate,
+    service.api,
+    service.worker,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        from importlib.metadata import version
+
+        print(f"rectv {version('rectv')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _program(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """4D tomographic reconstruction of samples that move while they are scanned."""
+
+
+def main() -> None:
+    try:
+        app(prog_name="rectv")
+    except (RectvError, OSError) as error:
+        sys.exit(f"Error: {error}")
+    except MemoryError:
+        sys.exit("Error: Out of memory. Ask for fewer rows, or set a lower --memory-limit.")

@@ -1,0 +1,1 @@
+"""What stands behind `rectv serve`: a broker, a worker and the API, started and kept running."""

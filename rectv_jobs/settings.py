@@ -1,0 +1,84 @@
+"""Settings of the service, from options and RECTV_* variables."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+from urllib.parse import urlsplit
+
+from pydantic import Field, SecretStr, ValidationError, field_validator
+from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
+from redis.connection import parse_url
+
+from rectv_core.errors import RectvError
+from rectv_jobs.home import Home
+from rectv_jobs.validation import Fault, describe
+
+
+class Settings(BaseSettings):
+    model_config = SettingsConfigDict(env_prefix="RECTV_", env_ignore_empty=True, frozen=True)
+
+    home: Path = Path("~/.rectv")
+    data_root: Annotated[tuple[Path, ...], NoDecode] = (Path(),)
+    redis_url: SecretStr | None = None
+    api_key: SecretStr | None = None
+    lease_seconds: Annotated[float, Field(ge=1, le=86_400)] = 20
+
+    @classmethod
+    def load(cls, **options: Any) -> "Settings":
+        """Settings from the environment, overridden by the options that were given."""
+        try:
+            return cls(**{name: value for name, value in options.items() if value})
+        except ValidationError as invalid:
+            faults = [Fault.from_error(error) for error in invalid.errors()]
+            for fault in faults:
+                fault.field = f"RECTV_{fault.field.upper()}"
+            raise RectvError(describe(faults)) from None
+
+    @property
+    def broker_url(self) -> str:
+        if self.redis_url is None:
+            raise RectvError(
+                "RECTV_REDIS_URL is not set. Set it to a URL such as redis://localhost:6379/0, "
+                "or use `rectv serve`, which brings its own broker."
+            )
+        return self.redis_url.get_secret_value()
+
+    def operator_key(self) -> str:
+        return self.api_key.get_secret_value() if self.api_key else Home(self.home).stored_key()
+
+    def require_data_roots(self) -> None:
+        for root in self.data_root:
+            if not os.path.isdir(root):  # noqa: PTH112 - Path.is_dir raises without permission
+                raise RectvError(f"The data root {root} is not a folder. Correct --data-root.")
+
+    @field_validator("data_root", mode="before")
+    @classmethod
+    def _split(cls, roots: Any) -> Any:
+        return [*filter(None, roots.split(os.pathsep))] if isinstance(roots, str) else roots
+
+    @field_validator("data_root")
+    @classmethod
+    def _absolute_roots(cls, roots: tuple[Path, ...]) -> tuple[Path, ...]:
+        return tuple(root.expanduser().absolute() for root in roots)
+
+    @field_validator("home")
+    @classmethod
+    def _absolute_home(cls, home: Path) -> Path:
+        return home.expanduser().absolute()
+
+    @field_validator("redis_url")
+    @classmethod
+    def _names_a_redis(cls, url: SecretStr | None) -> SecretStr | None:
+        if url is not None:
+            text = url.get_secret_value()
+            if urlsplit(text).scheme not in ("redis", "rediss", "unix"):
+                raise ValueError("must start with redis://, rediss:// or unix://")
+            parse_url(text)
+        return url
+
+    @field_validator("api_key")
+    @classmethod
+    def _fits_a_header(cls, key: SecretStr | None) -> SecretStr | None:
+        if key is not None and not all("!" <= c <= "~" for c in key.get_secret_value()):
+            raise ValueError("must be printable ASCII with no spaces, to fit an HTTP header")
+        return key

@@ -1,0 +1,33 @@
+"""Pydantic's complaints, reworded for people."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from pydantic import BaseModel
+
+
+class Fault(BaseModel):
+    """What is wrong with one field."""
+
+    field: str
+    message: str
+
+    @classmethod
+    def from_error(cls, error: Mapping[str, Any]) -> "Fault":
+        # Pydantic's path also names the branch of a union, as in `function-before[...]`.
+        path = [str(step) for step in error["loc"]]
+        if error["type"] == "extra_forbidden":
+            message = "is not a known field; check its spelling"
+        else:
+            path = [step for step in path if "[" not in step]
+            message = error["msg"].removeprefix("Value error, ")
+        return cls(field=printable(".".join(path)), message=printable(message))
+
+
+def describe(faults: Iterable[Fault]) -> str:
+    return "; ".join(f"{f.field}: {f.message}" if f.field else f.message for f in faults)
+
+
+def printable(text: str) -> str:
+    """Escape what UTF-8 cannot hold, such as the stray bytes of a file's name."""
+    return text.encode(errors="backslashreplace").decode()

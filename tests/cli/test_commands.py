@@ -1,0 +1,108 @@
+"""`rectv reconstruct` and `rectv simulate`."""
+
+import json
+import shutil
+import subprocess
+import sys
+
+import h5py
+import pytest
+from typer.testing import CliRunner
+
+from rectv.cli import app
+from rectv_core.errors import RectvError
+from service.harness import eventually, rectv, refusal, started
+
+SMALL = ["--columns=32", "--rows=3", "--half-turns=2", "--per-half-turn=24"]
+
+
+@pytest.fixture(scope="module")
+def scan(tmp_path_factory):
+    path = tmp_path_factory.mktemp("cli") / "my [scan].h5"
+    assert "center 17" in rectv("simulate", "-o", path, *SMALL, "--center-offset=1.5").stdout
+    return path
+
+
+def invoke(*arguments):
+    """In this process, which is quicker, and lets errors through."""
+    return CliRunner().invoke(app, [str(word) for word in arguments], catch_exceptions=False)
+
+
+def used(result):
+    with h5py.File(result) as file:
+        return json.loads(file["entry/process/parameters"][()])
+
+
+def test_flags_override_params_which_override_variables(scan, tmp_path):
+    result = tmp_path / "result.h5"
+    params = json.dumps({"center": 17, "iterations": 9, "frames": 3})
+    flags = "--iterations=2", "--rows=1:3", "--params", params
+    done = rectv("reconstruct", scan, "-o", result, *flags, RECTV_FRAMES=7, RECTV_BASIS="step")
+    assert done.returncode == 0, done.stderr
+    assert "3 x 2 x 32 x 32" in done.stdout
+    assert "% solving" in done.stderr
+    expected = {"center": 17, "iterations": 2, "frames": 3, "rows": [1, 3], "basis": "step"}
+    assert expected.items() <= used(result).items()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+def test_a_params_file_may_be_in_any_unicode(scan, tmp_path, encoding):
+    params, result = tmp_path / "params.json", tmp_path / "result.h5"
+    params.write_text('{\r\n"center": 16.75, "method": "fbp"}\r\n', encoding)
+    invoke("reconstruct", scan, "-o", result, "--params", params)
+    assert used(result)["center"] == 16.75
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--params={center: 3}", "not valid JSON"),
+        ("--params=[1]", "not a JSON object"),
+        ("--params=absent.json", "Cannot read absent.json"),
+        ('--params={"centre": 3}', "centre: is not a known field"),
+        ('--params={"center": 3, "center": 4}', "center: is given 2 times"),
+        ("--center=nan", "center: .*finite"),
+        ("--rows=2", "rows: must be START:STOP"),
+        ("--rows=50:60", "rows"),
+        ("--method=art", "method: .*'tv' or 'fbp'"),
+    ],
+)
+def test_bad_parameters_are_named(scan, tmp_path, flag, cause):
+    with pytest.raises(RectvError, match=cause):
+        invoke("reconstruct", scan, "-o", tmp_path / "result.h5", flag)
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_bad_input_gets_one_message_and_no_traceback(tmp_path):
+    assert "absent.h5" in refusal(rectv("reconstruct", "absent.h5", "-o", "r.h5", cwd=tmp_path))
+    assert "--rows" in refusal(rectv("simulate", "-o", "s.h5", "--rows=0", cwd=tmp_path))
+
+
+def test_a_result_may_be_overwritten_but_never_a_scan(scan, tmp_path):
+    before = scan.read_bytes()
+    (tmp_path / "link.h5").symlink_to(scan)
+    for output in (scan, tmp_path / "link.h5", shutil.copy(scan, tmp_path / "another.h5")):
+        with pytest.raises(RectvError, match="Choose another --output"):
+            invoke("reconstruct", scan, "-o", output)
+    with pytest.raises(RectvError, match="--force"):
+        invoke("simulate", "-o", scan)
+    assert scan.read_bytes() == before
+    for center in (16, 17):
+        invoke("reconstruct", scan, "-o", tmp_path / "r.h5", "--method=fbp", "--center", center)
+        assert used(tmp_path / "r.h5")["center"] == center
+
+
+def test_sigterm_leaves_no_partial_file(scan, tmp_path):
+    endless = "--iterations=100000", "--tolerance=0"
+    with started("reconstruct", scan, "-o", tmp_path / "result.h5", *endless) as process:
+        eventually(lambda: any(path.stat().st_size for path in tmp_path.iterdir()))
+        process.terminate()
+        assert process.wait(30) != 0
+    assert list(tmp_path.iterdir()) == []
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys, rectv.cli; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    assert "typer" in loaded
+    assert not {"celery", "fastapi", "h5py", "numba", "numpy", "pydantic"} & set(loaded)

@@ -1,0 +1,135 @@
+"""Real `rectv` processes, and a client for them."""
+
+import os
+import re
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from urllib.parse import unquote
+
+import httpx
+import psutil
+
+RECTV = [sys.executable, "-m", "rectv"]
+QUICK = {"center": 15.5, "iterations": 3}
+ENDLESS = {"center": 15.5, "iterations": 100_000, "tolerance": 0}
+FINAL = {"successful", "failed", "dismissed"}
+
+
+def environment(**variables):
+    """Ours, without any RECTV_* setting of whoever runs the tests."""
+    inherited = {k: v for k, v in os.environ.items() if not k.startswith("RECTV_")}
+    return inherited | {name: str(value) for name, value in variables.items()}
+
+
+def rectv(*arguments, cwd=None, **variables):
+    command = [*RECTV, *map(str, arguments)]
+    return subprocess.run(
+        command, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=300
+    )
+
+
+def refusal(done):
+    """The one message of a command that failed as it should."""
+    assert done.returncode != 0
+    assert "Traceback" not in done.stderr
+    assert done.stderr.count("Error:") == 1
+    return done.stderr
+
+
+def eventually(condition, seconds=300):
+    """The condition's first true value. The limit allows for a first compilation of kernels."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.05)
+    return value
+
+
+def alive(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+@contextmanager
+def started(*arguments, cwd=None, **variables):
+    command = [*RECTV, *map(str, arguments)]
+    env = environment(**{"RECTV_THREADS": 1, **variables})
+    with psutil.Popen(command, cwd=cwd, env=env, stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process
+        finally:
+            if process.poll() is None:
+                process.terminate()
+                process.wait(30)
+
+
+@contextmanager
+def serving(*arguments, command="serve", **keywords):
+    with started(command, "--port=0", *arguments, **keywords) as process:
+        greeting = ""
+        while "Ctrl-C" not in greeting:
+            line = process.stdout.readline()
+            assert line, "the server stopped before it was ready"
+            greeting += line
+        with Server(process, greeting) as server:
+            yield server
+
+
+class Server(httpx.Client):
+    def __init__(self, process, greeting):
+        url, key = re.search(r"(http://\S+)/#key=(\S+)", greeting).groups()
+        self.process, self.greeting, self.key = process, greeting, unquote(key)
+        headers = {"Authorization": f"Bearer {self.key}"}
+        super().__init__(base_url=url, headers=headers, timeout=60, trust_env=False)
+
+    def submit(self, scan="scan.h5", parameters=QUICK, **fields):
+        body = {"scan": str(scan), "parameters": parameters, **fields}
+        response = self.post("/v1/jobs", json=body)
+        assert response.status_code == 201, response.text
+        return response.json()["id"]
+
+    def job(self, job_id):
+        return self.get(f"/v1/jobs/{job_id}").raise_for_status().json()
+
+    def wait(self, job_id, until=lambda job: False):
+        """The job, once it has ended or meets the condition."""
+
+        def reached():
+            job = self.job(job_id)
+            return (job["status"] in FINAL or until(job)) and job
+
+        return eventually(reached)
+
+    def succeeded(self, job_id):
+        job = self.wait(job_id)
+        assert job["status"] == "successful", job["message"]
+        return job
+
+    def solving(self, job_id, attempt=1):
+        job = self.wait(job_id, lambda job: job["iteration"] and job["attempt"] >= attempt)
+        assert (job["status"], job["attempt"]) == ("running", attempt), job["message"]
+        return job
+
+    def child(self, word):
+        """The supervisor's child that has this word in its command line."""
+        (child,) = [p for p in self.process.children() if word in " ".join(p.cmdline()).split()]
+        return child
+
+    def broker(self):
+        (child,) = [p for p in self.process.children() if p.name() == "valkey-server"]
+        return child
+
+    def pool(self):
+        children = self.child("worker").children()
+        return [p for p in children if alive(p) and "spawn_main" in " ".join(p.cmdline())]
+
+
+def problem(response, status):
+    assert response.status_code == status, response.text
+    assert response.headers["content-type"] == "application/problem+json"
+    document = response.json()
+    assert document["status"] == status
+    return document

@@ -1,0 +1,79 @@
+"""Jobs that fail, are stopped, or lose a process."""
+
+from service.harness import ENDLESS, eventually, problem
+
+
+def files_of(home, job_id):
+    return list((home / "jobs" / job_id).rglob("*"))
+
+
+def test_a_failed_job_says_why_leaves_nothing_and_the_next_runs(server, data, home):
+    (data / "notes.h5").write_text("not a scan")
+    no_scan, no_rows = server.submit("notes.h5"), server.submit(parameters={"rows": [50, 60]})
+    server.succeeded(server.submit())
+    for job_id, cause in ((no_scan, "notes.h5"), (no_rows, "rows")):
+        job = server.job(job_id)
+        assert (job["status"], job["result"]) == ("failed", None)
+        assert cause in job["message"]
+        assert "Unexpected" not in job["message"]
+        assert files_of(home, job_id) == []
+        assert cause in problem(server.get(f"/v1/jobs/{job_id}/result"), 409)["detail"]
+
+
+def test_cancel_stops_a_running_job_and_skips_a_waiting_one(server, home, finished):
+    running, waiting = server.submit(parameters=ENDLESS), server.submit(parameters=ENDLESS)
+    job = server.solving(running)
+    assert (job["stage"], job["iterations"]) == ("solving", 100_000)
+    assert server.wait(running, lambda later: later["progress"] > job["progress"])["seconds_left"]
+    assert server.job(waiting)["status"] == "accepted"
+    for job_id in (waiting, running, running):
+        assert server.post(f"/v1/jobs/{job_id}/cancel").json()["status"] == "dismissed"
+    following = server.submit()
+    eventually(lambda: server.job(following)["status"] == "successful", seconds=20)
+    assert [server.job(job_id)["attempt"] for job_id in (running, waiting)] == [1, 0]
+    assert server.job(running)["status"] == "dismissed"
+    assert files_of(home, running) == []
+    problem(server.post(f"/v1/jobs/{finished['id']}/cancel"), 409)
+
+
+def test_delete_removes_a_job_and_its_files_but_not_its_scan(server, data, home):
+    done, running = server.submit(), server.submit(parameters=ENDLESS)
+    server.solving(running)
+    for job_id in (done, running):
+        assert files_of(home, job_id)
+        assert server.delete(f"/v1/jobs/{job_id}").status_code == 204
+        problem(server.get(f"/v1/jobs/{job_id}"), 404)
+    server.succeeded(server.submit())
+    assert files_of(home, done) == files_of(home, running) == []
+    assert (data / "scan.h5").exists()
+
+
+def test_the_job_of_a_killed_pool_process_is_run_again(server, home):
+    job_id = server.submit(parameters=ENDLESS)
+    server.solving(job_id)
+    (process,) = server.pool()
+    process.kill()
+    server.solving(job_id, attempt=2)
+    assert [path.name for path in (home / "jobs" / job_id).iterdir()] == ["attempt-2"]
+    server.delete(f"/v1/jobs/{job_id}")
+
+
+def test_a_frozen_broker_gives_503_and_no_ghost_job(server):
+    before = server.get("/v1/jobs").json()["total"]
+    broker = server.broker()
+    broker.suspend()
+    try:
+        problem(server.post("/v1/jobs", json={"scan": "scan.h5"}), 503)
+    finally:
+        broker.resume()
+    server.succeeded(server.submit())
+    assert server.get("/v1/jobs").json()["total"] == before + 1
+
+
+def test_a_killed_broker_and_api_come_back_with_their_jobs(server, finished):
+    api, broker = server.child("api"), server.broker()
+    api.kill(), broker.kill()
+    eventually(lambda: not api.is_running() and not broker.is_running())
+    eventually(lambda: server.get("/healthz").status_code == 200)
+    assert server.job(finished["id"]) == finished
+    server.succeeded(server.submit())

@@ -1,0 +1,95 @@
+"""What comes back."""
+
+import io
+import json
+import shutil
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from skimage.transform import iradon
+
+from service.harness import problem
+
+
+def download(server, job):
+    response = server.get(f"/v1/jobs/{job['id']}/result").raise_for_status()
+    return h5py.File(io.BytesIO(response.content))
+
+
+@pytest.fixture(scope="module")
+def volume(server, finished):
+    return download(server, finished)["entry/data/volume"][:]
+
+
+def test_a_finished_job_describes_its_result(server, finished, volume):
+    assert (finished["progress"], finished["name"]) == (100, "<b>first</b> 泡")
+    assert tuple(finished["result"]["shape"]) == volume.shape == (4, 3, 32, 32)
+    used = json.loads(download(server, finished)["entry/process/parameters"][()])
+    assert finished["result"]["parameters"]["tv_weight"] == used["tv_weight"] > 0
+    assert finished in server.get("/v1/jobs?status=successful").json()["jobs"]
+    assert finished not in server.get("/v1/jobs?status=failed&status=running").json()["jobs"]
+
+
+def test_the_parameters_as_used_repeat_the_run(server, finished, volume):
+    again = server.succeeded(server.submit(parameters=finished["result"]["parameters"]))
+    np.testing.assert_allclose(download(server, again)["entry/data/volume"], volume, atol=1e-6)
+
+
+def test_a_download_resumes(server, finished):
+    path = f"/v1/jobs/{finished['id']}/result"
+    whole = server.get(path).content
+    rest = server.get(path, headers={"Range": "bytes=100-"})
+    assert (rest.status_code, rest.content) == (206, whole[100:])
+    assert server.head(path).headers["content-length"] == str(len(whole))
+    beyond = server.get(path, headers={"Range": f"bytes={len(whole)}-"})
+    problem(beyond, 416)
+    assert beyond.headers["content-range"] == f"bytes */{len(whole)}"
+
+
+@pytest.mark.parametrize(("format", "read"), [("npy", np.load), ("tiff", tifffile.imread)])
+@pytest.mark.parametrize("axis", "zyx")
+def test_a_slice_is_a_plane_of_the_volume(server, finished, volume, axis, format, read):
+    query = {"frame": 3, "axis": axis, "index": 2, "format": format}
+    response = server.get(f"/v1/jobs/{finished['id']}/slice", params=query)
+    expected = volume[3].take(2, axis="zyx".index(axis))
+    np.testing.assert_array_equal(read(io.BytesIO(response.content)), expected, strict=True)
+
+
+def test_the_default_slice_is_the_middle_at_the_results_own_contrast(server, finished, volume):
+    response = server.get(f"/v1/jobs/{finished['id']}/slice")
+    assert response.headers["content-type"] == "image/png"
+    display_range = download(server, finished)["entry/data/volume"].attrs["display_range"]
+    expected = np.interp(volume[0, 1], display_range, (0, 255))
+    np.testing.assert_allclose(Image.open(io.BytesIO(response.content)), expected, atol=0.51)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("frame", 4), ("frame", -1), ("index", 3), ("axis", "t"), ("format", "")]
+)
+def test_a_slice_that_does_not_exist_names_the_field(server, finished, field, value):
+    response = server.get(f"/v1/jobs/{finished['id']}/slice", params={field: value})
+    assert problem(response, 422)["errors"][0]["field"] == field
+
+
+def test_a_result_removed_behind_our_back_is_gone(server, home):
+    job = server.succeeded(server.submit())
+    shutil.rmtree(home / "jobs" / job["id"])
+    problem(server.get(f"/v1/jobs/{job['id']}/result"), 410)
+
+
+def test_a_measured_tooth_matches_scikit_image(measured, server, data):
+    shutil.copy(measured / "tooth.h5", data)
+    job = server.succeeded(server.submit("tooth.h5", {"center": 296}))
+    ours = download(server, job)["entry/data/volume"][0, 0]
+    with h5py.File(data / "tooth.h5") as file:
+        counts, flat, dark = (file[f"exchange/data{n}"][:, 0] for n in ("", "_white", "_dark"))
+        degrees = file["exchange/theta"][:]
+    sinogram = -np.log((counts - dark.mean(0)) / (flat.mean(0) - dark.mean(0)))
+    # scikit-image puts the axis on column 320 and pixel 320, half a pixel from our 319.5.
+    theirs = iradon(np.roll(sinogram, 320 - 296, axis=1).T, degrees, filter_name="hann")
+    ours, theirs = ours[120:520, 120:520], theirs[120:520, 120:520]
+    assert ours.mean() == pytest.approx(theirs.mean(), rel=0.02)
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.97
