@@ -97,6 +97,7 @@ def _differences(
     sides = ndimage.gaussian_filter1d(pairs.read(scan, parameters, rows), blur, mode="nearest")
     offsets = np.arange(-reach, reach + 1)
     now, later = _at(sides[0], center + offsets), _at(sides[1], center - offsets)
+    later += _misalignment(now, later) * np.gradient(now + later, axis=-1) / 2
     # Interpolating between views errs about as much as a small shift would.
     least_shift = _LEAST_SHIFT + 0.2 * stride * pairs.weights[1].prod(-1).mean()
     cuts = 2 * np.cumsum([len(probe) for probe in probes.values()])[:-1]
@@ -106,11 +107,18 @@ def _differences(
     }
 
 
+def _misalignment(now: Floats, later: Floats) -> float:
+    """The shift between the sides that all views share, which an error in the centre causes."""
+    slopes = np.gradient(now + later, axis=-1) / 2
+    shifts = ((now - later) * slopes).sum((1, 2)) / ((slopes**2).sum((1, 2)) + 1e-30)
+    return float(np.clip(np.median(shifts), -1, 1))
+
+
 def _compare(now: Floats, later: Floats, least_shift: float) -> _Difference:
     """Compare views (view, row, offset from the axis), in which each two make a probe."""
     difference = now - later
     difference -= difference.mean(-1, keepdims=True)  # the beam's flicker
-    # Stripes and an error in the centre leave the same odd pattern in every view.
+    # Stripes leave the same odd pattern in every view.
     common = difference.mean(0)
     difference -= (common - common[:, ::-1]) / 2
     # The two views of a probe share their change but not their noise, which so averages out.

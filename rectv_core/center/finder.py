@@ -6,7 +6,6 @@ import numpy as np
 
 from rectv_core.arrays import Indices
 from rectv_core.center.opposites import (
-    Pairs,
     band,
     opposite_pairs,
     read_band,
@@ -74,10 +73,10 @@ def _estimate(
 ) -> _Estimate | None:
     """From opposite views if they suffice, and else from whatever stays in place."""
     paired = with_opposites(scan, views)
-    pairs: Pairs = opposite_pairs(scan, spread(paired, _VIEWS)) if len(paired) > 2 else seam(scan)
+    pairs = opposite_pairs(scan, spread(paired, _VIEWS)) if len(paired) > 2 else seam(scan)
     projections = pairs.read(scan, parameters, rows)
-    match = register(projections, scan.angles[pairs.views[0, :, 0]])
-    if match is None:
+    angles = scan.angles[pairs.views[0, :, 0]]
+    if (match := register(projections, angles)) is None:
         return None
     # Motion pulls one way in one half-turn and the other way in the next, so a whole turn cancels.
     biased = match.changed > _MOVED and len(paired) * scan.step < 1.75
@@ -96,8 +95,11 @@ def _estimate(
     sinogram = read_band(scan, parameters, views, rows).mean(1)
     if (outline := outline_axis(sinogram, scan.angles[views])) and outline[1] < estimate.error:
         return _Estimate(*outline, _imprecision(outline[1]))
-    if biased and len(paired) <= 2 and match.changed > _UNRECOGNISABLE:
-        return _Estimate(rough_axis(projections, sinogram.mean(0)), np.inf, estimate.doubt)
+    if biased and len(angles) == 1:
+        # Details that have moved far match the wrong ones, and then overall shapes do better.
+        rough = rough_axis(projections, sinogram.mean(0))
+        if match.changed > _UNRECOGNISABLE or abs(match.column - rough) > sinogram.shape[1] / 16:
+            return _Estimate(rough, np.inf, estimate.doubt)
     return estimate
 
 

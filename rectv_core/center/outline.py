@@ -6,8 +6,6 @@ from scipy import ndimage
 from rectv_core.arrays import Floats
 from rectv_core.corrections.robust import MAD_TO_SIGMA
 
-_EDGE = 0.15  # of the way from the open beam up to the sample's usual attenuation
-
 
 def outline_axis(projections: Floats, angles: Floats) -> tuple[float, float] | None:
     """The axis and its standard error, if the projections (view, column) of a half-turn or more
@@ -16,7 +14,9 @@ def outline_axis(projections: Floats, angles: Floats) -> tuple[float, float] | N
     smooth = ndimage.gaussian_filter1d(projections, max(width / 200, 1.5), mode="nearest")
     air = np.median(smooth[:, [0, -1]], axis=0).min()
     body = np.median(smooth.max(1))
-    smooth -= air + _EDGE * (body - air)
+    # The lower the edge is taken, the less the contents reach it; it must only clear the noise.
+    noise = MAD_TO_SIGMA * np.median(np.abs(np.diff(smooth[:, [0, -1]], axis=0))) / 2**0.5
+    smooth -= air + np.clip(4 * noise, 0.05 * (body - air), 0.25 * (body - air))
     whole = (smooth[:, [0, -1]] < 0).all(1) & (smooth.max(1) > 0)
     if whole.mean() < 0.75 or whole.sum() < 12:
         return None

@@ -104,7 +104,8 @@ def _refine(slopes: Floats, angles: Floats, start: float, blur: float) -> tuple[
     starts = np.arange(0, len(offsets), round(4 * blur / max(blur // 2, 1)))
     parts = np.add.reduceat(pulls.sum(1), starts, axis=1) * (model @ inverse[0])[:, None]
     variance = max(np.sum(groups**2) for groups in (parts, parts.sum(0), parts.sum(1)))
-    return float(column), float(np.sqrt(variance))
+    # One pair offers few independent parts, and its fit has already absorbed much of their scatter.
+    return float(column), float(np.sqrt(variance * (1 + 1 / len(angles))))
 
 
 def _drift_model(angles: Floats) -> Floats:

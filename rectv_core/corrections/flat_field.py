@@ -17,7 +17,8 @@ FRAMES_AT_ONCE = 12
 _LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
 _NORMALISED = 4  # a flat below this is in some other unit than counts
 _PEDESTAL = 16  # a working pixel with a dark level above this never reads zero
-_DEAD = 0.1  # of its neighbours' response to the open beam
+_DEAD, _HOT = 0.1, 2  # times its neighbours' response to the open beam
+_ABSURD = 1e9  # no line integral is as large, and sums of larger ones could overflow
 
 
 @dataclass(frozen=True)
@@ -56,17 +57,17 @@ class FlatField:
         no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
         self._darks = _Series.read(scan.darks, rows) if scan.darks else no_dark
         for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
-            response = np.nan_to_num(flat - self._darks.at(np.array([position]))[0])
-            flat[response <= np.maximum(_DEAD * running_median(response, 9), 0)] = np.nan
+            flat[_defective(flat, self._darks.at(np.array([position]))[0])] = np.nan
 
     def read(self, views: Indices) -> tuple[Floats, Array]:
         """Line integrals (view, row, column), NaN where unusable, and which were clamped."""
         with np.errstate(all="ignore"):
             data = self.scan.projections.read(views, self.rows).astype(np.float32, copy=False)
             data = np.ascontiguousarray(data)
-            np.copyto(data, np.nan, where=np.isinf(data))
             if self.scan.values == "attenuation":
+                data[np.abs(data) > _ABSURD] = np.nan
                 return data, np.zeros(data.shape, bool)
+            data[np.isinf(data)] = np.nan
             floor = np.full(1, LEAST_TRANSMISSION, np.float32)
             if self.scan.values == "counts":
                 floor = self._normalise(data, views)
@@ -75,7 +76,7 @@ class FlatField:
                 data.flat[dropouts(data, unlit, floor)] = np.nan
                 np.maximum(data, floor, out=data)
             np.negative(np.log(data, out=data), out=data)
-            np.copyto(data, np.nan, where=np.isinf(data))
+            data[np.isinf(data)] = np.nan
         return data, unlit
 
     def _normalise(self, counts: Floats, views: Indices) -> Floats:
@@ -88,6 +89,14 @@ class FlatField:
         counts -= dark
         counts /= beam
         return np.where(beam > _NORMALISED, _LEAST_COUNT / beam, LEAST_TRANSMISSION)
+
+
+def _defective(flat: Floats, dark: Floats) -> Array:
+    """Pixels that respond to the open beam quite unlike their neighbours, or glow in the dark."""
+    response, dark = np.nan_to_num(flat - dark), np.nan_to_num(dark)
+    usual = running_median(response, 9)
+    glows = dark - running_median(dark, 9) > _DEAD * usual
+    return (response <= _DEAD * np.abs(usual)) | (response > _HOT * usual) | glows
 
 
 def _mean(stacks: list[Stack], rows: slice) -> Floats:

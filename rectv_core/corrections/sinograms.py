@@ -14,7 +14,7 @@ from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
 _BAND_PIXELS = 2**18  # of one projection
-_BLOCK_PIXELS = 2**19  # of the projections corrected together
+_BLOCK_PIXELS = 2**18  # of the projections corrected together
 
 
 def read_sinograms(

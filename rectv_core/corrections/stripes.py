@@ -7,6 +7,7 @@ runs on past it, unlike a wall; and it has no twin across the axis, unlike a tub
 
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,19 +17,19 @@ from rectv_core.arrays import Array, Floats
 from rectv_core.corrections.robust import MAD_TO_SIGMA, median
 from rectv_core.parameters.corrections import Stripes
 
-_FLANK = 4  # the fewest columns on each side that a stripe is compared with
+_WIDTHS, _BROADEST = (1, 2, 3, 5), 40  # columns
+_FLANK = 4  # columns on each side that a stripe is compared with
 _FAULTY = 0.5  # a pixel that is off by this much attenuation is not merely miscalibrated
 
 
 @dataclass(frozen=True)
 class _Strength:
-    widths: tuple[int, ...]  # of the lone stripes sought, in columns
     contrast: float  # how many times a lone stripe must exceed the unevenness beside it
     length: float  # columns over which faint stripes are taken to average out
 
 
-_AUTO = _Strength(widths=(1, 2, 3, 5), contrast=6, length=2.5)
-_STRONG = _Strength(widths=(1, 2, 3, 5, 8, 12, 18), contrast=4, length=5)
+_AUTO = _Strength(contrast=6, length=2.5)
+_STRONG = _Strength(contrast=4.5, length=5)
 
 
 def find_stripes(profiles: Floats, mode: Stripes, center: float | None) -> tuple[Floats, Array]:
@@ -41,38 +42,42 @@ def find_stripes(profiles: Floats, mode: Stripes, center: float | None) -> tuple
     faulty = np.zeros(offsets.shape, bool)
     for row in range(len(offsets)):
         sectors = profiles[:, row].astype(float)
-        lone = _lone(sectors, strength, center)
-        if lone.any():  # one stripe can hide its neighbour
-            lone += _lone(sectors - lone, strength, center)
-        faulty[row] = np.abs(lone) > _FAULTY
+        clear = np.zeros(sectors.shape[1])
+        for _ in range(3):  # one stripe can hide its neighbour
+            twin = _mirrored(sectors.mean(0) - clear, center)
+            found = _lone(sectors - clear, twin, _WIDTHS, strength.contrast)
+            if not found.any():
+                break
+            clear += found
+        faulty[row] = np.abs(clear) > _FAULTY
         if mode != "off":
-            offsets[row] = lone + _faint(sectors - lone, strength, center)
+            clear += _broad(sectors - clear, center, strength.contrast)
+            offsets[row] = clear + _faint(sectors - clear, center, strength.length)
     return offsets, faulty
 
 
-def _lone(sectors: Floats, strength: _Strength, center: float | None) -> Floats:
-    """Stripes that stand clear of a line through the columns on either side."""
+def _lone(sectors: Floats, twin: Floats, widths: tuple[int, ...], least_contrast: float) -> Floats:
+    """Narrow stripes that stand clear of a line through the columns on either side."""
     profile = sectors.mean(0)
-    twin = _mirrored(profile, center)
     usual = _white_level(profile) + 1e-4 * np.ptp(profile) + 1e-30
+    # The flanks are reflected at the detector's edge.
+    padded = np.pad([profile, twin, *sectors], [(0, 0), (_FLANK, _FLANK)], "reflect")
     found = []
-    for width in strength.widths:
-        residual = _residual_matrix(width)
-        flank = (len(residual) - width) // 2
-        if 4 * len(residual) > len(profile):
-            break
-        gap = np.s_[..., flank : flank + width]
-        misses = _windows(profile, width, flank) @ residual
-        inside = np.sum(misses[gap] ** 2, axis=1)
-        beside = np.maximum(np.sum(misses**2, axis=1) - inside, 0) / (2 * flank - 2)
+    for width in widths:
+        windows = sliding_window_view(padded, width + 2 * _FLANK, axis=1)
+        residual, gap = _residual_matrix(width), slice(_FLANK, _FLANK + width)
+        misses = windows[0] @ residual
+        inside = np.sum(misses[:, gap] ** 2, axis=1)
+        beside = (np.sum(misses**2, axis=1) - inside) / (2 * _FLANK - 2)
         contrast = np.sqrt(inside / width / np.maximum(beside, usual**2))
-        for start in np.flatnonzero(contrast > strength.contrast):
-            stripe = misses[start][gap]
-            share = residual[gap] @ stripe / inside[start]  # of this stripe, in another profile
-            at_every_angle = np.sort(_windows(sectors, width, flank)[:, start] @ share)[1] > 0.5
-            ring = _windows(twin, width, flank)[start] @ share > 0.3
-            if at_every_angle:
-                found.append((contrast[start], start, 0 * stripe if ring else stripe))
+        for start in np.flatnonzero(contrast > least_contrast):
+            stripe = misses[start, gap]
+            # How much of this stripe there is across the axis, and in each sector.
+            across, *shares = windows[1:, start] @ residual[:, gap] @ stripe / inside[start]
+            unproven = np.isnan(across) and contrast[start] < 2 * least_contrast
+            if sorted(shares)[1] > 0.5:
+                found.append((contrast[start], start, stripe * (not (across > 0.3 or unproven))))
+    # What belongs to the sample takes its place too, or a part of it could pass as a stripe.
     offsets, taken = np.zeros_like(profile), np.zeros(len(profile), bool)
     for _, start, stripe in sorted(found, key=lambda candidate: -candidate[0]):
         if not taken[max(start - 1, 0) : start + len(stripe) + 1].any():
@@ -81,31 +86,39 @@ def _lone(sectors: Floats, strength: _Strength, center: float | None) -> Floats:
     return offsets
 
 
-def _windows(profiles: Floats, width: int, flank: int) -> Floats:
-    """Every run of `width` columns with its flanks, which are reflected at the detector's edge."""
-    margins = [(0, 0)] * (profiles.ndim - 1) + [(flank, flank)]
-    return sliding_window_view(np.pad(profiles, margins, "reflect"), width + 2 * flank, axis=-1)
+def _broad(sectors: Floats, center: float | None, least_contrast: float) -> Floats:
+    """Wide stripes: an abrupt step, and soon another that undoes it."""
+    twin = np.diff(_mirrored(sectors.mean(0), center))
+    steps = _lone(np.diff(sectors), twin, (1, 2), least_contrast)
+    labels, count = ndimage.label(steps)
+    edges = [(where, steps[where].sum()) for (where,) in ndimage.find_objects(labels, count)]
+    offsets = np.zeros(sectors.shape[1])
+    for (first, up), (second, down) in pairwise(edges):
+        fresh = not offsets[first.start]  # a stripe's last edge does not begin another
+        if fresh and second.start - first.stop < _BROADEST and abs(up + down) < abs(up - down) / 5:
+            rise = np.cumsum(steps[first.start : second.stop])
+            offsets[first.start + 1 : second.stop + 1] = rise - np.linspace(0, rise[-1], len(rise))
+    return offsets
 
 
 @cache
 def _residual_matrix(width: int) -> Floats:
     """Takes a window to what is left of it by the line fitted to its flanks."""
-    flank = max(_FLANK, width // 2 + 2)
-    size = width + 2 * flank
+    size = width + 2 * _FLANK
     powers = np.vander(np.linspace(-1, 1, size), 2)
     fitted = powers.copy()
-    fitted[flank : flank + width] = 0
+    fitted[_FLANK : _FLANK + width] = 0
     return (np.eye(size) - powers @ np.linalg.pinv(fitted)).T
 
 
-def _faint(sectors: Floats, strength: _Strength, center: float | None) -> Floats:
+def _faint(sectors: Floats, center: float | None, length: float) -> Floats:
     """The small errors of every column, as far as they exceed the noise: a Wiener estimate."""
     profile = sectors.mean(0)
     level = _white_level(profile)
     noise = _white_level(sectors - profile) / np.sqrt(len(sectors) - 1)
     if level <= 1.5 * noise + 1e-4 * np.ptp(profile):
         return np.zeros_like(profile)
-    trend = _trend(profile, level, strength.length)
+    trend = _trend(profile, level, length)
     # The mean is the less noisy, but a zinger or a sharp edge in one sector would show in it.
     details = sectors - profile
     details -= ndimage.median_filter(details, (1, 5))

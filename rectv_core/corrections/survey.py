@@ -36,11 +36,14 @@ def survey(field: FlatField) -> Survey | None:
     sectors = [_measure(field, views) for views in _sectors(field.scan)]
     profiles, variation, roughness = np.stack(sectors, axis=1)
     variation = median(variation)
+    # Noise-free air does not change either, but it reaches the detector's edge.
+    padded = np.pad(variation, [(0, 0), (4, 4)])
+    around = np.minimum.reduce([padded[:, :-8], padded[:, 8:], running_median(variation, 9)])
     return Survey(
         profiles,
         # A second difference of a difference of white noise has a mean size of √(24/π) σ.
         noise=running_median(roughness.mean(0), 9) / (24 / np.pi) ** 0.5,
-        stuck=variation < _STUCK * running_median(variation, 9),
+        stuck=variation < _STUCK * around,
     )
 
 
