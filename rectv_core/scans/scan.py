@@ -54,7 +54,7 @@ class Scan:
     @cached_property
     def step(self) -> float:
         """The usual time from one projection to the next, in half-turns."""
-        return float(np.median(np.diff(self.times)))
+        return usual_step(np.diff(self.times))
 
     @property
     def half_turns(self) -> int:
@@ -66,3 +66,10 @@ class Scan:
         # Jitter must not move a half-turn's first view into the one before.
         half_turn = np.clip(np.floor(self.times + self.step / 4), 0, self.half_turns - 1)
         return np.flatnonzero((start <= half_turn) & (half_turn < stop))
+
+
+def usual_step(steps: Floats) -> float:
+    """The median of the steps on which the stage moved: several views may share an angle."""
+    # Gaps and wraps are rare, so the upper decile is still an ordinary step.
+    ordinary = np.quantile(steps, 0.9, method="lower") or np.mean(steps)
+    return float(np.median(steps[steps >= ordinary / 20]))

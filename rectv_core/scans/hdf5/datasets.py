@@ -1,0 +1,231 @@
+"""The contents of HDF5 datasets: images, lists of numbers, and quantities with units."""
+
+import math
+import os
+from typing import Any, get_args
+
+import h5py
+import numpy as np
+
+from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.errors import ParameterError, ScanError
+from rectv_core.parameters.source import MAX_IMAGES, Axes, SourceParameters
+from rectv_core.scans.angle_units import unit_named
+from rectv_core.scans.hdf5.links import Node, as_text, reading
+from rectv_core.scans.hdf5.virtual import VirtualArray
+from rectv_core.scans.recording import INVALID, PROJECTION, Recording, StoredAngles
+from rectv_core.scans.scan import Stack
+from rectv_core.scans.stacks import STANDARD_AXES, images_like, stack_of
+
+MICROMETRES = {
+    **dict.fromkeys(("m", "meter", "metre"), 1e6),
+    "cm": 1e4,
+    **dict.fromkeys(("mm", "millimeter", "millimetre"), 1e3),
+    **dict.fromkeys(("um", "µm", "μm", "micron", "micrometer", "micrometre"), 1.0),
+    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
+}
+SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+
+_COMPRESSED_CACHE_BYTES = 32 << 20
+_MOST_LIST_BYTES = 300 << 20
+_MOST_NESTING = 8
+
+
+class StoredArray:
+    """A dataset that holds its own values."""
+
+    def __init__(self, node: Node) -> None:
+        self._name = describe(node)
+        self._dataset = node.item
+        self.shape: tuple[int, ...] = node.item.shape or ()
+        self.dtype: np.dtype[Any] = node.item.dtype
+        self.chunks: tuple[int, ...] | None = node.item.chunks
+        layout = node.item.id.get_create_plist()
+        self._filters = [layout.get_filter(index) for index in range(layout.get_nfilters())]
+        self._segments = [
+            (node.locate(name, f"{self._name} keeps its values in"), offset, size)
+            for name, offset, size in node.item.external or ()
+        ]
+        if self._filters:
+            self._dataset = _with_cache(node)
+
+    def written(self, axis: int) -> Array:
+        """Which indices along an axis were ever stored. The rest would read as zeros."""
+        stored = self._dataset.id
+        with reading(self._name):
+            if self.chunks is None:
+                return np.full(self.shape[axis], bool(self._segments or stored.get_storage_size()))
+            grid = [-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)]
+            if stored.get_num_chunks() >= math.prod(grid):
+                return np.ones(self.shape[axis], bool)
+            written, depth = np.zeros(self.shape[axis], bool), self.chunks[axis]
+            stored.chunk_iter(lambda chunk: written[chunk.chunk_offset[axis] :][:depth].fill(True))
+        return written
+
+    def __getitem__(self, box: tuple[slice, ...]) -> Array:
+        with reading(self._name):
+            try:
+                return self._external(box) if self._segments else self._dataset[box]
+            except OSError:
+                self._require_filters()
+                raise
+
+    def _require_filters(self) -> None:
+        for number, _, _, name in self._filters:
+            if not h5py.h5z.filter_avail(number):
+                raise ScanError(
+                    f"{self._name} is compressed with HDF5 filter {number} ({as_text(name)}), "
+                    "which is not installed. Point HDF5_PLUGIN_PATH at it, or repack the file."
+                )
+
+    def _external(self, box: tuple[slice, ...]) -> Array:
+        """Read raw files ourselves: HDF5 looks in the current directory, and pads with zeros."""
+        stride = self.dtype.itemsize * math.prod(self.shape[1:])
+        indices = range(self.shape[0])[box[0]]
+        return np.stack(
+            [
+                self._bytes(index * stride, stride)
+                .view(self.dtype)
+                .reshape(self.shape[1:])[box[1:]]
+                for index in indices
+            ]
+        )
+
+    def _bytes(self, start: int, count: int) -> Array:
+        parts = []
+        for path, offset, size in self._segments:
+            if count and start < size:
+                taken = min(count, size - start)
+                if path.stat().st_size < offset + start + taken:
+                    raise ScanError(f"{path.name} is truncated. Wait for it, or copy it again.")
+                parts.append(np.memmap(path, np.uint8, "r", offset + start, taken))
+                count -= taken
+            start = max(0, start - size)
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _with_cache(node: Node) -> h5py.Dataset:
+    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
+    access.set_chunk_cache(10_007, _COMPRESSED_CACHE_BYTES, 1.0)
+    return h5py.Dataset(h5py.h5d.open(node.item.file.id, os.fsencode(node.item.name), access))
+
+
+def describe(node: Node) -> str:
+    return f"{node.path} in {node.file.name}"
+
+
+def array_of(node: Node, depth: int = 0) -> StoredArray | VirtualArray:
+    name = describe(node)
+    if not isinstance(node.item, h5py.Dataset):
+        raise ScanError(f"{name} is a group, not a dataset. Name one of the datasets in it.")
+    if depth > _MOST_NESTING:
+        raise ScanError(f"{name} is a virtual dataset whose sources form a loop. Mend it.")
+
+    def open_source(file: str, path: str) -> StoredArray | VirtualArray:
+        holder = f"{name} is a virtual dataset with the source"
+        return array_of(node.follow(file, "/" + path, holder), depth + 1)
+
+    with reading(name):
+        if node.item.is_virtual:
+            return VirtualArray(node.item, name, open_source)
+        return StoredArray(node)
+
+
+def named(root: Node, path: str, parameter: str) -> Node:
+    """The dataset that a parameter names."""
+    if (node := root.get(path)) is None:
+        raise ParameterError(parameter, f"{root.file.name} has nothing at {path}")
+    return node
+
+
+def frames_in(node: Node, format: str, parameters: SourceParameters) -> Recording:
+    """A recording with all the frames of a dataset as its projections."""
+    array, axes = array_of(node), parameters.axes or _axes(node) or STANDARD_AXES
+    recording = Recording(format, stack_of(array, describe(node), axes), axes)
+    written = array.written(axes.split(":").index("theta") if len(array.shape) == 3 else 0)
+    if not written.any():
+        raise ScanError(
+            f"{describe(node)} declares shape {array.shape}, but no image was ever written to it. "
+            "Check that the scan was completed."
+        )
+    if len(array.shape) == 3:
+        recording.unwritten = ~written
+    return recording
+
+
+def images_in(node: Node, recording: Recording) -> Stack | None:
+    """The flats or darks in a dataset, unless it is only a placeholder."""
+    array = array_of(node)
+    if math.prod(array.shape) <= 1:
+        return None
+    return images_like(array, describe(node), recording.projections, _axes(node) or recording.axes)
+
+
+def contents(node: Node) -> Array:
+    """All of a dataset that has at most one value for each frame, flattened."""
+    array = array_of(node)
+    size = math.prod(array.shape)
+    if size > MAX_IMAGES or size * array.dtype.itemsize > _MOST_LIST_BYTES:
+        raise ScanError(
+            f"{describe(node)} declares {size:,} values, past the limit of {MAX_IMAGES:,}. "
+            "Check the file."
+        )
+    return np.ravel(array[(slice(None),) * len(array.shape)] if size else [])
+
+
+def numbers_in(node: Node) -> Floats:
+    try:
+        return contents(node).astype(float)
+    except (TypeError, ValueError) as error:
+        raise ScanError(f"{describe(node)} does not hold numbers. Name another dataset.") from error
+
+
+def angles_in(node: Node) -> StoredAngles:
+    return StoredAngles(numbers_in(node), describe(node), unit_named(unit_of(node)))
+
+
+def keys_in(node: Node) -> Indices:
+    keys = numbers_in(node)
+    if len(odd := keys[~np.isin(keys, range(-1, INVALID + 1))]):
+        raise ScanError(
+            f"{describe(node)} holds {odd[0]:g}, which is not an image key ({PROJECTION} to "
+            f"{INVALID}). Set `image_key` to the dataset that marks the frames."
+        )
+    return np.where(keys < 0, INVALID, keys).astype(int)
+
+
+def unit_of(node: Node) -> str:
+    return (node.label("units") or node.label("unit")).lower()
+
+
+def text_at(group: Node, path: str) -> str:
+    """Optional text; empty if it is absent or broken."""
+    try:
+        return as_text(contents(node)[:1]) if (node := group.get(path)) else ""
+    except ScanError:
+        return ""
+
+
+def quantities_at(group: Node, path: str, units: dict[str, float] | None = None) -> Floats | None:
+    """Optional numbers, scaled by the entry of `units` for their unit; `None` if unusable."""
+    try:
+        if (node := group.get(path)) is None:
+            return None
+        numbers, unit = numbers_in(node), unit_of(node)
+    except ScanError:
+        return None
+    scale = 1.0 if units is None else units.get(unit) or units.get(unit.removesuffix("s") or "?")
+    return scale * numbers if scale and len(numbers) and np.isfinite(numbers).all() else None
+
+
+def quantity_at(group: Node, *paths: str, units: dict[str, float] | None = None) -> float | None:
+    """The first of several optional numbers that is usable."""
+    found = (quantities_at(group, path, units) for path in paths)
+    return next((float(numbers[0]) for numbers in found if numbers is not None), None)
+
+
+def _axes(node: Node) -> Axes | None:
+    """The order in an `axes` attribute such as `y:theta_white:x`."""
+    names = node.label("axes").lower().replace(",", ":").replace(" ", "").split(":")
+    order = ":".join(name if name in ("x", "y") else "theta" for name in names)
+    return next((axes for axes in get_args(Axes) if axes == order), None)

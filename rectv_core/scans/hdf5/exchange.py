@@ -1,0 +1,130 @@
+"""Data Exchange, as written at APS, ALS, TOMCAT, Elettra and elsewhere."""
+
+import math
+
+import numpy as np
+
+from rectv_core.arrays import Array, Indices
+from rectv_core.errors import ScanError
+from rectv_core.parameters.source import SourceParameters
+from rectv_core.scans.hdf5 import datasets
+from rectv_core.scans.hdf5.links import Node, as_text
+from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
+from rectv_core.scans.scan import Reference
+from rectv_core.scans.stacks import runs, select
+
+_DATASETS: dict[Role, str] = {"flats": "/exchange/data_white", "darks": "/exchange/data_dark"}
+_FIELDS: dict[Role, str] = {
+    "flats": "/process/acquisition/flat_fields/flat_field",
+    "darks": "/process/acquisition/dark_fields/dark_field",
+}
+_ROTATION = "/process/acquisition/rotation"
+_DEGREES = {"": 1, "deg": 1, "degree": 1, "rad": 180 / math.pi, "radian": 180 / math.pi}
+_SPEEDS = {f"{angle}/{time}": scale for angle, scale in _DEGREES.items() for time in ("s", "sec")}
+_SPEEDS |= {"": 1, "degrees/s": 1, "radians/s": 180 / math.pi, "rpm": 6}
+
+# Sizes at the sample. The detector's own `pixel_size` is before the lens at APS.
+_PIXEL_SIZES = (
+    "/measurement/instrument/detection_system/objective/resolution",
+    "/measurement/instrument/objective/resolution",
+    "/measurement/instrument/detector/actual_pixel_size_x",
+    "/measurement/instrument/detector/x_actual_pixel_size",
+)
+
+
+def read_exchange(root: Node, data: Node, parameters: SourceParameters) -> Recording:
+    recording = datasets.frames_in(data, "Data Exchange", parameters)
+    for role in needed_roles(parameters):
+        recording.references[role] = references_in(root, role, recording)
+        recording.constants[role] = datasets.quantity_at(root, f"{_FIELDS[role]}_value") or 0
+    if needs_angles(parameters):
+        recording.angles = _angles(root, recording)
+    recording.pixel_size_um = datasets.quantity_at(root, *_PIXEL_SIZES, units=datasets.MICROMETRES)
+    speeds = (f"{_ROTATION}/rotation_speed", f"{_ROTATION}/speed")
+    if speed := datasets.quantity_at(root, *speeds, units=_SPEEDS):
+        recording.half_turn_seconds = 180 / abs(speed)
+    return recording
+
+
+def references_in(root: Node, role: Role, recording: Recording) -> list[Reference]:
+    count = recording.projections.shape[0]
+    references = []
+    for suffix, position in (("_pre", 0), ("_post", count), ("", None)):
+        node = root.get(_DATASETS[role] + suffix)
+        if node is None or (images := datasets.images_in(node, recording)) is None:
+            continue
+        if position is not None:
+            references.append(Reference(images, position))
+            continue
+        positions = _positions(root, role, images.shape[0], count)
+        references += [
+            Reference(select(images, np.arange(run.start, run.stop)), int(positions[run.start]))
+            for run in runs(positions)
+        ]
+    return references
+
+
+def _positions(root: Node, role: Role, images: int, projections: int) -> Indices:
+    """How many projections came before each flat or dark."""
+    log = _frame_log(root)
+    if np.sum(log == _DATASETS[role]) == images:
+        return np.cumsum(log == "/exchange/data")[log == _DATASETS[role]]
+    mode = datasets.text_at(root, f"{_FIELDS[role]}_mode").lower()
+    before = {"end": 0, "both": (images + 1) // 2}.get(mode, images)
+    return np.where(np.arange(images) < before, 0, projections)
+
+
+def _frame_log(root: Node) -> Array:
+    """The dataset to which areaDetector sent each frame, in the order they were taken."""
+    node = root.peek("/defaults/HDF5FrameLocation")
+    try:
+        stored = datasets.contents(node) if node else np.array([])
+    except ScanError:
+        stored = np.array([])
+    names, which = np.unique(stored, return_inverse=True)
+    return np.array([as_text(name) for name in names], object)[which]
+
+
+def _angles(root: Node, recording: Recording) -> StoredAngles | None:
+    theta = root.get("/exchange/theta")
+    stored = datasets.angles_in(theta) if theta else None
+    if stored is not None and np.nan_to_num(stored.numbers).any():
+        return stored
+    return _planned_angles(root, recording) or stored
+
+
+def _planned_angles(root: Node, recording: Recording) -> StoredAngles | None:
+    """The angles that the scan was set up to take."""
+
+    def setting(*names: str) -> float | None:
+        paths = (f"{_ROTATION}/{name}" for name in names)
+        return datasets.quantity_at(root, *paths, units=_DEGREES)
+
+    count = recording.projections.shape[0]
+    planned = int(datasets.quantity_at(root, f"{_ROTATION}/num_angles") or count)
+    start, step = setting("rotation_start", "start") or 0, setting("rotation_step", "step")
+    if not step and (sweep := setting("range")) and planned > 1:
+        step = sweep / (planned - 1)
+    if not step:
+        return None
+    views = np.arange(count) if planned == count else _views_kept(root, count, planned)
+    plan = f"{planned} angles from {start:g}° in steps of {step:g}°"
+    if views is None:
+        raise ScanError(
+            f"{root.file.name} has no theta, and its metadata gives {plan} for {count} "
+            "projections, so it is not known which were taken. Set `angles`: if the first "
+            f'{count} were, to {{"per_half_turn": {180 / abs(step):.10g}}}.'
+        )
+    recording.warnings.append(f"There is no theta, so the metadata's {plan} were used.")
+    return StoredAngles(start + step * views, _ROTATION, "degrees")
+
+
+def _views_kept(root: Node, count: int, planned: int) -> Indices | None:
+    """Which of the planned projections were not dropped, by the camera's frame counter."""
+    log, counter = _frame_log(root), datasets.quantities_at(root, "/defaults/NDArrayUniqueId")
+    if counter is None or len(counter) != len(log):
+        return None
+    numbers = counter[log == "/exchange/data"].astype(int)
+    if len(numbers) != count or np.any(np.diff(numbers) < 1) or np.ptp(numbers) >= planned:
+        return None
+    return numbers - numbers[0]

@@ -1,0 +1,78 @@
+"""What a format's reader finds, before it is checked and made into a scan."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.errors import ScanError
+from rectv_core.parameters.source import AngleUnit, Axes, SourceParameters
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.stacks import STANDARD_AXES, runs, select
+
+Role = Literal["flats", "darks"]
+
+PROJECTION, FLAT, DARK, INVALID = range(4)  # NXtomo's image keys
+KEYS: dict[Role, int] = {"flats": FLAT, "darks": DARK}
+
+
+@dataclass(frozen=True)
+class StoredAngles:
+    numbers: Floats
+    source: str  # for messages
+    unit: AngleUnit | None = None  # as labelled
+
+
+@dataclass
+class Recording:
+    """Filled in step by step: by a reader, then from the user's parameters."""
+
+    format: str
+    projections: Stack
+    axes: Axes = STANDARD_AXES
+    angles: StoredAngles | None = None  # for each projection, or for each frame that has a key
+    keys: Indices | None = None  # where projections, flats and darks share one stack
+    references: dict[Role, list[Reference]] = field(
+        default_factory=lambda: {"flats": [], "darks": []}
+    )
+    constants: dict[Role, float] = field(default_factory=dict)  # stand in for absent images
+    unwritten: Array | None = None  # marks projections that were declared but never stored
+    pixel_size_um: float | None = None
+    half_turn_seconds: float | None = None
+    seconds: Floats | None = None  # when each projection was taken
+    warnings: list[str] = field(default_factory=list)
+    settled: dict[str, Any] = field(default_factory=dict)
+
+    def sort_frames(self, keys: Indices, name: str) -> None:
+        """Take the flats, darks and invalid frames out from among the projections."""
+        frames = self.projections
+        if len(keys) != frames.shape[0]:
+            raise ScanError(
+                f"{name} marks {len(keys)} frames, but there are {frames.shape[0]}. "
+                "If the scan is still being written, wait; else check `image_key`."
+            )
+        written = keys if self.unwritten is None else np.where(self.unwritten, INVALID, keys)
+        before = np.cumsum(keys == PROJECTION)
+        for role, key in KEYS.items():
+            marked = np.flatnonzero(written == key)
+            self.references[role] += [
+                Reference(select(frames, marked[run]), int(before[marked[run.start]]))
+                for run in runs(before[marked])
+            ]
+        self.keys = keys
+        self.projections = select(frames, np.flatnonzero(keys == PROJECTION))
+        if self.unwritten is not None:
+            self.unwritten = self.unwritten[keys == PROJECTION]
+
+
+def needs_angles(parameters: SourceParameters) -> bool:
+    """Whether to read the scan's own. What the user replaces may be broken without harm."""
+    return parameters.angles is None or not parameters.angles.replaces
+
+
+def needed_roles(parameters: SourceParameters) -> list[Role]:
+    """Which of the scan's own flats and darks to read."""
+    if parameters.values not in (None, "counts"):
+        return []
+    return [role for role in KEYS if getattr(parameters, role) is None]

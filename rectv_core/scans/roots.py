@@ -1,0 +1,88 @@
+"""The one gate through which every file of a scan is opened."""
+
+import os
+import stat
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from rectv_core.errors import OutsideRootsError, ScanError
+
+Roots = Sequence[Path] | None
+
+
+class MissingFileError(ScanError):
+    """Nothing is at a path that may be read."""
+
+
+def locate(path: str | Path, roots: Roots) -> Path:
+    """The real path of a readable file or folder inside `roots`; `None` allows any.
+
+    A relative path is tried under each root, or under the current directory if there are none.
+    """
+    candidates = [Path(path)] if roots is None else [root / path for root in roots]
+    return locate_first(str(path), candidates, roots)
+
+
+def locate_first(name: str, candidates: Sequence[Path], roots: Roots) -> Path:
+    """The first of `candidates` that exists inside `roots`. Messages call it `name`."""
+    try:
+        allowed = [real for real in map(_real, candidates) if _inside(real, roots)]
+    except ValueError as error:
+        raise ScanError(f"{name!r} is not a valid path. Check its spelling.") from error
+    # Decided before anything is looked for, so that the answer says nothing of what is outside.
+    if not allowed:
+        raise OutsideRootsError(
+            f"{name} leads outside the folders that may be read. Put it inside a data root."
+        )
+    for real in allowed:
+        if _exists(real, name):
+            return real
+    for link in candidates:
+        if _inside(_real(link.parent), roots) and _real(link) in allowed and link.is_symlink():
+            raise MissingFileError(
+                f"{name} is a dangling link: its target {link.readlink()} is missing. "
+                "Restore the target or mend the link."
+            )
+    raise MissingFileError(f"{name} is missing: there is no such file or folder. Check the path.")
+
+
+@dataclass(frozen=True)
+class Place:
+    """The folders from which relative paths start, and the roots that they must stay in."""
+
+    folders: tuple[Path, ...]
+    roots: Roots
+
+    def candidates(self, name: str) -> list[Path]:
+        fallbacks = [Path()] if self.roots is None else self.roots
+        return [folder / name for folder in (*self.folders, *fallbacks)]
+
+    def locate(self, name: str) -> Path:
+        return locate_first(name, self.candidates(name), self.roots)
+
+
+def _real(path: Path) -> Path:
+    # Unlike Path.resolve, this never raises on a loop of links.
+    return Path(os.path.realpath(path))
+
+
+def _inside(real: Path, roots: Roots) -> bool:
+    return roots is None or any(real.is_relative_to(os.path.realpath(root)) for root in roots)
+
+
+def _exists(real: Path, name: str) -> bool:
+    # A loop of links stops resolution short, and a `..` after it can leave a link in the path.
+    if _real(real) != real:
+        raise ScanError(f"{name} is unreadable: its links form a loop. Mend them.")
+    try:
+        mode = real.stat().st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        return False
+    except OSError as error:
+        raise ScanError(f"{name} is unreadable: {error.strerror}. Check the path.") from error
+    if not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+        raise ScanError(f"{name} is unreadable: it is not a file or a folder. Check the path.")
+    if not os.access(real, os.R_OK):
+        raise ScanError(f"{name} is unreadable: permission denied. Grant read access to it.")
+    return True

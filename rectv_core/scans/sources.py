@@ -1,0 +1,229 @@
+"""Opening the files that a scan and its parameters name, whatever their formats."""
+
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from rectv_core.arrays import Array
+from rectv_core.errors import ParameterError, ScanError
+from rectv_core.parameters.source import MAX_IMAGES, AngleSource, ImageSource, SourceParameters
+from rectv_core.scans import folders, names
+from rectv_core.scans.angle_text import read_angle_text
+from rectv_core.scans.assembly import recording_of_array
+from rectv_core.scans.hdf5 import datasets, images_for, read_hdf5
+from rectv_core.scans.hdf5.links import Files, Node
+from rectv_core.scans.recording import (
+    KEYS,
+    Recording,
+    Role,
+    StoredAngles,
+    needed_roles,
+    needs_angles,
+)
+from rectv_core.scans.roots import Place, Roots, locate
+from rectv_core.scans.scan import Stack
+from rectv_core.scans.stacks import STANDARD_AXES, images_like, uniform
+from rectv_core.scans.tiff import SIGNATURES, tiff_stack
+
+Kind = Literal["folder", "HDF5", "TIFF", "NumPy", "other"]
+
+# The formats in which each parameter that names a part of the scan means something.
+_APPLIES: dict[str, tuple[Kind, ...]] = {
+    "projections": ("HDF5", "folder"),
+    "entry": ("HDF5",),
+    "image_key": ("HDF5",),
+}
+
+
+class Sources:
+    """A located scan, or none if it is in memory, and whatever else is opened for it."""
+
+    def __init__(self, scan: Path | None, roots: Roots) -> None:
+        self._scan = scan
+        self._roots = roots
+        self._files = Files(roots)
+        beside = () if scan is None else (scan, scan.parent) if scan.is_dir() else (scan.parent,)
+        self._place = Place(beside, roots)
+
+    def close(self) -> None:
+        self._files.close()
+
+    def read(self, path: Path, parameters: SourceParameters) -> Recording:
+        kind = _kind(path)
+        if kind == "other":
+            cause = "it is not HDF5, TIFF or .npy" if path.stat().st_size else "it is empty"
+            raise ScanError(
+                f"{path.name} is not a scan: {cause}. Give the detector's file or a folder of "
+                "TIFFs; if it is still being copied, wait."
+            )
+        for name, kinds in _APPLIES.items():
+            if getattr(parameters, name) and kind not in kinds:
+                raise ParameterError(name, f"does not apply to {path.name}, which is not HDF5")
+        if kind == "HDF5":
+            return read_hdf5(self._files.root(path), parameters)
+        if kind == "folder":
+            recording = folders.read_folder(path, parameters, self._roots)
+        elif kind == "TIFF":
+            recording = folders.recording_of_tiffs([path], parameters, self._roots)
+        else:
+            recording = _read_npy(path, parameters)
+        self._add_companions(path, recording, parameters)
+        return recording
+
+    def override(self, recording: Recording, parameters: SourceParameters) -> None:
+        """Put the angles, flats and darks that the parameters name in place of the scan's."""
+        if parameters.angles and (parameters.angles.file or parameters.angles.dataset):
+            recording.angles = self._angles(parameters.angles)
+        for role in KEYS:
+            if source := getattr(parameters, role):
+                recording.references[role] = []
+                self._add(recording, role, source, after=False)
+        if parameters.flats_after:
+            count = recording.projections.shape[0]
+            earlier = [each for each in recording.references["flats"] if each.position < count]
+            recording.references["flats"] = earlier
+            self._add(recording, "flats", parameters.flats_after, after=True)
+
+    def _add(self, recording: Recording, role: Role, source: ImageSource, after: bool) -> None:
+        name = source.dataset or source.file or role
+        if not (stacks := self._images(recording, role, source)):
+            raise ParameterError(role, f"{name} holds no {role}")
+        for images in stacks:
+            folders.add_reference(recording, role, images, name, after)
+
+    def _images(self, recording: Recording, role: Role, source: ImageSource) -> list[Stack]:
+        if source.constant is not None:
+            return [uniform(source.constant, recording.projections)]
+        if source.dataset:
+            node = self._dataset(source.file, source.dataset, f"{role}.dataset")
+            return list(filter(None, [datasets.images_in(node, recording)]))
+        paths = self._expand(source.file or "")
+        if paths and _kind(paths[0]) == "TIFF":
+            return [tiff_stack(paths, self._roots)]
+        stacks = []
+        for path in paths:
+            if (kind := _kind(path)) == "HDF5":
+                stacks += images_for(role, self._files.root(path), recording)
+            elif kind == "NumPy":
+                array = _load_npy(path)
+                stacks.append(images_like(array, path.name, recording.projections, recording.axes))
+            else:
+                raise ParameterError(f"{role}.file", f"{path.name} is not HDF5, TIFF or .npy")
+        return stacks
+
+    def _expand(self, name: str) -> list[Path]:
+        """The located files that a path, a folder of TIFFs or a pattern stands for."""
+        pattern = Path(name)
+        if not set(pattern.name) & set("*?"):
+            path = self._place.locate(name)
+            found = [path / each for each in folders.tiffs_in(path)] if path.is_dir() else [path]
+        else:
+            folder = self._place.locate(str(pattern.parent))
+            listed = folders.list_folder(folder)
+            found = [folder / each for each in listed if fnmatchcase(each, pattern.name)]
+        return [locate(path, self._roots) for path in found]
+
+    def _dataset(self, file: str | None, dataset: str, parameter: str) -> Node:
+        path = self._place.locate(file) if file else self._scan
+        if path is None or _kind(path) != "HDF5":
+            raise ParameterError(parameter, "needs an HDF5 file: name one in `file`")
+        return datasets.named(self._files.root(path), dataset, parameter)
+
+    def _angles(self, source: AngleSource) -> StoredAngles:
+        if source.dataset:
+            return datasets.angles_in(self._dataset(source.file, source.dataset, "angles.dataset"))
+        path = self._place.locate(source.file or "")
+        if (kind := _kind(path)) == "other":
+            return read_angle_text(path)
+        if kind == "NumPy":
+            array = _load_npy(path)
+            if array.dtype.kind in "uif" and array.size <= MAX_IMAGES:
+                return StoredAngles(np.array(array, float).ravel(), path.name)
+        if kind == "HDF5":
+            raise ParameterError("angles.dataset", f"must say where in {path.name} the angles are")
+        raise ParameterError("angles.file", f"{path.name} is not a list of angles")
+
+    def _add_companions(
+        self, scan: Path, recording: Recording, parameters: SourceParameters
+    ) -> None:
+        """Formats that hold only images leave the rest to files in or beside them."""
+        try:
+            locate(scan.parent, self._roots)
+            beside = folders.companions(scan)
+        except ScanError:
+            beside = {}
+        for role in needed_roles(parameters):
+            if recording.references[role]:
+                continue
+            found = [
+                name
+                for name, words in beside.items()
+                if names.role_of(words) == role
+                and Path(name).suffix.lower() in ("", ".npy", *folders.TIFF_SUFFIXES)
+            ]
+            for name in found:
+                source = ImageSource(file=str(scan.parent / name))
+                self._add(recording, role, source, after=bool(beside[name] & names.AFTER))
+            if found:
+                recording.warnings.append(
+                    f"Took {role} from {names.listing(found)} beside the scan; "
+                    f"`{role}` overrides that."
+                )
+        if recording.angles is None and needs_angles(parameters):
+            self._add_angle_file(scan, recording, list(beside))
+
+    def _add_angle_file(self, scan: Path, recording: Recording, beside: list[str]) -> None:
+        inside = folders.angle_files(folders.list_folder(scan)) if scan.is_dir() else []
+        folder, found = (scan, inside) if inside else (scan.parent, folders.angle_files(beside))
+        if len(found) > 1:
+            raise ScanError(
+                f"The angles could be in any of {names.listing(found)}. Set `angles.file` to one."
+            )
+        if found:
+            recording.angles = self._angles(AngleSource(file=str(folder / found[0])))
+            if not inside:
+                recording.warnings.append(
+                    f"Took angles from {found[0]} beside the scan; `angles` overrides that."
+                )
+
+
+def _kind(path: Path) -> Kind:
+    """By content, since extensions vary: .h5, .hdf, .nxs, .nx, .tdf and more."""
+    if path.is_dir():
+        return "folder"
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+        if start.startswith(SIGNATURES):
+            return "TIFF"
+        if start.startswith(b"\x93NUMPY"):
+            return "NumPy"
+        return "HDF5" if start.startswith(b"\x89HDF") or h5py.is_hdf5(path) else "other"
+    except OSError as error:
+        raise ScanError(f"{path.name} is unreadable: {error}. Check the file.") from error
+
+
+def _load_npy(path: Path) -> Array:
+    try:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
+    except (OSError, ValueError, EOFError, OverflowError, SyntaxError) as error:
+        raise ScanError(
+            f"{path.name} is truncated, or is not an array of numbers within the limits "
+            f"({error}). If it is still being copied, wait; else save it again."
+        ) from error
+
+
+def _read_npy(path: Path, parameters: SourceParameters) -> Recording:
+    recording = recording_of_array(_load_npy(path), path.name, parameters)
+    recording.format = "NumPy"
+    if parameters.axes is None:
+        count, rows, columns = recording.projections.shape
+        recording.settled["axes"] = STANDARD_AXES
+        recording.warnings.append(
+            f"{path.name} does not state its axis order, and was read as {count} projections of "
+            f"{rows} rows by {columns} columns. `axes` states it."
+        )
+    return recording

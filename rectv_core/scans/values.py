@@ -1,0 +1,105 @@
+"""Telling counts from transmission and attenuation, and finding the flats that counts need."""
+
+import numpy as np
+
+from rectv_core.arrays import Array, Floats
+from rectv_core.errors import ParameterError, ScanError
+from rectv_core.parameters.source import SourceParameters, Values
+from rectv_core.scans.recording import KEYS, Recording, Role
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.stacks import sample, uniform
+
+_MOST_ATTENUATION = 20  # no detector sees e⁻²⁰ of the beam
+
+
+def settle_values(recording: Recording, parameters: SourceParameters) -> Values:
+    """What the pixels hold. Leaves `recording` with the flats and darks that apply to them."""
+    values = parameters.values
+    if values in (None, "counts"):
+        for role in KEYS:
+            recording.references[role] = _usable(recording, role)
+    else:
+        for name in ("flats", "flats_after", "darks"):
+            if getattr(parameters, name):
+                raise ParameterError(name, f"applies to counts, but `values` is {values}")
+    if values is None:
+        given = parameters.flats or parameters.flats_after or parameters.darks
+        values = recording.settled["values"] = "counts" if given else _detect(recording)
+    if values != "counts":
+        recording.references = {"flats": [], "darks": []}
+    elif not recording.references["flats"]:
+        raise ScanError(
+            "The projections hold counts, but there are no flats, or only blank ones. Set `flats` "
+            'to {"file": ...}, {"dataset": ...} or {"constant": ...}; or, if the projections are '
+            "already normalised, set `values` to transmission or attenuation."
+        )
+    elif not recording.references["darks"] and parameters.darks is None:
+        recording.warnings.append("There are no darks, so 0 was used. `darks` can give some.")
+    return values
+
+
+def _usable(recording: Recording, role: Role) -> list[Reference]:
+    """Writers leave blank images where none were taken, and may give a constant instead."""
+    stored = recording.references[role]
+    if lit := [each for each in stored if np.nan_to_num(sample(each.images, 3)).any()]:
+        return sorted(lit, key=lambda each: each.position)
+    if constant := recording.constants.get(role):
+        return [Reference(uniform(constant, recording.projections))]
+    return stored if role == "darks" else []  # a photon counter's darks are truly zero
+
+
+def _detect(recording: Recording) -> Values:
+    if recording.projections.dtype.kind != "f":
+        return "counts"
+    pixels = sample(recording.projections, 8)
+    high = _high(pixels)
+    flats = recording.references["flats"]
+    if flats and not _all_ones(flats[0].images):
+        flat = _high(sample(flats[0].images, 1))
+        if high < _MOST_ATTENUATION and flat > 500 * high:
+            raise ScanError(
+                f"The projections reach only {high:.3g} and the flats {flat:.3g}, so they may be "
+                "normalised already. Set `values` to counts, transmission or attenuation."
+            )
+        return "counts"
+    if high > _MOST_ATTENUATION:
+        return "counts"
+    if values := _by_profile(np.where(np.isfinite(pixels), pixels, 0).astype(float), high):
+        return values
+    if flats and high <= 1.5:
+        recording.warnings.append(
+            "The flats are all 1, so the projections were read as transmission. "
+            "If they are already −log, set `values` to attenuation."
+        )
+        return "counts"
+    raise ScanError(
+        f"There are no flats, and the projections, which reach {high:.3g}, could be transmission "
+        "or attenuation (already −log). Set `values` to say which."
+    )
+
+
+def _by_profile(pixels: Floats, high: float) -> Values | None:
+    """The air beside a sample is 1 in transmission and 0 in attenuation."""
+    profile = np.median(pixels, axis=(0, 1))
+    width = len(profile)
+    edge = max(1, width // 50)
+    edges = np.median(profile[:edge]), np.median(profile[-edge:])
+    middle = pixels[..., width // 4 : width - width // 4].mean()
+    if abs(max(edges) - 1) < 0.1 and 0 < middle < np.mean(edges) and high < 1.5:
+        return "transmission"
+    # Transmission with masked borders is also 0 at the edges, but then rises to a level 1.
+    masked = np.mean(np.abs(profile - 1) < 0.03) > 0.03 and middle < 0.97 and high < 1.2
+    masked = masked and profile[width // 2] < 0.97 and max(edges) < 0.02
+    if middle > 0 and min(edges) < 0.2 * middle and not masked:
+        return "attenuation"
+    return "attenuation" if high > 2 and middle > max(edges) else None
+
+
+def _high(pixels: Array) -> float:
+    """The top of the range, less any hot pixels."""
+    finite = pixels[np.isfinite(pixels)]
+    return float(np.percentile(finite.astype(float), 99)) if finite.size else 0
+
+
+def _all_ones(flats: Stack) -> bool:
+    return bool(np.all(sample(flats, 1) == 1))
