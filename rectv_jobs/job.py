@@ -32,6 +32,11 @@ class Submission(Model):
         meaning = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
         return hashlib.sha256(meaning.encode()).hexdigest()
 
+    @field_validator("parameters", mode="before")
+    @classmethod
+    def _null_is_none_given(cls, parameters: Any) -> Any:
+        return {} if parameters is None else parameters
+
     @field_validator("*", mode="before")
     @classmethod
     def _holds_only_text(cls, value: Any) -> Any:

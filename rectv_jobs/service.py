@@ -7,7 +7,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from rectv_core.scans.roots import locate
-
 from rectv_jobs.errors import BrokerError, ConflictError
 from rectv_jobs.home import Home
 from rectv_jobs.job import Job, Submission

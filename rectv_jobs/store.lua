@@ -2,10 +2,12 @@
 -- ARGV holds the operation's name and then its arguments. All times are on Redis's clock.
 --
 --   rectv:job:ID          hash    the record
+--   rectv:serial          string  the newest job's serial number
 --   rectv:status:STATUS   zset    ids by serial number, for listing
 --   rectv:sent            zset    accepted jobs, by when their message was sent; 0 if none was
 --   rectv:reached         string  when the latest message that a worker has taken was sent
 --   rectv:leases          zset    running jobs, by when their lease ends
+--   rectv:swept           string  when leases were last checked
 --   rectv:leaving:WORKER  string  set while a worker shuts down
 --   rectv:request:DIGEST  string  the job that an Idempotency-Key made
 
@@ -133,11 +135,19 @@ end
 function operations.release(worker)
   redis.call('SET', 'rectv:leaving:' .. worker, 1, 'EX', 3600)
   for _, id in ipairs(redis.call('ZRANGE', LEASES, 0, -1)) do
-    if get(id, 'worker') == worker then requeue(id, 'Its worker was stopped; waiting for another') end
+    if get(id, 'worker') == worker then
+      requeue(id, 'Its worker was stopped; waiting for another')
+    end
   end
 end
 
-function operations.expire(most_losses)
+function operations.expire(most_losses, grace)
+  -- A gap between sweeps means that Redis was away, when no worker could renew. Let them.
+  if now - (redis.call('GETSET', 'rectv:swept', now) or now) > tonumber(grace) then
+    for _, id in ipairs(redis.call('ZRANGEBYSCORE', LEASES, 0, now + grace)) do
+      redis.call('ZADD', LEASES, now + grace, id)
+    end
+  end
   local failed = {}
   for _, id in ipairs(redis.call('ZRANGEBYSCORE', LEASES, 0, now)) do
     if redis.call('HINCRBY', record(id), 'losses', 1) < tonumber(most_losses) then

@@ -128,7 +128,7 @@ class JobStore:
 
     def expire_leases(self) -> list[str]:
         """Requeue the jobs of silent workers. Returns those that failed, being out of attempts."""
-        return self._run("expire", MOST_ATTEMPTS)
+        return self._run("expire", MOST_ATTEMPTS, self.lease_seconds / 2)
 
     def take_unannounced(self, queued_messages: int) -> list[str]:
         """Waiting jobs for which no message is on its way. The caller must send one."""

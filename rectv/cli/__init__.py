@@ -1,5 +1,6 @@
 """The `rectv` command. Each command imports what it needs when it runs, so help is prompt."""
 
+import signal
 import sys
 from typing import Annotated
 
@@ -43,6 +44,8 @@ def _program(
 
 
 def main() -> None:
+    # A batch system's SIGTERM must unwind as Ctrl-C does, to remove any half-written file.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     try:
         app(prog_name="rectv")
     except (RectvError, OSError) as error:

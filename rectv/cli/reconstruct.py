@@ -1,6 +1,5 @@
 """`rectv reconstruct`."""
 
-import signal
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -49,16 +48,13 @@ def reconstruct(
 
     Every parameter is optional: what is left out is chosen from the data.
     """
-    from rectv_core.scans.roots import locate
-
     from rectv.cli.parameters import gather_parameters
     from rectv.cli.progress import progress_bar
+    from rectv_core.scans.roots import locate
 
     parameters = gather_parameters(context, params)
     scan = locate(scan, None)
     _protect_scans(scan, output)
-    # A batch system's SIGTERM must unwind as Ctrl-C does, to remove the half-written file.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     with progress_bar() as report:
         from rectv_core.pipeline import reconstruct_file
 

@@ -55,6 +55,7 @@ class Children:
         return self
 
     def __exit__(self, *exception: object) -> None:
+        log.info("Stopping")
         for child in reversed(self._children.values()):
             child.process.terminate()
             with suppress(subprocess.TimeoutExpired):

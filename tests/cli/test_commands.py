@@ -7,11 +7,9 @@ import sys
 
 import h5py
 import pytest
-from typer.testing import CliRunner
 
-from rectv.cli import app
 from rectv_core.errors import RectvError
-from service.harness import eventually, rectv, refusal, started
+from service.harness import eventually, invoke, rectv, refusal, started
 
 SMALL = ["--columns=32", "--rows=3", "--half-turns=2", "--per-half-turn=24"]
 
@@ -19,13 +17,8 @@ SMALL = ["--columns=32", "--rows=3", "--half-turns=2", "--per-half-turn=24"]
 @pytest.fixture(scope="module")
 def scan(tmp_path_factory):
     path = tmp_path_factory.mktemp("cli") / "my [scan].h5"
-    assert "center 17" in rectv("simulate", "-o", path, *SMALL, "--center-offset=1.5").stdout
+    assert "center 17" in invoke("simulate", "-o", path, *SMALL, "--center-offset=1.5").stdout
     return path
-
-
-def invoke(*arguments):
-    """In this process, which is quicker, and lets errors through."""
-    return CliRunner().invoke(app, [str(word) for word in arguments], catch_exceptions=False)
 
 
 def used(result):
@@ -37,8 +30,7 @@ def test_flags_override_params_which_override_variables(scan, tmp_path):
     result = tmp_path / "result.h5"
     params = json.dumps({"center": 17, "iterations": 9, "frames": 3})
     flags = "--iterations=2", "--rows=1:3", "--params", params
-    done = rectv("reconstruct", scan, "-o", result, *flags, RECTV_FRAMES=7, RECTV_BASIS="step")
-    assert done.returncode == 0, done.stderr
+    done = invoke("reconstruct", scan, "-o", result, *flags, RECTV_FRAMES=7, RECTV_BASIS="step")
     assert "3 x 2 x 32 x 32" in done.stdout
     assert "% solving" in done.stderr
     expected = {"center": 17, "iterations": 2, "frames": 3, "rows": [1, 3], "basis": "step"}
@@ -76,6 +68,14 @@ def test_bad_parameters_are_named(scan, tmp_path, flag, cause):
 def test_bad_input_gets_one_message_and_no_traceback(tmp_path):
     assert "absent.h5" in refusal(rectv("reconstruct", "absent.h5", "-o", "r.h5", cwd=tmp_path))
     assert "--rows" in refusal(rectv("simulate", "-o", "s.h5", "--rows=0", cwd=tmp_path))
+
+
+def test_warnings_are_printed(scan, tmp_path):
+    flawed = shutil.copy(scan, tmp_path)
+    with h5py.File(flawed, "r+") as file:
+        file["exchange/data_white"][:, 1, 20] = 0
+    done = invoke("reconstruct", flawed, "-o", tmp_path / "r.h5", "--method=fbp", "--center=17")
+    assert "Warning: " in done.stderr
 
 
 def test_a_result_may_be_overwritten_but_never_a_scan(scan, tmp_path):

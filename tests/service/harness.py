@@ -10,6 +10,9 @@ from urllib.parse import unquote
 
 import httpx
 import psutil
+from typer.testing import CliRunner
+
+from rectv.cli import app
 
 RECTV = [sys.executable, "-m", "rectv"]
 QUICK = {"center": 15.5, "iterations": 3}
@@ -28,6 +31,12 @@ def rectv(*arguments, cwd=None, **variables):
     return subprocess.run(
         command, cwd=cwd, env=environment(**variables), capture_output=True, text=True, timeout=300
     )
+
+
+def invoke(*arguments, **variables):
+    """Run a command in this process, which is quicker, and let its errors through."""
+    env = dict.fromkeys(os.environ) | environment(**variables)
+    return CliRunner().invoke(app, list(map(str, arguments)), env=env, catch_exceptions=False)
 
 
 def refusal(done):

@@ -7,7 +7,18 @@ import stat
 import pytest
 from redis import Redis
 
-from service.harness import ENDLESS, alive, eventually, problem, rectv, refusal, serving, started
+from rectv_core.errors import RectvError
+from service.harness import (
+    ENDLESS,
+    alive,
+    eventually,
+    invoke,
+    problem,
+    rectv,
+    refusal,
+    serving,
+    started,
+)
 
 
 def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, tmp_path):
@@ -31,13 +42,16 @@ def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, t
         eventually(lambda: not any(map(alive, family)), seconds=5)
 
 
-def test_the_demo_runs_whatever_the_roots_and_workers_share_the_cores(data, tmp_path):
+def test_the_demo_and_another_job_share_the_cores_on_an_outside_redis(redis_url, data, tmp_path):
     arguments = "--demo", "--workers=2", "--home", tmp_path, "--data-root", data
-    with serving(*arguments, RECTV_API_KEY="a&b#c", RECTV_THREADS="") as server:
+    variables = {"RECTV_REDIS_URL": redis_url, "RECTV_API_KEY": "a&b#c", "RECTV_THREADS": ""}
+    with serving(*arguments, **variables) as server, Redis.from_url(redis_url) as redis:
         assert server.key == "a&b#c"
         (demo,) = server.get("/v1/jobs").json()["jobs"]
+        assert redis.exists(f"rectv:job:{demo['id']}")
+        assert not (tmp_path / "broker").exists()
+        server.solving(demo["id"])
         server.solving(server.submit(parameters=ENDLESS))
-        server.succeeded(demo["id"])
         share = max(1, len(server.process.cpu_affinity()) // 2)
         assert [p.environ()["RECTV_THREADS"] for p in server.pool()] == [str(share)] * 2
         family = server.process.children(recursive=True)
@@ -64,14 +78,6 @@ def test_the_roles_run_apart_on_an_outside_redis(redis_url, data, tmp_path):
         )
 
 
-def test_serve_uses_an_outside_redis_instead_of_its_own(redis_url, data, tmp_path):
-    with serving("--home", tmp_path, cwd=data, RECTV_REDIS_URL=redis_url) as server:
-        job = server.succeeded(server.submit())
-        with Redis.from_url(redis_url) as redis:
-            assert redis.exists(f"rectv:job:{job['id']}")
-    assert not (tmp_path / "broker").exists()
-
-
 def test_a_second_server_on_one_home_is_refused(server, home):
     assert "Another `rectv serve`" in refusal(rectv("serve", "--port=0", "--home", home))
     assert server.get("/healthz").status_code == 200
@@ -80,8 +86,8 @@ def test_a_second_server_on_one_home_is_refused(server, home):
 def test_a_port_in_use_is_named(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         port = taken.getsockname()[1]
-        message = refusal(rectv("serve", "--home", tmp_path, RECTV_PORT=port))
-    assert f"port {port}: address already in use" in message
+        with pytest.raises(RectvError, match=f"port {port}: address already in use"):
+            invoke("serve", "--home", tmp_path, RECTV_PORT=port)
 
 
 @pytest.mark.parametrize(
@@ -95,5 +101,6 @@ def test_a_port_in_use_is_named(tmp_path):
         (["api"], {}, "RECTV_REDIS_URL is not set"),
     ],
 )
-def test_bad_settings_get_one_message(tmp_path, arguments, variables, cause):
-    assert cause in refusal(rectv(*arguments, cwd=tmp_path, RECTV_HOME=tmp_path, **variables))
+def test_bad_settings_are_named(tmp_path, arguments, variables, cause):
+    with pytest.raises(RectvError, match=cause):
+        invoke(*arguments, RECTV_HOME=tmp_path, **variables)

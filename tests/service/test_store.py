@@ -9,10 +9,12 @@ from redis import Redis
 
 from rectv_core.errors import RectvError
 from rectv_core.progress import Progress
+from rectv_jobs.errors import BrokerError
 from rectv_jobs.job import Result, Submission
 from rectv_jobs.queue import Queue
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
+from rectv_jobs.store import TIMEOUT_SECONDS
 
 SUBMISSION = Submission(scan="scan.h5")
 RESULT = Result(shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1)
@@ -47,6 +49,14 @@ def test_one_of_many_workers_wins_a_claim(store):
     assert sum(claim is not None for claim in claims) == 1
 
 
+def test_a_job_that_reaches_redis_after_the_client_gave_up_is_not_made(store, monkeypatch):
+    long_ago = store.time() - TIMEOUT_SECONDS
+    monkeypatch.setattr(store, "time", lambda: long_ago)
+    with pytest.raises(BrokerError, match="too late"):
+        create(store)
+    assert store.page([], 1, None).total == 0
+
+
 def test_a_stale_attempt_can_neither_report_nor_publish(service, store):
     job_id = create(store)
     store.lease_seconds = 0
@@ -78,6 +88,14 @@ def test_a_renewed_lease_outlives_the_sweep(service, store):
     assert store.renew(claim, Progress("solving", 50))
     service.sweep()
     assert store.get(claim.job.id).status == "running"
+
+
+def test_a_lease_that_ran_out_while_redis_was_away_can_still_be_renewed(service, store):
+    claim = store.claim(create(store), "a")
+    service.sweep()
+    time.sleep(1.1 * store.lease_seconds)  # with no sweep, as in an outage
+    service.sweep()
+    assert store.renew(claim, Progress("solving", 50))
 
 
 def test_a_job_fails_when_it_has_lost_three_workers(service, store):

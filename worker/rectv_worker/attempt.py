@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 from functools import partial
 
-from rectv_core.results import Summary
-from rectv_core.scans.roots import locate
-
 from rectv_core.errors import RectvError
 from rectv_core.parameters import Parameters
+from rectv_core.results import Summary
+from rectv_core.scans.roots import locate
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.home import Home
 from rectv_jobs.job import Result

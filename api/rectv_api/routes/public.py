@@ -9,6 +9,7 @@ from fastapi import APIRouter
 from fastapi.responses import HTMLResponse
 
 from rectv_api.dependencies import Service
+from rectv_jobs.errors import BrokerError
 
 router = APIRouter(tags=["service"])
 
@@ -29,7 +30,10 @@ _PAGE = (files("rectv_api") / "page.html").read_text("utf-8")
 @router.get("/healthz")
 def check_health(service: Service) -> dict[str, str]:
     """200 when the API and its broker both answer."""
-    service.store.time()
+    try:
+        service.store.time()
+    except BrokerError as error:  # its words give the broker's address, and this route is open
+        raise BrokerError("see the server's log") from error
     return {"status": "ok"}
 
 
