@@ -56,7 +56,7 @@ class Result:
 
 
 def reconstruct(
-    projections: ArrayLike, degrees: ArrayLike | None = None, **parameters: Any
+    projections: ArrayLike, /, degrees: ArrayLike | None = None, **parameters: Any
 ) -> Result:
     """Reconstruct `projections` (view, row, column), or one sinogram, taken at `degrees`.
 

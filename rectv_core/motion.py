@@ -26,6 +26,9 @@ class HalfTurn:
     # None, as `moving` is, where the scan has no opposite views to compare with.
     change: float | None
     moving: bool | None
+    shift: (
+        float | None
+    )  # how many unbinned pixels all details would have to move, to change as much
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,7 @@ class _Difference:
 
     significant: bool
     change: float
+    shift: float
 
 
 def motion_timeline(
@@ -60,7 +64,7 @@ def motion_timeline(
 
     def judge(half_turn: int) -> HalfTurn:
         if not sides(half_turn):
-            return HalfTurn(half_turn, None, None)
+            return HalfTurn(half_turn, None, None, None)
         # A half-turn that matches either of its neighbours was still...
         verdict = min(sides(half_turn))
         for other in (half_turn - 1, half_turn + 1):
@@ -68,7 +72,7 @@ def motion_timeline(
             # ...unless the other one is still too, and unlike it: a jump is laid to both.
             if between and between.significant and not min(sides(other)).significant:
                 verdict = max(verdict, between)
-        return HalfTurn(half_turn, verdict.change, verdict.significant)
+        return HalfTurn(half_turn, verdict.change, verdict.significant, verdict.shift)
 
     return MotionTimeline(tuple(map(judge, selected)))
 
@@ -78,7 +82,7 @@ def _differences(
 ) -> dict[int, _Difference]:
     """How each of `half_turns` differs from the next, where that can be seen."""
     reach = np.floor(min(center, scan.projections.shape[2] - 1 - center))
-    each = int(np.clip(_PROBES // len(half_turns), 4, 24))
+    each = int(np.clip(_PROBES // len(half_turns), 4, 48))
     probes = {}
     for half_turn in half_turns:
         usable = with_opposites(scan, scan.views(half_turn, half_turn + 1))
@@ -129,7 +133,8 @@ def _compare(now: Floats, later: Floats, least_shift: float) -> _Difference:
     slope_power = np.mean(np.diff(now) * np.diff(later))
     floor = least_shift**2 * max(slope_power, 0) + 1e-10 * np.mean(now**2)
     change = np.sqrt(power / np.mean(now**2)) if now.any() else 0
-    return _Difference(bool(power > _SIGMAS * error + floor), float(change))
+    shift = np.sqrt(max(power - _SIGMAS * error, 0) / slope_power) if slope_power > 0 else 0
+    return _Difference(bool(power > _SIGMAS * error + floor), float(change), float(shift))
 
 
 def _correlation_length(difference: Floats) -> float:

@@ -7,8 +7,8 @@ import numpy as np
 from rectv_core.arrays import Floats
 from rectv_core.bases import basis_weights
 from rectv_core.corrections import Repairs, read_sinograms
-from rectv_core.edges import complete
 from rectv_core.errors import ParameterError
+from rectv_core.extension import extend
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.planning.selection import views_during
 from rectv_core.projection.gridding import Grid
@@ -46,7 +46,7 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center)
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
     times = scan.times[views]
-    return Measurements(geometry, times, complete(sinograms, times, geometry, problem.air), repairs)
+    return Measurements(geometry, times, extend(sinograms, times, geometry, problem.air), repairs)
 
 
 def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> tuple[float, float]:

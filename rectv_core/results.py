@@ -52,6 +52,11 @@ def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
 @contextmanager
 def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Dataset]:
     """Yield the volume of a file that appears at `path` only when the block has ended well."""
+    if _may_be_measured(path):
+        raise RectvError(
+            f"{path} exists and is not a result: it may be part of a scan, so it is left alone. "
+            "Choose another name."
+        )
     with replacing(path) as draft:
         _require_room(shape, shutil.disk_usage(draft).free, "its disk", "Free some space")
         # Nobody else knows the draft's name, and some network file systems cannot lock.
@@ -81,10 +86,10 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
     for dimension, (name, (values, meaning)) in enumerate(axes.items()):
         data.create_dataset(name, data=values).attrs["long_name"] = meaning
         data.attrs[f"{name}_indices"] = dimension
-    if seconds := getattr(parameters, "half_turn_seconds", None):
+    if seconds := parameters.half_turn_seconds:
         data.create_dataset("time", data=half_turn * seconds).attrs["units"] = "s"
         data.attrs["time_indices"] = 0
-    if pixel := getattr(parameters, "pixel_size_um", None):
+    if pixel := parameters.pixel_size_um:
         volume.attrs["voxel_size_um"] = pixel * parameters.binning
 
     process = file.create_group("entry/process")
@@ -96,6 +101,19 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
     # A file's name in a warning may hold bytes that are not UTF-8.
     warnings = [text.encode(errors="backslashreplace") for text in summary.warnings]
     process["warnings"] = np.array(warnings, h5py.string_dtype())
+
+
+def _may_be_measured(path: Path) -> bool:
+    """Whether a file is of a kind that scans are saved as. Scans cannot be taken again."""
+    if not path.is_file():
+        return False
+    if not h5py.is_hdf5(path):
+        return path.suffix.lower() in (".tif", ".tiff", ".npy") and path.stat().st_size > 0
+    try:
+        with h5py.File(path, locking=False) as file:
+            return "rectv_format" not in file.attrs
+    except OSError:  # still being written, perhaps
+        return True
 
 
 def _require_room(shape: tuple[int, ...], free: int, place: str, remedy: str) -> None:

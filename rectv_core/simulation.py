@@ -133,7 +133,7 @@ class Foam:
             z = (self.rows - 1) / 2 + height * (rng.random() - 0.5) + np.array([0, 0.1 * radius])
             ends = np.stack([reach * np.cos(bearing), reach * np.sin(bearing), z], axis=1)
             path = np.linspace(ends[0], ends[1], 5)
-            if np.all(np.linalg.norm(paths - path, axis=2).T > 1.05 * (radii + radius)):
+            if np.all(1.05 * (radii + radius) < np.linalg.norm(paths - path, axis=2).T):
                 paths, radii = np.append(paths, [path], axis=0), np.append(radii, radius)
         return [(path[0], path[-1], radius) for path, radius in zip(paths, radii, strict=True)]
 

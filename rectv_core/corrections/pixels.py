@@ -21,6 +21,7 @@ _NEAR, _FAR = ([(0, 0, -c), (0, 0, c)] for c in (2, 3))
 # The border of a square five pixels wide, and two more in the row for scans of a single row.
 _RING = [(0, r, c) for r in range(-2, 3) for c in range(-2, 3) if 2 in (abs(r), abs(c))]
 _RING += _FAR
+_ENDS = [_RING.index((0, r, 0)) for r in (-2, 2)]
 _ABOVE_AND_BELOW = [(0, -1, 0), (0, 1, 0)]
 _BEFORE_AND_AFTER = [(-1, 0, 0), (1, 0, 0)]
 _NEARBY_VIEWS = [[(view, 0, c) for c in range(-3, 4)] for view in (-1, 1)]
@@ -51,8 +52,10 @@ def find_zingers(data: Floats, noise: Floats) -> Indices:
     def confirm(where: Indices) -> Indices:
         value, margin = data.flat[where], threshold.flat[where % threshold.size]
         ring = _around(data, where, _RING)
-        # An edge's bright fringe crosses the ring twice; another zinger lies on it only once.
-        brightest = np.sort(ring, axis=0)[1]
+        # An edge's bright fringe crosses the ring twice, unless the detector's border cuts the
+        # ring. Another zinger lies on it only once.
+        first, second = np.sort(ring, axis=0)[:2]
+        brightest = np.where(np.isnan(ring[_ENDS]).any(0), first, second)
         scatter = MAD_TO_SIGMA * median(np.abs(ring - median(ring)))
         # The cusp between two rounded grains is bright too, but its sides slope down to it.
         cusp = np.nan_to_num(median(_around(data, where, _FAR) - _around(data, where, _NEAR)))

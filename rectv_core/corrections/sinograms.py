@@ -26,16 +26,16 @@ def read_sinograms(
 ) -> tuple[Floats, Repairs]:
     """Finite line integrals (binned row, view, binned column), and what was repaired in them.
 
-    `views` ascend. `rows` are unbinned, and a whole number of bins; spare columns are dropped at
-    the right. A value does not depend on which other views and rows are asked for. Give `center`
-    once it is known: it tells thin rings in the sample from stripes.
+    `views` ascend. `rows` are unbinned, and a whole number of bins or a single short one; spare
+    columns are dropped at the right. A value does not depend on which other views and rows are
+    asked for. Give `center` once it is known: it tells thin rings in the sample from stripes.
     """
     layout, binning = _Layout.of(scan, parameters, len(rows)), parameters.binning
-    shape = (len(rows) // binning, len(views), scan.projections.shape[2] // binning)
+    shape = (-(-len(rows) // binning), len(views), scan.projections.shape[2] // binning)
     sinograms, repairs = np.empty(shape, np.float32), Repairs()
     for top in range(0, len(rows), layout.rows):
         band = _Band(scan, parameters, layout, rows[top : top + layout.rows], center)
-        out = sinograms[top // binning : (top + layout.rows) // binning].swapaxes(0, 1)
+        out = sinograms[top // binning : -(-(top + layout.rows) // binning)].swapaxes(0, 1)
         for block in _blocks(views, layout.views):
             data, found = band.read(views[block])
             out[block] = _binned(data, binning)
@@ -143,5 +143,6 @@ def _binned(data: Floats, binning: int) -> Floats:
     if binning == 1:
         return data
     columns = data.shape[2] - data.shape[2] % binning
-    rows = np.add.reduce([data[:, i::binning, :columns] for i in range(binning)])
-    return np.add.reduce([rows[..., i::binning] for i in range(binning)]) / binning**2
+    height = min(binning, data.shape[1])
+    rows = np.add.reduce([data[:, i::height, :columns] for i in range(height)])
+    return np.add.reduce([rows[..., i::binning] for i in range(binning)]) / (height * binning)

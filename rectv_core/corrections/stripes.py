@@ -25,11 +25,12 @@ _FAULTY = 0.5  # a pixel that is off by this much attenuation is not merely misc
 @dataclass(frozen=True)
 class _Strength:
     contrast: float  # how many times a lone stripe must exceed the unevenness beside it
+    grain: int  # columns over which faint stripes may be alike
     length: float  # columns over which faint stripes are taken to average out
 
 
-_AUTO = _Strength(contrast=6, length=2.5)
-_STRONG = _Strength(contrast=4.5, length=5)
+_AUTO = _Strength(contrast=6, grain=1, length=2.5)
+_STRONG = _Strength(contrast=4.5, grain=3, length=5)
 
 
 def find_stripes(profiles: Floats, mode: Stripes, center: float | None) -> tuple[Floats, Array]:
@@ -52,7 +53,7 @@ def find_stripes(profiles: Floats, mode: Stripes, center: float | None) -> tuple
         faulty[row] = np.abs(clear) > _FAULTY
         if mode != "off":
             clear += _broad(sectors - clear, center, strength.contrast)
-            offsets[row] = clear + _faint(sectors - clear, center, strength.length)
+            offsets[row] = clear + _faint(sectors - clear, center, strength)
     return offsets, faulty
 
 
@@ -111,14 +112,14 @@ def _residual_matrix(width: int) -> Floats:
     return (np.eye(size) - powers @ np.linalg.pinv(fitted)).T
 
 
-def _faint(sectors: Floats, center: float | None, length: float) -> Floats:
+def _faint(sectors: Floats, center: float | None, strength: _Strength) -> Floats:
     """The small errors of every column, as far as they exceed the noise: a Wiener estimate."""
     profile = sectors.mean(0)
-    level = _white_level(profile)
-    noise = _white_level(sectors - profile) / np.sqrt(len(sectors) - 1)
+    level = _white_level(profile, strength.grain)
+    noise = _white_level(sectors - profile, strength.grain) / np.sqrt(len(sectors) - 1)
     if level <= 1.5 * noise + 1e-4 * np.ptp(profile):
         return np.zeros_like(profile)
-    trend = _trend(profile, level, length)
+    trend = _trend(profile, level, strength.length)
     # The mean is the less noisy, but a zinger or a sharp edge in one sector would show in it.
     details = sectors - profile
     details -= ndimage.median_filter(details, (1, 5))
@@ -144,9 +145,11 @@ def _trend(profile: Floats, level: float, length: float) -> Floats:
     return trend
 
 
-def _white_level(profiles: Floats) -> float:
-    """The RMS of the part that is independent from one column to the next."""
-    return float(MAD_TO_SIGMA * np.median(np.abs(np.diff(profiles, 3))) / 20**0.5)
+def _white_level(profiles: Floats, grain: int = 1) -> float:
+    """The RMS of the part that is independent between columns `grain` apart."""
+    for _ in range(3):
+        profiles = profiles[..., grain:] - profiles[..., :-grain]
+    return float(MAD_TO_SIGMA * np.median(np.abs(profiles)) / 20**0.5)
 
 
 def _mirrored(profile: Floats, center: float | None) -> Floats:

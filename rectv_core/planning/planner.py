@@ -10,12 +10,13 @@ from rectv_core.center import find_center
 from rectv_core.corrections import read_sinograms, working_bytes
 from rectv_core.edges import survey_edges
 from rectv_core.errors import ParameterError
+from rectv_core.motion import motion_timeline
 from rectv_core.parameters import Parameters
 from rectv_core.planning.division import Division, Workload, divide
 from rectv_core.planning.plan import Plan, Problem
 from rectv_core.planning.selection import select_half_turns, select_rows, time_span
 from rectv_core.projection.folding import fold
-from rectv_core.regularisation import choose_weights
+from rectv_core.regularisation import Signal, choose_time_weight, choose_tv_weight, measure_signal
 from rectv_core.resources import free_memory, size_in_words
 from rectv_core.scans.scan import Scan
 
@@ -52,14 +53,15 @@ def make_plan(scan: Scan, parameters: Parameters) -> Plan:
     timeline = Timeline(start, stop, basis_size if parameters.method == "tv" else frames)
 
     sampled = _sample_views(scan, views)
-    sample = _read_sample(scan, parameters, sampled, rows, center)
+    sample, following = _read_sample(scan, parameters, sampled, rows, center)
     binned_center = (center - (binning - 1) / 2) / binning
     edges = survey_edges(sample, scan.times[sampled], binned_center)
     margin = edges.margin if parameters.margin is None else math.ceil(parameters.margin / binning)
     warnings += edges.warnings
-    tv_weight, time_weight = choose_weights(
-        sample, scan.times[sampled], binned_center, len(views), timeline, parameters
-    )
+    motion = motion_timeline(scan, parameters, center, views, rows)
+    shifts = [each.shift / binning for each in motion.half_turns if each.shift is not None]
+    signal = measure_signal(sample, following, shifts)
+    tv_weight, time_weight = _weights(parameters, signal, len(views), timeline, rows)
     problem = Problem(
         rows=rows,
         binning=binning,
@@ -88,6 +90,19 @@ def make_plan(scan: Scan, parameters: Parameters) -> Plan:
     return Plan(used, problem, division.slabs, division.windows, division.memory, tuple(warnings))
 
 
+def _weights(
+    parameters: Parameters, signal: Signal, views: int, timeline: Timeline, rows: range
+) -> tuple[float, float]:
+    """λ1 and λ2: those given, or else those that suit the signal."""
+    tv_weight, time_weight = parameters.tv_weight, parameters.time_weight
+    if time_weight is None:
+        time_weight = choose_time_weight(signal)
+    if tv_weight is None:
+        slices = len(rows) // parameters.binning
+        tv_weight = choose_tv_weight(signal, time_weight, views, timeline, slices)
+    return tv_weight, time_weight
+
+
 def _sample_views(scan: Scan, views: Indices) -> Indices:
     """All of a short scan; of a long one, the same few directions in every half-turn."""
     if len(views) <= _SAMPLE_VIEWS:
@@ -100,13 +115,16 @@ def _sample_views(scan: Scan, views: Indices) -> Indices:
 
 def _read_sample(
     scan: Scan, parameters: Parameters, views: Indices, rows: range, center: float
-) -> Floats:
-    """The sinograms of a few slices spread over `rows`."""
+) -> tuple[Floats, Floats]:
+    """The sinograms of a few slices spread over `rows`, at `views` and at the views after them."""
     binning = parameters.binning
     tops = range(0, len(rows), binning)
     chosen = {tops[int((i + 0.5) * len(tops) / _SAMPLE_SLICES)] for i in range(_SAMPLE_SLICES)}
     bins = [rows[top : top + binning] for top in sorted(chosen)]
-    return np.concatenate([read_sinograms(scan, parameters, views, b, center)[0] for b in bins])
+    following = np.where(views + 1 < len(scan.times), views + 1, views - 1)
+    both = np.union1d(views, following)
+    read = np.concatenate([read_sinograms(scan, parameters, both, b, center)[0] for b in bins])
+    return read[:, np.searchsorted(both, views)], read[:, np.searchsorted(both, following)]
 
 
 def _fit_in_memory(

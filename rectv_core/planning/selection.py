@@ -17,7 +17,7 @@ def select_rows(scan: Scan, parameters: Parameters) -> range:
     _, height, columns = scan.projections.shape
     start, stop = parameters.rows or (0, height)
     if stop > height:
-        raise ParameterError("rows", f"the scan has {height} rows, so stop at {height} or before.")
+        raise ParameterError("rows", f"the scan's rows are [0, {height}). Choose among those.")
     if columns < _FEWEST_COLUMNS:
         raise ScanError(
             f"The scan is {columns} columns wide, and needs at least {_FEWEST_COLUMNS}. "
@@ -36,7 +36,7 @@ def select_half_turns(scan: Scan, parameters: Parameters) -> tuple[int, int]:
     if stop > scan.half_turns:
         raise ParameterError(
             "half_turns",
-            f"the scan has {scan.half_turns} half-turns, so stop at {scan.half_turns} or before.",
+            f"the scan's half-turns are [0, {scan.half_turns}). Choose among those.",
         )
     if (count := len(scan.views(start, stop))) < _FEWEST_VIEWS:
         raise ParameterError(
