@@ -40,7 +40,7 @@ class Timeline:
 def basis_weights(basis: Basis, timeline: Timeline, times: Floats) -> Floats:
     """The matrix φⱼ(tₖ), (time, frame), that takes the frames to the sample at `times`."""
     place = (np.asarray(times, float) - timeline.start) / timeline.interval - 0.5
-    return _BASES[basis](place[:, None], np.arange(timeline.size))
+    return _BASES[basis](place[:, None], np.arange(timeline.size, dtype=float))
 
 
 def _linear(place: Floats, frames: Floats) -> Floats:

@@ -11,7 +11,7 @@ from rectv_core.errors import RectvError
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a draft beside `path` that replaces it on success and vanishes on failure."""
     if path.is_dir():
         raise RectvError(f"Cannot write {path}: it is a folder. Name a file.")
@@ -24,8 +24,9 @@ def replacing(path: Path) -> Iterator[Path]:
         ) from error
     try:
         yield draft
-        with draft.open("rb") as written:
-            os.fsync(written.fileno())
+        if durable:
+            with draft.open("rb") as written:
+                os.fsync(written.fileno())
         draft.replace(path)
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):

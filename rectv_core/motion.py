@@ -26,9 +26,7 @@ class HalfTurn:
     # None, as `moving` is, where the scan has no opposite views to compare with.
     change: float | None
     moving: bool | None
-    shift: (
-        float | None
-    )  # how many unbinned pixels all details would have to move, to change as much
+    shift: float | None  # the unbinned pixels that all details would move, to change as much
 
 
 @dataclass(frozen=True)
@@ -130,7 +128,7 @@ def _compare(now: Floats, later: Floats, least_shift: float) -> _Difference:
     power = max(products.mean(), 0)
     noise = np.mean((difference[::2] - difference[1::2]) ** 2, axis=(1, 2)) / 2
     error = noise.mean() * np.sqrt(_correlation_length(difference) / products.size)
-    slope_power = np.mean(np.diff(now) * np.diff(later))
+    slope_power = float(np.mean(np.diff(now) * np.diff(later)))
     floor = least_shift**2 * max(slope_power, 0) + 1e-10 * np.mean(now**2)
     change = np.sqrt(power / np.mean(now**2)) if now.any() else 0
     shift = np.sqrt(max(power - _SIGMAS * error, 0) / slope_power) if slope_power > 0 else 0

@@ -1,10 +1,11 @@
 """Reading and writing one part of a plan. Parts need nothing from each other."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.arrays import Floats
+from rectv_core.arrays import Floats, Indices
 from rectv_core.bases import basis_weights
 from rectv_core.corrections import Repairs, read_sinograms
 from rectv_core.errors import ParameterError
@@ -13,7 +14,7 @@ from rectv_core.planning.plan import Part, Plan
 from rectv_core.planning.selection import views_during
 from rectv_core.projection.gridding import Grid
 from rectv_core.projection.spectra import Geometry
-from rectv_core.results import Volume
+from rectv_core.results import Summary, Volume
 from rectv_core.scans.scan import Scan
 
 
@@ -29,6 +30,16 @@ class Measurements:
 class Solution:
     volume: Floats  # (slice, frame, y, x) with overlap and margin, per binned pixel
     objective: list[float]  # at the start and after each iteration; empty with FBP
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a finished part adds to the job's summary."""
+
+    device: str
+    repairs: Repairs
+    objective: list[float]
+    display_range: tuple[float, float]
 
 
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
@@ -51,17 +62,47 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
 
 def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> tuple[float, float]:
     """Write the part's own slices and frames, and return the range of their usual values."""
+    frames = plan.problem.frames_of(part.window)
+    stride, lows, highs = max(1, plan.problem.width // 48), [], []
+    for index in part.slab.kept:
+        images = frame_images(plan, part, solution.volume[index - part.slab.solved.start], frames)
+        glimpses = []
+        for frame, image in zip(frames, images, strict=True):
+            out[frame, index] = image
+            glimpses.append(image[::stride, ::stride].flatten())
+        low, high = np.percentile(glimpses, [0.5, 99.8], axis=1)
+        lows.append(low.min())
+        highs.append(high.max())
+    return float(min(lows)), float(max(highs))
+
+
+def frame_images(plan: Plan, part: Part, history: Floats, frames: Indices) -> Iterator[Floats]:
+    """Some `frames` of the result, from one slice (frame, y, x) of the part's unknowns."""
     problem = plan.problem
-    frames = problem.frames_of(part.window)
     basis = plan.parameters.basis if plan.parameters.method == "tv" else "step"
     timeline = problem.timeline.section(part.window.solved)
     weights = basis_weights(basis, timeline, problem.frame_times[frames]) / problem.binning
     inner, disc = slice(problem.margin, problem.margin + problem.width), Grid(problem.width).mask()
-    stride, glimpses = max(1, problem.width // 48), []
-    for frame, mixture in zip(frames, weights.astype(np.float32), strict=True):
-        for index in part.slab.kept:
-            history = solution.volume[index - part.slab.solved.start, :, inner, inner]
-            image = sum(mixture[j] * history[j] for j in np.flatnonzero(np.abs(mixture) > 1e-7))
-            out[frame, index] = image = np.where(disc, image, 0)
-            glimpses.append(np.percentile(image[::stride, ::stride], [0.5, 99.8]))
-    return float(np.min(glimpses)), float(np.max(glimpses))
+    for mixture in weights.astype(np.float32):
+        terms = np.flatnonzero(np.abs(mixture) > 1e-7)
+        yield np.where(disc, sum(mixture[j] * history[j, inner, inner] for j in terms), 0)
+
+
+def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summary:
+    """The objective is the parts' sum, each held at its last value once its part had stopped."""
+    histories = [outcome.objective for outcome in outcomes]
+    longest = max(map(len, histories))
+    objective = [sum(each[min(i, len(each) - 1)] for each in histories) for i in range(longest)]
+    lows, highs = zip(*(outcome.display_range for outcome in outcomes), strict=True)
+    repairs = sum((outcome.repairs for outcome in outcomes), Repairs())
+    devices = {outcome.device for outcome in outcomes}
+    device = devices.pop() if len(devices) == 1 else "auto"
+    return Summary(
+        parameters=plan.parameters.model_copy(update={"device": device}),
+        shape=plan.problem.shape,
+        warnings=[*plan.warnings, *repairs.warnings()],
+        iterations=max(0, longest - 1),
+        objective=objective,
+        seconds=seconds,
+        display_range=(min(lows), max(highs)),
+    )

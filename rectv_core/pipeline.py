@@ -2,29 +2,24 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from dataclasses import replace
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
-from threading import Event
-from typing import TypeVar
 
 import numpy as np
 
-from rectv_core.arrays import Array, Indices
 from rectv_core.corrections import Repairs
 from rectv_core.devices.base import Device
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
-from rectv_core.parts import read_part, write_part
-from rectv_core.planning.plan import Plan
+from rectv_core.parts import Outcome, Solution, summarise, write_part
+from rectv_core.planning.plan import Part, Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.progress import Meter, Progress, Reporter, Stage, report_nothing
+from rectv_core.progress import Meter, Progress, Reporter, report_nothing
+from rectv_core.reading import Reader
 from rectv_core.results import Summary, Volume, describe, new_result
 from rectv_core.scans import open_scan, scan_from_arrays
-from rectv_core.scans.scan import Scan, Stack
-from rectv_core.solving import solve_part
-
-T = TypeVar("T")
+from rectv_core.scans.scan import Scan
+from rectv_core.solving import Moment, solve_part
 
 
 def reconstruct_file(
@@ -50,40 +45,31 @@ def run(device: Device, scan: Scan, plan: Plan, out: Volume, report: Reporter) -
     """Solve the parts in turn, while one thread reads the next and another writes the last."""
     started, parts = time.monotonic(), plan.parts
     meter = Meter(report, len(parts), plan.parameters.iterations)
-    stopped = Event()
-    scan = replace(scan, projections=_Interruptible(scan.projections, stopped))
-    repairs, histories = Repairs(), []
-    writes: list[Future[tuple[float, float]]] = []
-    with ThreadPoolExecutor(2, "rectv-io") as pool:
-        try:
-            reading = pool.submit(read_part, scan, plan, parts[0])
-            for number, part in enumerate(parts):
-                meter.begin(number)
-                data = _await(reading, meter, "reading")
-                if number + 1 < len(parts):
-                    reading = pool.submit(read_part, scan, plan, parts[number + 1])
-                meter.tell("solving")
-                solution = solve_part(device, plan, part, data, meter.iterated)
-                if writes:
-                    _await(writes[-1], meter, "writing")
-                writes.append(pool.submit(write_part, plan, part, solution, out))
-                repairs += data.repairs
-                histories.append(solution.objective)
-                del data, solution  # before the next part takes its memory
-            meter.begin(len(parts))
-            lows, highs = zip(*(_await(write, meter, "writing") for write in writes), strict=True)
-        finally:
-            stopped.set()
-    objective = _total(histories)
-    return Summary(
-        parameters=plan.parameters.model_copy(update={"device": device.name}),
-        shape=plan.problem.shape,
-        warnings=[*plan.warnings, *repairs.warnings()],
-        iterations=max(0, len(objective) - 1),
-        objective=objective,
-        seconds=time.monotonic() - started,
-        display_range=(min(lows), max(highs)),
-    )
+    outcomes: list[Future[Outcome]] = []
+
+    def watch(moment: Moment) -> None:
+        meter.iterated(moment.iteration, moment.done)
+
+    def write(part: Part, solution: Solution, repairs: Repairs) -> Outcome:
+        usual = write_part(plan, part, solution, out)
+        return Outcome(device.name, repairs, solution.objective, usual)
+
+    with ThreadPoolExecutor(1, "rectv-write") as writer, Reader(scan, plan) as reader:
+        reading = reader.start(parts[0])
+        for number, part in enumerate(parts):
+            meter.begin(number)
+            data = meter.wait_for(reading, "reading")
+            if number + 1 < len(parts):
+                reading = reader.start(parts[number + 1])
+            meter.tell("solving")
+            solution = solve_part(device, plan, part, data, watch)
+            if outcomes:
+                meter.wait_for(outcomes[-1], "writing")
+            outcomes.append(writer.submit(write, part, solution, data.repairs))
+            del data, solution  # before the next part takes its memory
+        meter.begin(len(parts))
+        meter.wait_for(outcomes[-1], "writing")
+    return summarise(plan, [done.result() for done in outcomes], time.monotonic() - started)
 
 
 def warm_up() -> None:
@@ -92,30 +78,3 @@ def warm_up() -> None:
     scan = scan_from_arrays(np.zeros((16, 1, 16), np.float32), np.arange(16) * 22.5, parameters)
     plan = make_plan(scan, parameters)
     run(select_device("auto"), scan, plan, np.empty(plan.problem.shape), report_nothing)
-
-
-def _await(future: Future[T], meter: Meter, stage: Stage) -> T:
-    """Keep reporting while we wait, since a report is the caller's chance to cancel."""
-    meter.tell(stage)
-    while not wait([future], timeout=0.5).done:
-        meter.tell(stage)
-    return future.result()
-
-
-def _total(histories: list[list[float]]) -> list[float]:
-    """The sum of the parts' objectives, each held at its last value once its part had stopped."""
-    longest = max(map(len, histories))
-    return [sum(history[min(i, len(history) - 1)] for history in histories) for i in range(longest)]
-
-
-class _Interruptible:
-    """Projections whose reader gives up at its next block once the job has ended."""
-
-    def __init__(self, stack: Stack, stopped: Event) -> None:
-        self.shape, self.dtype = stack.shape, stack.dtype
-        self._stack, self._stopped = stack, stopped
-
-    def read(self, images: Indices, rows: slice) -> Array:
-        if self._stopped.is_set():
-            raise CancelledError
-        return self._stack.read(images, rows)

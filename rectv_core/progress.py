@@ -2,8 +2,11 @@
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeVar
+
+T = TypeVar("T")
 
 Stage = Literal["preparing", "reading", "solving", "writing"]
 
@@ -22,6 +25,10 @@ class Progress:
 # Called on the caller's thread, at least once an iteration. Whatever it raises ends the
 # reconstruction, leaves no result behind and reaches the caller: that is how to cancel.
 Reporter = Callable[[Progress], None]
+
+
+class Pause(Exception):
+    """Raised by a reporter to stop a part that will be taken up again: it saves its checkpoint."""
 
 
 def report_nothing(progress: Progress) -> None:
@@ -44,6 +51,13 @@ class Meter:
     def iterated(self, iteration: int, share_of_part: float) -> None:
         self._done = (self._part + share_of_part) / self._parts
         self.tell("solving", iteration)
+
+    def wait_for(self, future: Future[T], stage: Stage) -> T:
+        """Keep reporting while we wait, since a report is the caller's chance to cancel."""
+        self.tell(stage)
+        while not wait([future], timeout=0.5).done:
+            self.tell(stage)
+        return future.result()
 
     def tell(self, stage: Stage, iteration: int | None = None) -> None:
         percent = self._PREPARED + (self._SOLVED - self._PREPARED) * self._done

@@ -24,7 +24,7 @@ class Signal:
 
 
 def measure_signal(views: Floats, next_views: Floats, shifts: list[float]) -> Signal:
-    """From a sample (row, view, column), the views that follow those, and each half-turn's shift."""
+    """From a sample (row, view, column), the views after those, and each half-turn's shift."""
     slope = float(np.median(np.abs(views[..., 4:] - views[..., :-4]))) / 4
     # A burst in a still scan is worth less than the same distance covered steadily.
     speed = float(np.mean(shifts) + np.median(shifts)) / 2 if shifts else 0.0

@@ -24,7 +24,7 @@ def size_in_words(size: float) -> str:
 
 
 def _control_group_room(root: Path) -> Iterator[int]:
-    """What is left under each memory limit that Docker, Slurm or systemd has put on this process."""
+    """What is left under each memory limit that Docker, Slurm or systemd has put on us."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:

@@ -49,6 +49,12 @@ def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
     return np.empty(shape, np.float32)
 
 
+def require_disk(shape: tuple[int, ...], place: Path, copies: int = 1) -> None:
+    """Refuse a result that the disk cannot hold `copies` times."""
+    holder = "its disk" if copies == 1 else f"its disk, which must hold it {copies} times at first,"
+    _require_room(shape, shutil.disk_usage(place).free, holder, "Free some space", copies)
+
+
 @contextmanager
 def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Dataset]:
     """Yield the volume of a file that appears at `path` only when the block has ended well."""
@@ -58,7 +64,7 @@ def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Da
             "Choose another name."
         )
     with replacing(path) as draft:
-        _require_room(shape, shutil.disk_usage(draft).free, "its disk", "Free some space")
+        require_disk(shape, draft)
         # Nobody else knows the draft's name, and some network file systems cannot lock.
         with h5py.File(draft, "w", locking=False) as file:
             tile = math.ceil(shape[3] / math.ceil(shape[3] / _TILE))
@@ -116,8 +122,10 @@ def _may_be_measured(path: Path) -> bool:
         return True
 
 
-def _require_room(shape: tuple[int, ...], free: int, place: str, remedy: str) -> None:
-    if (needed := 4 * math.prod(shape)) > free:
+def _require_room(
+    shape: tuple[int, ...], free: int, place: str, remedy: str, copies: int = 1
+) -> None:
+    if copies * (needed := 4 * math.prod(shape)) > free:
         raise RectvError(
             f"The result takes {size_in_words(needed)}, and {place} has {size_in_words(free)} "
             f"free. {remedy}, or ask for fewer `frames`, `rows` or `half_turns`, or a larger "

@@ -10,12 +10,37 @@ in its over-relaxed form (Condat, 2013). With duals y for the data and p for the
 """
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Protocol
 
+from rectv_core.arrays import Floats
 from rectv_core.devices.base import DeviceArray, Steps
 from rectv_core.projection.projector import Projector
 from rectv_core.steps import choose_steps
+
+
+class Iteration(Protocol):
+    """A solver as its callers see it, wherever it keeps its state. Arrays are on the host."""
+
+    rows: int
+
+    def step(self) -> None: ...
+
+    def objective(self) -> float: ...
+
+    def stride(self) -> float: ...
+
+    def frames(self, row: int) -> Floats:
+        """One row (frame, y, x) of the volume."""
+
+    def result(self) -> Floats:
+        """The whole volume."""
+
+    def read_row(self, row: int) -> dict[str, Floats]:
+        """All of one row that the next step depends on."""
+
+    def write_row(self, row: int, state: Mapping[str, Floats]) -> None: ...
 
 
 class Solver:
@@ -31,7 +56,7 @@ class Solver:
     ) -> None:
         device, geometry = projector.device, projector.geometry
         rows, frames, width, _ = volume.shape
-        self.volume = volume
+        self.volume, self.rows = volume, rows
         self._device, self._projector, self._measured = device, projector, measured
         self._steps, data_steps = choose_steps(
             geometry, projector.weights, tv_weight, time_scale, rows
@@ -70,6 +95,28 @@ class Solver:
         """‖d‖: how far the last iteration moved the volume."""
         return math.sqrt(self._total(self._movement))
 
+    def frames(self, row: int) -> Floats:
+        return self._device.download(self.volume[row])
+
+    def result(self) -> Floats:
+        return self._device.download(self.volume)
+
+    def read_row(self, row: int) -> dict[str, Floats]:
+        return {name: self._device.download(array[row]) for name, array in self._state.items()}
+
+    def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
+        for name, array in self._state.items():
+            self._device.assign(array[row], state[name])
+
+    @property
+    def _state(self) -> dict[str, DeviceArray]:
+        return {
+            "volume": self.volume,
+            "gradient_dual": self._gradient_dual,
+            "data_dual": self._data_dual,
+            "residual": self._residual,
+        }
+
     def _update_duals(self, ahead: DeviceArray, steps: Steps) -> None:
         self._projector.forward(ahead, self._predicted)
         self._device.update_data_dual(
@@ -90,25 +137,34 @@ class Solver:
         return float(self._device.download(sums).sum(dtype=float))
 
 
-def iterate(
-    solver: Solver, iterations: int, tolerance: float, watch: Callable[[int, float], None]
-) -> list[float]:
-    """Step until a stride is under `tolerance` of the longest; return the objective's history.
+@dataclass(frozen=True)
+class Course:
+    """How the iterations have gone so far."""
 
-    Strides are judged against each other, not against the volume, so that the rule holds alike
-    for an empty row and for faint detail in a dense sample.
+    objective: list[float]  # at the start and after each
+    strides: list[float]
+
+
+def iterate(
+    solver: Iteration, course: Course, iterations: int, tolerance: float
+) -> Iterator[float]:
+    """Step until a stride is under `tolerance` of the longest, adding each step to `course`.
+
+    Yields the estimated share of the work that is done, at the start and after each step. Strides
+    are judged against each other, not against the volume, so that the rule holds alike for an
+    empty row and for faint detail in a dense sample.
     """
-    history, longest, done = [solver.objective()], 0.0, 0.0
-    watch(0, done)
-    for iteration in range(1, iterations + 1):
+    done = 0.0
+    while True:
+        if strides := course.strides:
+            # Strides fall about as 1 / iteration, which tells how much is left.
+            nearness = (
+                tolerance * max(strides) / strides[-1] if strides[-1] else float(tolerance > 0)
+            )
+            done = min(1.0, max(done, len(strides) / iterations, nearness))
+        yield done
+        if done == 1:
+            return
         solver.step()
-        history.append(solver.objective())
-        stride = solver.stride()
-        longest = max(longest, stride)
-        # Strides fall about as 1 / iteration, which tells how much is left.
-        nearness = tolerance * longest / stride if stride else float(tolerance > 0)
-        done = min(1.0, max(done, iteration / iterations, nearness))
-        watch(iteration, done)
-        if nearness >= 1:
-            break
-    return history
+        course.objective.append(solver.objective())
+        course.strides.append(solver.stride())

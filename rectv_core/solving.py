@@ -1,14 +1,31 @@
 """Solving one part of a plan on a device."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
+from rectv_core.arrays import Floats
 from rectv_core.bases import basis_weights
+from rectv_core.checkpoints import Checkpoint
 from rectv_core.devices.base import Device
 from rectv_core.fbp import filtered_backprojection, half_turn_weights
 from rectv_core.parts import Measurements, Solution
 from rectv_core.planning.plan import Part, Plan
+from rectv_core.progress import Pause
 from rectv_core.projection.projector import Projector
-from rectv_core.solver import Solver, iterate
+from rectv_core.solver import Course, Iteration, Solver, iterate
+
+
+@dataclass(frozen=True)
+class Moment:
+    """How a part stands between two iterations."""
+
+    objective: list[float]
+    done: float  # an estimate of the share of the part
+    frames: Callable[[int], Floats]  # from a row of the part to its (frame, y, x)
+
+    @property
+    def iteration(self) -> int:
+        return len(self.objective) - 1
 
 
 def solve_part(
@@ -16,25 +33,44 @@ def solve_part(
     plan: Plan,
     part: Part,
     data: Measurements,
-    watch: Callable[[int, float], None],
+    watch: Callable[[Moment], None],
+    checkpoint: Checkpoint | None = None,
 ) -> Solution:
-    """`watch` hears of each iteration, with an estimate of the share of the part that is done."""
-    problem, parameters = plan.problem, plan.parameters
+    """`watch` is called before the first iteration and after each."""
+    parameters = plan.parameters
+    if parameters.method == "fbp":
+        times = plan.problem.timeline.section(part.window.solved).times
+        windows = half_turn_weights(data.times, times)
+        volume = filtered_backprojection(
+            device, data.geometry, data.sinograms, windows, parameters.filter
+        )
+        return Solution(device.download(volume), [])
+
+    solver = _start(device, plan, part, data)
+    course = (checkpoint and checkpoint.restore(solver)) or Course([solver.objective()], [])
+    try:
+        for done in iterate(solver, course, parameters.iterations, parameters.tolerance):
+            watch(Moment(course.objective, done, solver.frames))
+            if checkpoint and checkpoint.due and done < 1:
+                checkpoint.save(solver, course)
+    except Pause:
+        if checkpoint:
+            checkpoint.save(solver, course)
+        raise
+    return Solution(solver.result(), course.objective)
+
+
+def _start(device: Device, plan: Plan, part: Part, data: Measurements) -> Iteration:
+    problem = plan.problem
     timeline = problem.timeline.section(part.window.solved)
     windows = half_turn_weights(data.times, timeline.times)
     # A smooth start spares the iterations that would go into removing its noise.
-    filter = parameters.filter if parameters.method == "fbp" else "hann"
-    volume = filtered_backprojection(device, data.geometry, data.sinograms, windows, filter)
-    if parameters.method == "fbp":
-        return Solution(device.download(volume), [])
-
-    weights = basis_weights(parameters.basis, timeline, data.times)
-    solver = Solver(
+    volume = filtered_backprojection(device, data.geometry, data.sinograms, windows, "hann")
+    weights = basis_weights(plan.parameters.basis, timeline, data.times)
+    return Solver(
         Projector(device, data.geometry, weights),
         device.upload(data.geometry.to_spectra(data.sinograms)),
         volume,
         problem.tv_weight,
         time_scale=problem.time_weight / timeline.interval,
     )
-    objective = iterate(solver, parameters.iterations, parameters.tolerance, watch)
-    return Solution(device.download(volume), objective)

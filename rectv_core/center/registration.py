@@ -126,7 +126,7 @@ def _trust(misfit: Floats, window: int) -> Floats:
 
 
 def _sample(rows: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """Values and slopes of the cubic B-spline on `rows`, whose noise hardly depends on the place."""
+    """Values and slopes of the cubic B-spline on `rows`, whose noise hardly varies with place."""
     whole = np.floor(columns).astype(int)
     t = columns - whole
     a, b, c, d = (

@@ -76,7 +76,7 @@ def along_rows(data: Floats, where: Indices) -> tuple[Floats, Floats]:
 
 
 def fill(data: Floats, where: Indices) -> None:
-    """Replace the NaN at `where` from the neighbours that agree best; NaN stays if none is sound."""
+    """Replace the NaN at `where` from the neighbours that agree best; it stays if none is sound."""
     values, doubt = along_rows(data, where)
     for batch in _batches(np.arange(len(where))):
         above, below = _around(data, where[batch], _ABOVE_AND_BELOW)

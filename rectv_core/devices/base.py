@@ -51,6 +51,9 @@ class Device(Protocol):
     def download(self, array: DeviceArray) -> Array:
         """The array on the host. It may share memory with `array`."""
 
+    def assign(self, array: DeviceArray, values: Array) -> None:
+        """Overwrite `array` from the host."""
+
     def clear(self, array: DeviceArray) -> None: ...
 
     def fourier_transform(self, grid: Grid) -> FourierTransform: ...

@@ -11,6 +11,9 @@ from rectv_core.projection.gridding import LANES
 _ROW_OVERLAP = 3
 _TIME_OVERLAP = 2.0  # half-turns, and as many frames at least
 _FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan
+# Taller slabs would save under a tenth of the work, and leave other workers idle and urgent jobs
+# waiting.
+_TV_ROWS = 64
 _FBP_ROWS = 16  # rows do not couple in FBP, so small slabs are free and show progress
 
 
@@ -71,7 +74,7 @@ def divide(workload: Workload, limit: int) -> Division | None:
     """The division within `limit` bytes that repeats the least work, if there is one."""
     slices, frames = workload.problem.slices, workload.problem.timeline.size
     row_overlap, frame_overlap = workload.overlaps
-    tallest = slices if workload.iterative else _FBP_ROWS
+    tallest = _TV_ROWS if workload.iterative else _FBP_ROWS
     heights = [height for height in _lengths(slices, row_overlap) if height <= tallest]
     choices = [
         (_work(slices, height, row_overlap) * _work(frames, length, frame_overlap), -height, length)

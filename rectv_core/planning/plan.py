@@ -1,14 +1,22 @@
 """The plan of a job: plain data, from which any process can solve any of its parts."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from rectv_core.arrays import Floats, Indices
 from rectv_core.bases import Timeline
 from rectv_core.edges import Air
 from rectv_core.parameters import Parameters
 from rectv_core.projection.gridding import Grid
+
+StoredRange = Annotated[
+    range,
+    PlainValidator(lambda ends: range(*ends)),
+    PlainSerializer(lambda span: [span.start, span.stop]),
+]
 
 
 @dataclass(frozen=True)
@@ -39,7 +47,7 @@ class Part:
 class Problem:
     """What is to be reconstructed. Lengths are in binned pixels unless they say otherwise."""
 
-    rows: range  # unbinned; one bin or more, or else the single short bin that there is
+    rows: StoredRange  # unbinned; one bin or more, or else the single short bin that there is
     binning: int
     width: int  # of the detector and of a slice
     margin: int  # modelled beyond each side of a slice
@@ -95,3 +103,10 @@ class Plan:
         """Every slab of every window that has a frame to write, in the order of the scan."""
         windows = [window for window in self.windows if len(self.problem.frames_of(window))]
         return [Part(slab, window) for window in windows for slab in self.slabs]
+
+    def to_json(self) -> bytes:
+        return TypeAdapter(Plan).dump_json(self)
+
+    @staticmethod
+    def from_json(text: bytes | str) -> "Plan":
+        return TypeAdapter(Plan).validate_json(text)

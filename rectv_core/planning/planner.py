@@ -25,8 +25,11 @@ _SAMPLE_VIEWS = 1024
 _SHARE_OF_FREE_MEMORY = 0.8
 
 
-def make_plan(scan: Scan, parameters: Parameters) -> Plan:
-    """Reads only a bounded sample of the scan, however large that is."""
+def make_plan(scan: Scan, parameters: Parameters, memory_share: float = 1) -> Plan:
+    """Reads only a bounded sample of the scan, however large that is.
+
+    A part may count on `memory_share` of what is free, when others run beside it.
+    """
     rows, half_turns = select_rows(scan, parameters), select_half_turns(scan, parameters)
     views, binning = scan.views(*half_turns), parameters.binning
     start, stop = time_span(scan, views)
@@ -74,7 +77,7 @@ def make_plan(scan: Scan, parameters: Parameters) -> Plan:
         tv_weight=tv_weight,
         time_weight=time_weight,
     )
-    division, memory_limit = _fit_in_memory(scan, parameters, problem, views)
+    division, memory_limit = _fit_in_memory(scan, parameters, problem, views, memory_share)
     chosen = {
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
@@ -128,7 +131,7 @@ def _read_sample(
 
 
 def _fit_in_memory(
-    scan: Scan, parameters: Parameters, problem: Problem, views: Indices
+    scan: Scan, parameters: Parameters, problem: Problem, views: Indices, share: float
 ) -> tuple[Division, int]:
     """The division of the job, and the limit that it was made for."""
     times = scan.times[views]
@@ -143,7 +146,7 @@ def _fit_in_memory(
         local_basis=parameters.method == "fbp" or parameters.basis in LOCAL_BASES,
         reading_bytes=working_bytes(scan, parameters, len(views), len(problem.rows)),
     )
-    free = free_memory()
+    free = share * free_memory()
     limit = int(parameters.memory_limit or _SHARE_OF_FREE_MEMORY * free)
     division = divide(workload, limit)
     if division and division.memory > free:  # a limit meant for a larger machine

@@ -71,7 +71,7 @@ class Grid:
         return np.minimum(column, column[::-1]) >= self.disc()[:, None]
 
     def rays(self, angles: Floats) -> Array:
-        """The first sample of each ray, as (line, column) of the grid; the kth is 2k + 1 times it."""
+        """Each ray's first sample, as (line, column) of the grid; the kth is 2k + 1 times it."""
         direction = np.stack([-np.sin(angles), np.cos(angles)], axis=1)
         return np.rint(direction * self.cells / (2 * self.period) * 2**CELL_BITS).astype(np.int64)
 

@@ -7,7 +7,7 @@ from rectv_core.bases import Timeline, basis_weights
 from rectv_core.projection.gridding import Grid
 from rectv_core.projection.projector import Projector
 from rectv_core.projection.spectra import Geometry
-from rectv_core.solver import Solver, iterate
+from rectv_core.solver import Course, Solver, iterate
 
 TV_WEIGHT = 0.8
 
@@ -51,8 +51,10 @@ class Tiny:
         return reference.objective(self.matrix, self.data, self.gradient, TV_WEIGHT, voxels)
 
 
-def ignore(iteration, done):
-    pass
+def solve(solver, iterations, tolerance):
+    course = Course([solver.objective()], [])
+    list(iterate(solver, course, iterations, tolerance))
+    return course.objective
 
 
 @pytest.mark.parametrize(
@@ -68,7 +70,7 @@ def ignore(iteration, done):
 def test_the_solver_finds_the_minimiser_that_a_dense_method_finds(device, options):
     tiny = Tiny(device, **options)
     best = reference.minimise_by_admm(tiny.matrix, tiny.data, tiny.gradient, TV_WEIGHT)
-    iterate(tiny.solver, 600, 0, ignore)
+    solve(tiny.solver, 600, 0)
     assert reference.relative_error(tiny.voxels(), best) < 3e-3
     assert tiny.objective(tiny.voxels()) == pytest.approx(tiny.objective(best), rel=1e-3)
 
@@ -82,16 +84,13 @@ def test_the_reported_objective_is_that_of_the_current_volume(device):
 
 def test_tolerance_stops_early_and_zero_runs_every_iteration(device):
     loose, tight, every = (
-        iterate(Tiny(device).solver, 300, tolerance, ignore) for tolerance in (0.05, 0.005, 0)
+        solve(Tiny(device).solver, 300, tolerance) for tolerance in (0.05, 0.005, 0)
     )
     assert 1 < len(loose) < len(tight) < len(every) == 301
     assert every[-1] < loose[-1] < loose[0]
 
 
 def test_progress_never_falls_and_ends_at_one(device):
-    heard = []
-    iterate(Tiny(device).solver, 300, 0.02, lambda *report: heard.append(report))
-    iterations, done = zip(*heard, strict=True)
-    assert iterations == tuple(range(len(heard)))
-    assert sorted(done) == list(done)
-    assert done[-1] == 1
+    done = list(iterate(Tiny(device).solver, Course([0.0], []), 300, 0.02))
+    assert sorted(done) == done
+    assert (done[0], done[-1]) == (0, 1)

@@ -34,6 +34,9 @@ class Cpu:
     def download(self, array: Array) -> Array:
         return array
 
+    def assign(self, array: Array, values: Array) -> None:
+        array[...] = values
+
     def clear(self, array: Array) -> None:
         flat = array.reshape(-1)
         self._crew.run(lambda first, last: flat[first:last].fill(0), shares(0, flat.size, 2**19))
