@@ -9,8 +9,10 @@ from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 from rectv_core.arrays import Floats, Indices
 from rectv_core.bases import Timeline
 from rectv_core.edges import Air
+from rectv_core.motion import MotionTimeline
 from rectv_core.parameters import Parameters
 from rectv_core.projection.gridding import Grid
+from rectv_core.regularisation import Signal
 
 StoredRange = Annotated[
     range,
@@ -96,6 +98,8 @@ class Plan:
     slabs: tuple[Piece, ...]
     windows: tuple[Piece, ...]
     memory: int  # the most bytes that running it takes
+    signal: Signal
+    motion: MotionTimeline
     warnings: tuple[str, ...]
 
     @property

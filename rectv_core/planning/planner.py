@@ -90,7 +90,8 @@ def make_plan(scan: Scan, parameters: Parameters, memory_share: float = 1) -> Pl
         "memory_limit": memory_limit,
     }
     used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
-    return Plan(used, problem, division.slabs, division.windows, division.memory, tuple(warnings))
+    slabs, windows = division.slabs, division.windows
+    return Plan(used, problem, slabs, windows, division.memory, signal, motion, tuple(warnings))
 
 
 def _weights(
