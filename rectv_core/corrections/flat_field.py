@@ -13,6 +13,7 @@ from rectv_core.scans.scan import Reference, Scan, Stack
 
 LEAST_TRANSMISSION = 1e-5
 FRAMES_AT_ONCE = 12
+BAND_PIXELS = 2**18  # of one projection, corrected together
 
 _LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
 _NORMALISED = 4  # a flat below this is in some other unit than counts
@@ -29,9 +30,9 @@ class _Series:
     positions: Floats
 
     @classmethod
-    def read(cls, references: tuple[Reference, ...], rows: slice) -> "_Series":
+    def read(cls, references: tuple[Reference, ...], rows: slice, batches: int | None) -> "_Series":
         sets = {
-            position: _mean([reference.images for reference in together], rows)
+            position: _mean([reference.images for reference in together], rows, batches)
             for position, together in groupby(references, lambda reference: reference.position)
         }
         return cls(np.stack(list(sets.values())), np.array(list(sets), float))
@@ -49,13 +50,14 @@ class _Series:
 class FlatField:
     """Reads a band of rows as line integrals."""
 
-    def __init__(self, scan: Scan, rows: slice) -> None:
+    def __init__(self, scan: Scan, rows: slice, batches: int | None = None) -> None:
+        """With `batches`, only so many times `FRAMES_AT_ONCE` of the flats and darks are read."""
         self.scan, self.rows = scan, rows
         if scan.values != "counts":
             return
-        self._flats = _Series.read(scan.flats, rows)
+        self._flats = _Series.read(scan.flats, rows, batches)
         no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
-        self._darks = _Series.read(scan.darks, rows) if scan.darks else no_dark
+        self._darks = _Series.read(scan.darks, rows, batches) if scan.darks else no_dark
         for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
             flat[_defective(flat, self._darks.at(np.array([position]))[0])] = np.nan
 
@@ -91,6 +93,15 @@ class FlatField:
         return np.where(beam > _NORMALISED, _LEAST_COUNT / beam, LEAST_TRANSMISSION)
 
 
+def glance(scan: Scan, view: int) -> Floats:
+    """One whole projection as line integrals, from a few flats and darks. Gaps are left at 0."""
+    _, height, columns = scan.projections.shape
+    step = max(1, BAND_PIXELS // columns)
+    bands = [slice(top, min(top + step, height)) for top in range(0, height, step)]
+    pieces = [FlatField(scan, rows, batches=1).read(np.array([view]))[0][0] for rows in bands]
+    return np.nan_to_num(np.concatenate(pieces))
+
+
 def _defective(flat: Floats, dark: Floats) -> Array:
     """Pixels that respond to the open beam quite unlike their neighbours, or glow in the dark."""
     response, dark = np.nan_to_num(flat - dark), np.nan_to_num(dark)
@@ -99,7 +110,7 @@ def _defective(flat: Floats, dark: Floats) -> Array:
     return (response <= _DEAD * np.abs(usual)) | (response > _HOT * usual) | glows
 
 
-def _mean(stacks: list[Stack], rows: slice) -> Floats:
+def _mean(stacks: list[Stack], rows: slice, most_batches: int | None) -> Floats:
     """The mean image, without zingers, blank frames and values that are not finite."""
     total = np.zeros((rows.stop - rows.start, stacks[0].shape[2]))
     count = np.zeros_like(total)
@@ -107,7 +118,7 @@ def _mean(stacks: list[Stack], rows: slice) -> Floats:
         for stack in stacks:
             # Each batch spans the whole stack, so a run of blank frames is a minority in all.
             batches = math.ceil(stack.shape[0] / FRAMES_AT_ONCE)
-            for first in range(batches):
+            for first in range(batches)[:most_batches]:
                 frames = stack.read(np.arange(first, stack.shape[0], batches), rows)
                 frames = frames.astype(np.float32, copy=False)
                 frames[np.isinf(frames)] = np.nan

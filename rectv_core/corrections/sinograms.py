@@ -6,14 +6,13 @@ import numpy as np
 
 from rectv_core.arrays import Floats, Indices
 from rectv_core.corrections import paganin, pixels
-from rectv_core.corrections.flat_field import FRAMES_AT_ONCE, FlatField
+from rectv_core.corrections.flat_field import BAND_PIXELS, FRAMES_AT_ONCE, FlatField
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.stripes import find_stripes
 from rectv_core.corrections.survey import survey
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
-_BAND_PIXELS = 2**18  # of one projection
 _BLOCK_PIXELS = 2**18  # of the projections corrected together
 
 
@@ -69,7 +68,7 @@ class _Layout:
         if parameters.paganin:
             blur = paganin.blur_length(parameters.paganin, scan.pixel_size_um)
             halo += paganin.row_reach(blur)
-        most = max(_BAND_PIXELS // columns, 2 * halo, parameters.binning)
+        most = max(BAND_PIXELS // columns, 2 * halo, parameters.binning)
         rows = max(1, min(rows, most - most % parameters.binning))
         area = min(rows + 2 * halo, height) * columns
         return cls(rows, halo, area, max(_BLOCK_PIXELS // area, FRAMES_AT_ONCE - 2), blur)

@@ -99,7 +99,7 @@ def test_parts_equal_the_whole_however_rows_and_views_are_divided(binning):
 
 def test_the_size_of_bands_and_blocks_changes_nothing(monkeypatch):
     whole, repairs = correct(damaged_scan(), binning=2)
-    monkeypatch.setattr(module, "_BAND_PIXELS", 1)
+    monkeypatch.setattr(module, "BAND_PIXELS", 1)
     monkeypatch.setattr(module, "_BLOCK_PIXELS", 1)
     pieces, found = correct(damaged_scan(), binning=2)
     np.testing.assert_array_equal(pieces, whole)
