@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import reconstruct, service, simulate
+from rectv.cli import export, reconstruct, service, simulate
 from rectv_core.errors import RectvError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 for command in (
     service.serve,
     reconstruct.reconstruct,
+    export.export,
     simulate.simulate,
     service.api,
     service.worker,
