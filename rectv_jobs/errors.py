@@ -12,6 +12,18 @@ class ConflictError(RectvError):
     """The request is sound, but does not suit the state of the job."""
 
 
+class QueueFullError(RectvError):
+    def __init__(self, most: int) -> None:
+        super().__init__(
+            f"You already have {most} jobs waiting or running, which is your limit. "
+            "Wait for one to end, or cancel one."
+        )
+
+
+class HomeError(RectvError):
+    """The home cannot be written: its disk is full, most likely."""
+
+
 class BrokerError(RectvError):
     """Redis is down, frozen or refusing. Trying again later may work."""
 

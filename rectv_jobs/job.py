@@ -1,62 +1,27 @@
-"""What is asked for, and what is known of it."""
+"""What is known of a job."""
 
-import hashlib
-import json
-import re
 from datetime import datetime
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
-from pydantic import BaseModel, ConfigDict, Field, field_validator
+from pydantic import BaseModel, ConfigDict
 
-from rectv_core.parameters import Parameters
-from rectv_core.parameters.base import Model
+from rectv_core.parameters.sweep import Sweep
+from rectv_jobs.submission import Priority
 
 Status = Literal["accepted", "running", "successful", "failed", "dismissed"]
+DeviceKind = Literal["cpu", "cuda"]
 
-_NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
-
-
-class Submission(Model):
-    """A request to reconstruct a scan."""
-
-    scan: Annotated[str, Field(min_length=1, max_length=4096)]
-    """A file or folder on the server, inside a data root. May be relative to a root."""
-
-    parameters: Parameters = Parameters()
-
-    name: Annotated[str, Field(max_length=1000)] | None = None
-    """Any label that helps you to find the job again."""
-
-    def fingerprint(self) -> str:
-        """Equal for requests that mean the same, however they were spelt."""
-        meaning = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
-        return hashlib.sha256(meaning.encode()).hexdigest()
-
-    @field_validator("parameters", mode="before")
-    @classmethod
-    def _null_is_none_given(cls, parameters: Any) -> Any:
-        return {} if parameters is None else parameters
-
-    @field_validator("*", mode="before")
-    @classmethod
-    def _holds_only_text(cls, value: Any) -> Any:
-        """JSON can spell strings that no path, store or response can hold."""
-        pending = [value]
-        while pending:
-            match pending.pop():
-                case dict() as members:
-                    pending += [*members, *members.values()]
-                case list() as items:
-                    pending += items
-                case str() as text if _NOT_TEXT.search(text):
-                    raise ValueError("must not contain NUL characters or lone surrogates")
-        return value
+OPERATOR = "operator"  # the owner of jobs submitted with the operator's key
 
 
-class Result(BaseModel):
-    """What a successful job made."""
+class Described(BaseModel):
+    """A model whose fields' docstrings reach the API's description."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)
+
+
+class Result(Described):
+    """What a successful job made."""
 
     shape: tuple[int, int, int, int]
     """Frames, rows, y and x of the volume."""
@@ -65,21 +30,66 @@ class Result(BaseModel):
     """Every parameter as it was used. Submitted again, they repeat the run."""
 
     iterations: int
+
     seconds: float
+    """Spent on its parts, by all workers together."""
+
+    half_turn: list[float] = []
+    """The time of each frame. Empty in a list of jobs."""
+
+    row: list[float] = []
+    """The detector row of each slice. Empty in a list of jobs."""
+
+    display_range: tuple[float, float]
+    """The values that are black and white in a PNG."""
+
+    bytes: int
+    """The size of the result file."""
 
 
-class Job(BaseModel):
+class Parts(Described):
+    """The pieces of a job, which any workers may solve at once."""
+
+    done: int
+    total: int
+
+
+class PreviewInfo(Described):
+    """The latest glimpse of one slice."""
+
+    kind: Literal["fbp", "iterate"]
+
+    version: int
+    """Rises whenever the picture changes."""
+
+    frames: int
+    row: float
+
+
+class Delivery(Described):
+    """How the job's callback stands."""
+
+    url: str
+    status: Literal["pending", "delivered", "failed"] = "pending"
+    attempts: int = 0
+
+    message: str | None = None
+    """Why the last attempt failed."""
+
+
+class Job(Described):
     """A reconstruction and how far it has got."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
 
     id: str
     name: str | None = None
+    owner: str
     scan: str
 
     parameters: dict[str, Any]
     """As submitted."""
 
+    sweep: Sweep | None = None
+    priority: Priority
     status: Status
 
     message: str
@@ -92,26 +102,31 @@ class Job(BaseModel):
     """While running: `preparing`, `reading`, `solving` or `writing`."""
 
     iteration: int | None = None
+    """Of the first part that is being solved."""
 
     iterations: int | None = None
     """The most that `iteration` can reach."""
 
     seconds_left: float | None = None
+    parts: Parts | None = None
+
+    device: DeviceKind | None = None
+    """Where it last ran."""
 
     attempt: int = 0
-    """How many times a worker has started the job."""
+    """0 until a worker starts it, then 1, and one more whenever work on it was interrupted."""
 
     created: datetime
     started: datetime | None = None
     finished: datetime | None = None
     warnings: list[str] = []
+    preview: PreviewInfo | None = None
+    callback: Delivery | None = None
     result: Result | None = None
 
 
-class JobPage(BaseModel):
+class JobPage(Described):
     """Jobs, newest first."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
 
     jobs: list[Job]
 

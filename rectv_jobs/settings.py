@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 from urllib.parse import urlsplit
 
 from pydantic import Field, SecretStr, ValidationError, field_validator
@@ -10,6 +10,7 @@ from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from redis.connection import parse_url
 
 from rectv_core.errors import RectvError
+from rectv_jobs.callback_hosts import host_and_port
 from rectv_jobs.home import Home
 from rectv_jobs.validation import Fault, describe
 
@@ -22,9 +23,12 @@ class Settings(BaseSettings):
     redis_url: SecretStr | None = None
     api_key: SecretStr | None = None
     lease_seconds: Annotated[float, Field(ge=1, le=86_400)] = 20
+    checkpoint_seconds: Annotated[float, Field(gt=0, le=86_400)] = 120
+    keep_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
+    callback_hosts: Annotated[tuple[str, ...], NoDecode] = ()
 
     @classmethod
-    def load(cls, **options: Any) -> "Settings":
+    def load(cls, **options: Any) -> Self:
         """Settings from the environment, overridden by the options that were given."""
         try:
             return cls(**{name: value for name, value in options.items() if value})
@@ -60,6 +64,14 @@ class Settings(BaseSettings):
     @classmethod
     def _absolute_roots(cls, roots: tuple[Path, ...]) -> tuple[Path, ...]:
         return tuple(root.expanduser().absolute() for root in roots)
+
+    @field_validator("callback_hosts", mode="before")
+    @classmethod
+    def _lists_hosts(cls, hosts: Any) -> Any:
+        entries = hosts.replace(",", " ").split() if isinstance(hosts, str) else hosts
+        for entry in entries:
+            host_and_port(entry)
+        return entries
 
     @field_validator("home")
     @classmethod

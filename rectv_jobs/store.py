@@ -16,7 +16,8 @@ from redis.retry import Retry
 from rectv_core.errors import RectvError
 from rectv_core.progress import Progress
 from rectv_jobs.errors import BrokerError, ConflictError, UnknownJobError
-from rectv_jobs.job import Job, JobPage, Result, Status, Submission
+from rectv_jobs.job import Job, JobPage, Result, Status
+from rectv_jobs.submission import Submission
 from rectv_jobs.validation import printable
 
 FORMAT = 1
@@ -31,6 +32,7 @@ class Claim:
     """One attempt's right to run a job. It goes stale when the job is cancelled or requeued."""
 
     job: Job
+    path: Path
     roots: list[Path]  # the folders that the job may read
 
 
@@ -55,13 +57,16 @@ class JobStore:
         """Redis's clock: the only one used, as those of the hosts may disagree."""
         return float(self._run("time"))
 
-    def create(self, submission: Submission, roots: Sequence[Path], key: str | None) -> Job:
+    def create(self, submission: Submission, roots: Sequence[Path], key: str | None, owner: str = 'operator', path: Path = Path()) -> Job:
         """Record a new job, or return the one that the same idempotency `key` made."""
         fields = _encode(
             format=FORMAT,
             fingerprint=submission.fingerprint(),
             scan=submission.scan,
             name=submission.name,
+            owner=owner,
+            path=path,
+            priority=submission.settled_priority,
             parameters=submission.parameters.model_dump(mode="json", exclude_unset=True),
             roots=[str(root) for root in roots],
         )
@@ -101,7 +106,7 @@ class JobStore:
         if not (reply := self._run("claim", job_id, worker, self.lease_seconds)):
             return None
         record = _decode(reply)
-        return Claim(Job.model_validate(record), [Path(root) for root in record["roots"]])
+        return Claim(Job.model_validate(record), Path(record['path']), [Path(root) for root in record["roots"]])
 
     def renew(self, claim: Claim, progress: Progress) -> bool:
         """Extend the lease and record progress. False, here and below, if the claim is stale."""

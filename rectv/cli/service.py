@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from rectv.cli.options import option
-from rectv_core.errors import RectvError
 
 if TYPE_CHECKING:
     from rectv_jobs.settings import Settings
@@ -89,11 +88,7 @@ def _prepare(home: Path | None, data_root: list[Path] | None) -> "Settings":
 
 def _require_broker(settings: "Settings") -> None:
     """A wrong URL is best found at the start. Later outages are waited out."""
-    from rectv_jobs.errors import BrokerError
-    from rectv_jobs.store import JobStore
+    from rectv_jobs.service import JobService
 
-    with closing(JobStore(settings.broker_url, settings.lease_seconds)) as store:
-        try:
-            store.time()
-        except BrokerError as error:
-            raise RectvError(f"{error} Start it, or correct RECTV_REDIS_URL.") from error
+    with closing(JobService(settings)) as service:
+        service.require_broker()

@@ -18,9 +18,9 @@ from rectv.supervisor.children import Children, Role
 from rectv.supervisor.listener import greeting, listen
 from rectv_core.errors import RectvError
 from rectv_core.simulation import Foam
-from rectv_jobs.errors import BrokerError
 from rectv_jobs.home import Home
-from rectv_jobs.job import Submission
+from rectv_jobs.job import OPERATOR
+from rectv_jobs.submission import Submission
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
@@ -43,7 +43,7 @@ def serve(settings: Settings, port: int, workers: int, demo: bool) -> None:
                 url = SecretStr(f"unix://{broker_socket}")
                 settings = settings.model_copy(update={"redis_url": url})
             with closing(JobService(settings)) as service:
-                _supervise(children, until=lambda: _broker_answers(service))
+                _supervise(children, until=service.healthy)
                 for role in _roles(settings, listener, workers):
                     children.start(role)
                 if demo:
@@ -73,19 +73,14 @@ def _roles(settings: Settings, listener: socket.socket, workers: int) -> list[Ro
 def _submit_demo(service: JobService) -> None:
     scan = service.home.scans / "demo.h5"
     Foam().save(scan)
-    service.submit(Submission(scan=str(scan), name="Demo: moving bubbles"))
+    submission = Submission(scan=str(scan), name="Demo: moving bubbles")
+    service.submit(submission, owner=OPERATOR, scan=scan, roots=[service.home.scans])
 
 
 def _supervise(children: Children, until: Callable[[], bool]) -> None:
     while not until():
         time.sleep(_POLL_SECONDS)
         children.revive()
-
-
-def _broker_answers(service: JobService) -> bool:
-    with suppress(BrokerError):
-        return bool(service.store.time())
-    return False
 
 
 def _api_answers(listener: socket.socket) -> bool:

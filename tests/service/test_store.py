@@ -3,6 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from redis import Redis
@@ -10,14 +11,15 @@ from redis import Redis
 from rectv_core.errors import RectvError
 from rectv_core.progress import Progress
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.job import Result, Submission
+from rectv_jobs.job import Result
+from rectv_jobs.submission import Submission
 from rectv_jobs.queue import Queue
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
 from rectv_jobs.store import TIMEOUT_SECONDS
 
 SUBMISSION = Submission(scan="scan.h5")
-RESULT = Result(shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1)
+RESULT = Result(shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1, display_range=(0, 1), bytes=1)
 
 
 @pytest.fixture
@@ -129,7 +131,8 @@ def test_a_lost_message_is_sent_again_once(service, store, queue):
 
 
 def test_a_lost_message_is_noticed_behind_a_backlog(service, store):
-    lost, taken, _waiting = create(store), service.submit(SUBMISSION), service.submit(SUBMISSION)
+    lost = create(store)
+    taken, _waiting = (service.submit(SUBMISSION, owner='a', scan=Path(), roots=[]) for _ in 'ab')
     time.sleep(0.3)
     assert store.take_unannounced(queued_messages=2) == []
     store.claim(taken.id, "a")

@@ -1,11 +1,14 @@
 """Submitting, watching and ending jobs."""
 
+from pathlib import Path
 from typing import Annotated
 
 from fastapi import APIRouter, Header, Query, Request, Response
 
 from rectv_api.dependencies import Service
-from rectv_jobs.job import Job, JobPage, Status, Submission
+from rectv_jobs.job import OPERATOR, Job, JobPage, Status
+from rectv_jobs.submission import Submission
+from rectv_core.scans.roots import locate
 
 router = APIRouter(prefix="/jobs", tags=["jobs"])
 
@@ -19,7 +22,14 @@ def submit_job(
     idempotency_key: Annotated[str | None, Header(min_length=1, max_length=1000)] = None,
 ) -> Job:
     """Queue a reconstruction. A repeated `Idempotency-Key` returns the job that it first made."""
-    job = service.submit(submission, idempotency_key)
+    # A repeat gets its first answer even if the scan has since been moved.
+    job = service.recall(submission, OPERATOR, idempotency_key) if idempotency_key else None
+    if job is None:
+        roots = list(service.settings.data_root)
+        if Path(submission.scan).is_relative_to(service.home.scans):
+            roots.append(service.home.scans)
+        scan = locate(submission.scan, roots)
+        job = service.submit(submission, owner=OPERATOR, scan=scan, roots=roots, idempotency_key=idempotency_key)
     response.headers["Location"] = request.url_for("get_job", job_id=job.id).path
     return job
 
@@ -32,13 +42,13 @@ def list_jobs(
     cursor: Annotated[str | None, Query(pattern=r"^[0-9]{1,15}$")] = None,
 ) -> JobPage:
     """Jobs, newest first. Repeat `status` to admit several."""
-    return service.store.page(status, limit, cursor)
+    return service.page(None, status, None, limit, cursor)
 
 
 @router.get("/{job_id}")
 def get_job(job_id: str, service: Service) -> Job:
     """The job's status and progress."""
-    return service.store.get(job_id)
+    return service.get(job_id)
 
 
 @router.post("/{job_id}/cancel")

@@ -30,10 +30,8 @@ _PAGE = (files("rectv_api") / "page.html").read_text("utf-8")
 @router.get("/healthz")
 def check_health(service: Service) -> dict[str, str]:
     """200 when the API and its broker both answer."""
-    try:
-        service.store.time()
-    except BrokerError as error:  # its words give the broker's address, and this route is open
-        raise BrokerError("see the server's log") from error
+    if not service.healthy():
+        raise BrokerError("see the server's log")
     return {"status": "ok"}
 
 

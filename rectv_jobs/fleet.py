@@ -1,0 +1,48 @@
+"""What is known of the workers and of the service as a whole."""
+
+from dataclasses import dataclass
+
+from rectv_jobs.job import Described, DeviceKind, Status
+
+
+class Worker(Described):
+    """A living worker."""
+
+    name: str
+    host: str
+    device: DeviceKind
+
+    slots: int
+    """How many steps it can run at once."""
+
+    busy: int = 0
+
+    problem: str | None = None
+    """Why it takes no jobs, if it does not."""
+
+
+class Backlog(Described):
+    """Work that waits for a worker."""
+
+    jobs: int
+    """Jobs that have not started."""
+
+    parts: int
+    """Steps that a free worker could take now, of any job."""
+
+
+class Fleet(Described):
+    """The workers, and the work that waits for them."""
+
+    workers: list[Worker]
+    queue: Backlog
+
+
+@dataclass(frozen=True)
+class Statistics:
+    jobs: dict[Status, int]  # stored now
+    stored_bytes: int
+    fleet: Fleet
+    # These only rise: submitted, successful, failed, dismissed, parts_solved, work_seconds,
+    # steps_lost, callbacks_delivered and callbacks_failed.
+    totals: dict[str, float]
