@@ -9,13 +9,13 @@ from typing import get_args
 
 from rectv_core.errors import RectvError
 from rectv_jobs.errors import BrokerError, ConflictError
+from rectv_jobs.fleet import Backlog, Fleet, Statistics
 from rectv_jobs.home import Home
 from rectv_jobs.job import Job, JobPage, Status
-from rectv_jobs.fleet import Backlog, Fleet, Statistics
-from rectv_jobs.submission import Submission
 from rectv_jobs.queue import Queue
 from rectv_jobs.settings import Settings
 from rectv_jobs.store import JobStore
+from rectv_jobs.submission import Submission
 
 log = logging.getLogger(__name__)
 

@@ -57,7 +57,14 @@ class JobStore:
         """Redis's clock: the only one used, as those of the hosts may disagree."""
         return float(self._run("time"))
 
-    def create(self, submission: Submission, roots: Sequence[Path], key: str | None, owner: str = 'operator', path: Path = Path()) -> Job:
+    def create(
+        self,
+        submission: Submission,
+        roots: Sequence[Path],
+        key: str | None,
+        owner: str = "operator",
+        path: Path = Path(),
+    ) -> Job:
         """Record a new job, or return the one that the same idempotency `key` made."""
         fields = _encode(
             format=FORMAT,
@@ -106,7 +113,11 @@ class JobStore:
         if not (reply := self._run("claim", job_id, worker, self.lease_seconds)):
             return None
         record = _decode(reply)
-        return Claim(Job.model_validate(record), Path(record['path']), [Path(root) for root in record["roots"]])
+        return Claim(
+            Job.model_validate(record),
+            Path(record["path"]),
+            [Path(root) for root in record["roots"]],
+        )
 
     def renew(self, claim: Claim, progress: Progress) -> bool:
         """Extend the lease and record progress. False, here and below, if the claim is stale."""

@@ -20,10 +20,10 @@ from rectv_core.errors import RectvError
 from rectv_core.simulation import Foam
 from rectv_jobs.home import Home
 from rectv_jobs.job import OPERATOR
-from rectv_jobs.submission import Submission
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
+from rectv_jobs.submission import Submission
 from rectv_jobs.validation import printable
 
 _POLL_SECONDS = 0.1

@@ -12,14 +12,16 @@ from rectv_core.errors import RectvError
 from rectv_core.progress import Progress
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.job import Result
-from rectv_jobs.submission import Submission
 from rectv_jobs.queue import Queue
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
 from rectv_jobs.store import TIMEOUT_SECONDS
+from rectv_jobs.submission import Submission
 
 SUBMISSION = Submission(scan="scan.h5")
-RESULT = Result(shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1, display_range=(0, 1), bytes=1)
+RESULT = Result(
+    shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1, display_range=(0, 1), bytes=1
+)
 
 
 @pytest.fixture
@@ -132,7 +134,7 @@ def test_a_lost_message_is_sent_again_once(service, store, queue):
 
 def test_a_lost_message_is_noticed_behind_a_backlog(service, store):
     lost = create(store)
-    taken, _waiting = (service.submit(SUBMISSION, owner='a', scan=Path(), roots=[]) for _ in 'ab')
+    taken, _waiting = (service.submit(SUBMISSION, owner="a", scan=Path(), roots=[]) for _ in "ab")
     time.sleep(0.3)
     assert store.take_unannounced(queued_messages=2) == []
     store.claim(taken.id, "a")

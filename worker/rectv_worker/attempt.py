@@ -24,7 +24,10 @@ def run_attempt(store: JobStore, home: Home, claim: Claim) -> None:
     log.info("job %s: attempt %d started", job.id, job.attempt)
     try:
         summary = _reconstruct(store, home, claim)
-        result = Result.model_validate(summary.model_dump(mode="json") | {"bytes": home.result(job.id, job.attempt).stat().st_size})
+        result = Result.model_validate(
+            summary.model_dump(mode="json")
+            | {"bytes": home.result(job.id, job.attempt).stat().st_size}
+        )
     except Exception as error:
         home.discard_attempt(job.id, job.attempt)
         if _insist(partial(store.fail, claim, cause := _cause(error))):

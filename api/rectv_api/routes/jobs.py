@@ -6,9 +6,9 @@ from typing import Annotated
 from fastapi import APIRouter, Header, Query, Request, Response
 
 from rectv_api.dependencies import Service
+from rectv_core.scans.roots import locate
 from rectv_jobs.job import OPERATOR, Job, JobPage, Status
 from rectv_jobs.submission import Submission
-from rectv_core.scans.roots import locate
 
 router = APIRouter(prefix="/jobs", tags=["jobs"])
 
@@ -29,7 +29,9 @@ def submit_job(
         if Path(submission.scan).is_relative_to(service.home.scans):
             roots.append(service.home.scans)
         scan = locate(submission.scan, roots)
-        job = service.submit(submission, owner=OPERATOR, scan=scan, roots=roots, idempotency_key=idempotency_key)
+        job = service.submit(
+            submission, owner=OPERATOR, scan=scan, roots=roots, idempotency_key=idempotency_key
+        )
     response.headers["Location"] = request.url_for("get_job", job_id=job.id).path
     return job
 
