@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import export, reconstruct, service, simulate
+from rectv.cli import export, inspect, reconstruct, service, simulate, sweep
 from rectv_core.errors import RectvError
 
 app = typer.Typer(
@@ -19,6 +19,8 @@ app = typer.Typer(
 for command in (
     service.serve,
     reconstruct.reconstruct,
+    inspect.inspect,
+    sweep.sweep,
     export.export,
     simulate.simulate,
     service.api,
