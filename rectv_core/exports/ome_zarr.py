@@ -85,7 +85,8 @@ def _levels(shape: tuple[int, ...]) -> list[_Level]:
     levels = [_Level("0", shape, (1, 1, 1))]
     while max((last := levels[-1]).shape) > _COARSEST:
         steps = np.where(np.array(last.shape) > _COARSEST, 2, 1)
-        smaller, factors = (last.shape // steps).tolist(), (last.factors * steps).tolist()
+        smaller = np.floor_divide(last.shape, steps).tolist()
+        factors = np.multiply(last.factors, steps).tolist()
         levels.append(_Level(str(len(levels)), tuple(smaller), tuple(factors)))
     return levels
 
