@@ -10,6 +10,9 @@ from rectv_core.errors import OutsideRootsError, ScanError
 
 Roots = Sequence[Path] | None
 
+# A file that lists, one a line, the entries of its folder that no root above them admits.
+PRIVATE_LIST = ".rectv-private"
+
 
 class MissingFileError(ScanError):
     """Nothing is at a path that may be read."""
@@ -27,23 +30,28 @@ def locate(path: str | Path, roots: Roots) -> Path:
 def locate_first(name: str, candidates: Sequence[Path], roots: Roots) -> Path:
     """The first of `candidates` that exists inside `roots`. Messages call it `name`."""
     try:
-        allowed = [real for real in map(_real, candidates) if _inside(real, roots)]
+        reals = {candidate: _real(candidate) for candidate in candidates}
     except ValueError as error:
         raise ScanError(f"{name!r} is not a valid path. Check its spelling.") from error
-    # Decided before anything is looked for, so that the answer says nothing of what is outside.
-    if not allowed:
+    # Nothing outside is looked for, so that the answer says nothing of what is there.
+    allowed = {candidate: real for candidate, real in reals.items() if _inside(real, roots)}
+    for real in allowed.values():
+        if _exists(real, name):
+            return real
+    links = [
+        each
+        for each in candidates
+        if _inside(_real(each.parent), roots) and os.path.islink(each)  # noqa: PTH114
+    ]
+    if not allowed or any(each not in allowed for each in (candidates[0], *links)):
         raise OutsideRootsError(
             f"{name} leads outside the folders that may be read. Put it inside a data root."
         )
-    for real in allowed:
-        if _exists(real, name):
-            return real
-    for link in candidates:
-        if _inside(_real(link.parent), roots) and _real(link) in allowed and link.is_symlink():
-            raise MissingFileError(
-                f"{name} is a dangling link: its target {link.readlink()} is missing. "
-                "Restore the target or mend the link."
-            )
+    if links:
+        raise MissingFileError(
+            f"{name} is a dangling link: its target {links[0].readlink()} is missing. "
+            "Restore the target or mend the link."
+        )
     raise MissingFileError(f"{name} is missing: there is no such file or folder. Check the path.")
 
 
@@ -68,7 +76,24 @@ def _real(path: Path) -> Path:
 
 
 def _inside(real: Path, roots: Roots) -> bool:
-    return roots is None or any(real.is_relative_to(os.path.realpath(root)) for root in roots)
+    return roots is None or any(_admits(_real(root), real) for root in roots)
+
+
+def _admits(root: Path, real: Path) -> bool:
+    if not real.is_relative_to(root):
+        return False
+    steps = real.relative_to(root).parts
+    return not any(_private(root.joinpath(*steps[:i]), name) for i, name in enumerate(steps))
+
+
+def _private(folder: Path, name: str) -> bool:
+    if not os.path.isfile(folder / PRIVATE_LIST):  # noqa: PTH113  (Path.is_file can raise)
+        return False
+    try:
+        listed = (folder / PRIVATE_LIST).read_text(errors="replace")
+    except OSError:
+        return True
+    return name.casefold() in listed.casefold().splitlines()  # some file systems ignore case
 
 
 def _exists(real: Path, name: str) -> bool:

@@ -18,7 +18,7 @@ from rectv_core.scans.names import natural
 from rectv_core.scans.roots import MissingFileError, Roots, locate_first
 
 # Larger uncompressed chunks bypass the cache, so that a few rows do not cost a whole frame.
-_CACHE_BYTES = 1 << 20
+_CACHE_BYTES = 1 << 18
 _KEPT_FILES = 64
 _MOST_LINKS = 32
 
@@ -123,20 +123,16 @@ class Node:
         """A file that this one names: at that path or, if the scan was moved, beside this one."""
         folder, parts = self.file.parent, PureWindowsPath(name).parts
         candidates = [folder / name, folder.joinpath(*parts[-2:]), folder.joinpath(*parts[-1:])]
+        advice = f"Copy it into the folder of {self.file.name}."
         try:
             return locate_first(name, candidates, self.files.roots)
         except MissingFileError as error:
-            advice = f"Copy it into the folder of {self.file.name}."
-            try:
-                locate_first(name, candidates[:1], self.files.roots)
-            except OutsideRootsError:
-                raise OutsideRootsError(
-                    f"{holder} {name}, which is missing from the folders that may be read: "
-                    f"the path leads outside them. {advice}"
-                ) from error
-            except MissingFileError:
-                pass
             raise MissingFileError(f"{holder} {name}, which is missing. {advice}") from error
+        except OutsideRootsError as error:
+            raise OutsideRootsError(
+                f"{holder} {name}, which is missing from the folders that may be read: "
+                f"the path leads outside them. {advice}"
+            ) from error
 
     def _walk(self, path: str, followed: list[str]) -> "Node | None":
         node = self.files.root(self.file) if path.startswith("/") else self
