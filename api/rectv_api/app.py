@@ -1,21 +1,22 @@
-"""The FastAPI application and its server."""
+"""The FastAPI application."""
 
-import socket
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, closing
 from importlib.metadata import version
+from threading import Event
 from typing import Any
 
-import uvicorn
 from fastapi import Depends, FastAPI
+from fastapi.middleware import Middleware
 from fastapi.security import HTTPBearer
 
-from rectv_api.access import RequireKey
+from rectv_api.access import RequireUser
+from rectv_api.context import Context
+from rectv_api.envelope import BodyLimit, PathPrefix, SafeHeaders
 from rectv_api.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
-from rectv_api.routes import jobs, public, results
-from rectv_jobs.logs import configure_logging
+from rectv_api.routes import jobs, page, progress, results, scans, service, session, uploads
+from rectv_api.settings import ApiSettings
 from rectv_jobs.service import JobService
-from rectv_jobs.settings import Settings
 
 
 class Application(FastAPI):
@@ -29,35 +30,35 @@ class Application(FastAPI):
         return description
 
 
-def create_app(settings: Settings) -> FastAPI:
+def create_app(settings: ApiSettings, stopping: Event) -> FastAPI:
+    """Once `stopping` is set, the event streams end, so that the server need not cut them off."""
+
     @asynccontextmanager
-    async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, JobService]]:
-        with closing(JobService(settings)) as service, service.sweeping():
-            yield {"service": service}
+    async def lifespan(app: FastAPI) -> AsyncIterator[dict[str, Context]]:
+        with closing(JobService(settings)) as job_service, job_service.sweeping():
+            yield {"context": Context(settings, job_service, stopping)}
 
     app = Application(
         title="rectv",
         summary="4D tomographic reconstruction of samples that move while they are scanned",
         version=version("rectv"),
         lifespan=lifespan,
+        middleware=[
+            Middleware(SafeHeaders),
+            Middleware(PathPrefix, settings.path_prefix),
+            Middleware(RequireUser),
+            Middleware(BodyLimit, settings.max_body_size),
+        ],
         responses={"default": {"model": Problem, "description": "A refusal and its cause"}},
         generate_unique_id_function=lambda route: route.name,
+        redirect_slashes=False,  # behind a proxy, the redirect would name the wrong host
         docs_url=None,  # both viewers load their scripts from other hosts
         redoc_url=None,
     )
-    app.add_middleware(RequireKey, key=settings.operator_key())
     answer_errors_with_problems(app)
-    app.include_router(public.router)
     describes_the_key = Depends(HTTPBearer(auto_error=False))
-    for router in (jobs.router, results.router):
-        app.include_router(router, prefix="/v1", dependencies=[describes_the_key])
+    for subject in (jobs, progress, results, scans, uploads, session, service):
+        app.include_router(subject.router, dependencies=[describes_the_key])
+    app.include_router(service.open_router)
+    app.include_router(page.router)
     return app
-
-
-def run_api(settings: Settings, listener: socket.socket) -> None:
-    """Serve on a listening socket until told to stop."""
-    configure_logging()
-    config = uvicorn.Config(
-        create_app(settings), log_config=None, ws="none", timeout_graceful_shutdown=2
-    )
-    uvicorn.Server(config).run([listener])

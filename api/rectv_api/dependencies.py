@@ -1,14 +1,28 @@
-"""What routes ask FastAPI for."""
+"""What routes ask FastAPI for. Those that do not block are coroutines, to spare a thread."""
 
 from typing import Annotated
 
 from fastapi import Depends, Request
 
-from rectv_jobs.service import JobService
+from rectv_api.context import Context
+from rectv_api.users import User
+from rectv_jobs.job import Job
 
 
-async def _service(request: Request) -> JobService:
-    return request.state.service
+async def _context(request: Request) -> Context:
+    return request.state.context
 
 
-Service = Annotated[JobService, Depends(_service)]
+async def _user(request: Request) -> User:
+    return request.state.user
+
+
+Api = Annotated[Context, Depends(_context)]
+Caller = Annotated[User, Depends(_user)]
+
+
+def _own_job(job_id: str, api: Api, user: Caller) -> Job:
+    return api.job(job_id, user)
+
+
+OwnJob = Annotated[Job, Depends(_own_job)]

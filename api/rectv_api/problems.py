@@ -1,5 +1,7 @@
 """Every error as `application/problem+json` (RFC 9457)."""
 
+import errno
+import logging
 from collections.abc import Mapping, Sequence
 from http import HTTPStatus
 from typing import Any
@@ -10,8 +12,16 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from rectv_core.errors import OutsideRootsError, ParameterError, RectvError, ScanError
-from rectv_jobs.errors import BrokerError, ConflictError, UnknownJobError
+from rectv_jobs.errors import (
+    BrokerError,
+    ConflictError,
+    HomeError,
+    QueueFullError,
+    UnknownJobError,
+)
 from rectv_jobs.validation import Fault, describe, printable
+
+log = logging.getLogger(__name__)
 
 MEDIA_TYPE = "application/problem+json"
 
@@ -35,7 +45,7 @@ def problem(
 
 
 def answer_errors_with_problems(app: FastAPI) -> None:
-    for kind in (RectvError, RequestValidationError, HTTPException, Exception):
+    for kind in (RectvError, RequestValidationError, HTTPException, OSError, Exception):
         app.add_exception_handler(kind, _answer)
 
 
@@ -53,6 +63,14 @@ async def _answer(request: Request, error: Exception) -> Response:
             return problem(404, str(error))
         case ConflictError():
             return problem(409, str(error))
+        case QueueFullError():
+            return problem(429, str(error), headers={"Retry-After": "30"})
+        case HomeError():
+            return problem(507, str(error))
+        case OSError(errno=errno.ENOSPC | errno.EDQUOT):
+            return problem(507, "The server's disk is full. Ask the operator to free some space.")
+        case OSError():
+            log.error("%s %r failed", request.method, request.scope["path"], exc_info=error)
         case BrokerError():
             return problem(503, f"{error} Try again shortly.", headers={"Retry-After": "5"})
         case HTTPException():

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import export, inspect, reconstruct, service, simulate, sweep
+from rectv.cli import export, inspect, reconstruct, service, simulate, sweep, token
 from rectv_core.errors import RectvError
 
 app = typer.Typer(
@@ -27,6 +27,7 @@ for command in (
     service.worker,
 ):
     app.command()(command)
+app.add_typer(token.app)
 
 
 def _show_version(wanted: bool) -> None:

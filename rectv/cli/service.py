@@ -1,21 +1,31 @@
 """`rectv serve`, `rectv api` and `rectv worker`."""
 
 import socket
+import sys
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rectv.cli.options import option
+from rectv.cli.options import HomeFolder, option
 
 if TYPE_CHECKING:
+    from rectv_api.settings import ApiSettings
     from rectv_jobs.settings import Settings
 
-Port = Annotated[int, option("--port", "Port on loopback; 0 takes any.", min=0, max=65535)]
-Workers = Annotated[int, option("--workers", "Jobs to run at once.", min=1, max=256)]
-HomeFolder = Annotated[
-    Path | None, option("--home", "Where jobs and results are kept; ~/.rectv by default.")
+_LOOPBACK = "127.0.0.1"
+
+Host = Annotated[str, option("--host", "Address to listen on; 0.0.0.0 admits other machines.")]
+Port = Annotated[int, option("--port", "Port to listen on; 0 takes any.", min=0, max=65535)]
+Workers = Annotated[
+    int | None,
+    option("--workers", "Parts to solve at once; one for each GPU by default.", min=1, max=256),
+]
+TlsCert = Annotated[Path | None, option("--tls-cert", "Serve HTTPS with this PEM certificate.")]
+TlsKey = Annotated[Path | None, option("--tls-key", "Its private key, if that is another file.")]
+PathPrefix = Annotated[
+    str | None, option("--path-prefix", "Where a reverse proxy mounts the service, such as /rectv.")
 ]
 # Its variable is left to the settings, which split it as PATH is split and not at spaces.
 DataRoots = Annotated[
@@ -29,61 +39,85 @@ DataRoots = Annotated[
 
 
 def serve(
+    host: Host = _LOOPBACK,
     port: Port = 8000,
     home: HomeFolder = None,
     data_root: DataRoots = None,
-    workers: Workers = 1,
+    workers: Workers = None,
     demo: Annotated[bool, option("--demo", "Also submit a simulated scan.")] = False,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    path_prefix: PathPrefix = None,
 ) -> None:
     """Run the broker, the workers and the API together."""
     from rectv.supervisor.serve import serve
 
-    settings = _prepare(home, data_root)
+    settings = _api_settings(
+        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+    )
     settings.require_data_roots()
     if settings.redis_url:
         _require_broker(settings)
-    serve(settings, port, workers, demo)
+    serve(settings, host, port, workers, demo)
 
 
 def api(
+    host: Host = _LOOPBACK,
     port: Port = 8000,
     home: HomeFolder = None,
     data_root: DataRoots = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    path_prefix: PathPrefix = None,
     listener: Annotated[int | None, typer.Option(hidden=True)] = None,  # from `rectv serve`
 ) -> None:
     """Run the API alone, against RECTV_REDIS_URL."""
     from rectv.supervisor.listener import greeting, listen
-    from rectv_api.app import run_api
+    from rectv_api.server import run_api
 
-    settings = _prepare(home, data_root)
+    settings = _api_settings(
+        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+    )
     if listener is not None:
         run_api(settings, socket.socket(fileno=listener))
         return
     settings.require_data_roots()
     _require_broker(settings)
-    with listen(port) as own:
-        print(greeting(settings, own), flush=True)
+    key = settings.operator_key()
+    with listen(host, port) as own:
+        # Under systemd or Docker the output is a log, which must not hold the key.
+        link = {"key": key} if sys.stdout.isatty() else {}
+        print(greeting(settings, own, **link), flush=True)
         run_api(settings, own)
 
 
-def worker(home: HomeFolder = None, workers: Workers = 1) -> None:
+def worker(home: HomeFolder = None, workers: Workers = None) -> None:
     """Run a worker alone, against RECTV_REDIS_URL."""
+    from rectv_jobs.settings import Settings
     from rectv_worker.app import run_worker
 
-    settings = _prepare(home, None)
+    settings = Settings.load(home=home)
+    _prepare(settings)
     _require_broker(settings)
-    raise typer.Exit(run_worker(settings, workers))
+    raise typer.Exit(run_worker(settings, workers or 1))
 
 
-def _prepare(home: Path | None, data_root: list[Path] | None) -> "Settings":
+def _api_settings(**options: Any) -> "ApiSettings":
+    from rectv.supervisor.listener import require_certificate
+    from rectv_api.settings import ApiSettings
+
+    settings = ApiSettings.load(**options)
+    require_certificate(settings)
+    _prepare(settings)
+    return settings
+
+
+def _prepare(settings: "Settings") -> None:
     from rectv_core.threads import thread_count
     from rectv_jobs.home import Home
-    from rectv_jobs.settings import Settings
 
     thread_count()  # a bad RECTV_THREADS is refused now, and not by every job
-    settings = Settings.load(home=home, data_root=data_root)
     Home(settings.home).create()
-    return settings
 
 
 def _require_broker(settings: "Settings") -> None:

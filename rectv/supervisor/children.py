@@ -17,7 +17,6 @@ log = logging.getLogger(__name__)
 # however we end, SIGKILL included; the guard then removes the scratch folder and kills the group.
 _GUARD = 'trap "" HUP INT TERM; read -r line; rm -rf -- "$1"; kill -s KILL 0'
 
-_GRACE_SECONDS = 4
 _SETTLED_SECONDS = 10
 _MOST_FALSE_STARTS = 5
 
@@ -29,6 +28,7 @@ class Role:
     folder: Path
     environment: Mapping[str, str] | None = None
     descriptors: Sequence[int] = ()
+    grace: float = 4  # seconds between SIGTERM and SIGKILL
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Children:
         for child in reversed(self._children.values()):
             child.process.terminate()
             with suppress(subprocess.TimeoutExpired):
-                child.process.wait(_GRACE_SECONDS)
+                child.process.wait(child.role.grace)
         self._guard.communicate()
         for child in self._children.values():
             child.process.wait()

@@ -1,30 +1,84 @@
-"""The API's listening socket."""
+"""The API's listening socket, and the address that it gives the service."""
 
 import errno
 import os
 import socket
-from urllib.parse import quote
+import ssl
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException, HTTPSConnection
+from ipaddress import ip_address
+from urllib.parse import urlencode
 
+from rectv_api.settings import ApiSettings
 from rectv_core.errors import RectvError
-from rectv_jobs.settings import Settings
-
-_LOOPBACK = "127.0.0.1"
+from rectv_jobs.validation import printable
 
 
-def listen(port: int) -> socket.socket:
+def listen(host: str, port: int) -> socket.socket:
     try:
-        return socket.create_server((_LOOPBACK, port))
+        found = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)
+    except (socket.gaierror, UnicodeError):
+        raise RectvError(
+            f"There is no host {host!r}. Give --host an address of this machine, or 0.0.0.0."
+        ) from None
+    family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
+    try:
+        listener = socket.create_server(address, family=family, backlog=2048)
     except OSError as error:
         reason = os.strerror(error.errno or errno.EIO).lower()
+        remedy = "--host" if error.errno == errno.EADDRNOTAVAIL else "--port"
         raise RectvError(
-            f"Cannot listen on port {port}: {reason}. Choose another with --port."
+            f"Cannot listen on {host} port {port}: {reason}. Choose another {remedy}."
+        ) from error
+    # asyncio does not set this on a socket made this way, and each answer would wait 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return listener
+
+
+def require_certificate(settings: ApiSettings) -> None:
+    if settings.tls_cert is None:
+        if settings.tls_key:
+            raise RectvError("--tls-key needs --tls-cert. Give both, or neither.")
+        return
+    try:
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+        context.load_cert_chain(settings.tls_cert, settings.tls_key, password="")
+    except OSError as error:
+        raise RectvError(
+            f"Cannot use the certificate {settings.tls_cert}: {error.strerror}. Give --tls-cert "
+            "and --tls-key as PEM files that belong together, with no passphrase."
         ) from error
 
 
-def greeting(settings: Settings, listener: socket.socket) -> str:
-    """The key rides in the link's fragment, which a browser never sends to a server."""
-    host, port = listener.getsockname()
-    lines = [f"Open       http://{host}:{port}/#key={quote(settings.operator_key(), safe='')}"]
+def answers(settings: ApiSettings, listener: socket.socket) -> bool:
+    """Whether the API on this socket is healthy."""
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    connection = HTTPConnection(host, port, timeout=1)
+    if settings.tls_cert:
+        # We hold the socket and send no secret, so it does not matter whom the certificate names.
+        context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
+        connection = HTTPSConnection(host, port, timeout=1, context=context)
+    with suppress(OSError, HTTPException), closing(connection):
+        connection.request("GET", "/healthz")
+        return connection.getresponse().status == 200
+    return False
+
+
+def greeting(settings: ApiSettings, listener: socket.socket, **fragment: str) -> str:
+    """A key rides in the link's fragment, which a browser never sends to a server."""
+    host, port = listener.getsockname()[:2]
+    address = ip_address(host)
+    if address.is_unspecified:
+        host = socket.gethostname()
+    elif address.version == 6:
+        host = f"[{host}]"
+    link = f"{'https' if settings.tls_cert else 'http'}://{host}:{port}{settings.path_prefix}/"
+    link += f"#{urlencode(fragment)}" if fragment else ""
+    lines = [f"Open       {link}"]
     lines += [f"Data root  {root}" for root in settings.data_root]
-    lines += [f"Home       {settings.home}", "Press Ctrl-C to stop."]
-    return "\n".join(lines)
+    lines += [f"Home       {settings.home}"]
+    if not (address.is_loopback or settings.tls_cert):
+        lines += ["Warning    Keys cross the network in clear. Use --tls-cert, or a TLS proxy."]
+    return printable("\n".join([*lines, "Press Ctrl-C to stop."]))

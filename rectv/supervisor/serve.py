@@ -8,33 +8,30 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
-from http.client import HTTPConnection, HTTPException
 from typing import IO
 
 from pydantic import SecretStr
 
 from rectv.supervisor.broker import embedded_broker, socket_folder
 from rectv.supervisor.children import Children, Role
-from rectv.supervisor.listener import greeting, listen
+from rectv.supervisor.listener import answers, greeting, listen
+from rectv_api.demo import submit_demo
+from rectv_api.settings import ApiSettings
 from rectv_core.errors import RectvError
-from rectv_core.simulation import Foam
 from rectv_jobs.home import Home
-from rectv_jobs.job import OPERATOR
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.service import JobService
-from rectv_jobs.settings import Settings
-from rectv_jobs.submission import Submission
-from rectv_jobs.validation import printable
 
 _POLL_SECONDS = 0.1
+_CHECKPOINT_SECONDS = 30  # a worker that is told to stop first saves where it has got to
 
 
-def serve(settings: Settings, port: int, workers: int, demo: bool) -> None:
+def serve(settings: ApiSettings, host: str, port: int, workers: int | None, demo: bool) -> None:
     """Run the whole service until a signal stops it."""
     configure_logging()
     home = Home(settings.home)
-    with _lock(home) as lock, listen(port) as listener:
-        welcome = greeting(settings, listener)
+    with _lock(home) as lock, listen(host, port) as listener:
+        link = {"key": settings.operator_key()}
         scratch = socket_folder()
         with Children(scratch, lock) as children, _until_signalled():
             if settings.redis_url is None:
@@ -47,49 +44,36 @@ def serve(settings: Settings, port: int, workers: int, demo: bool) -> None:
                 for role in _roles(settings, listener, workers):
                     children.start(role)
                 if demo:
-                    _submit_demo(service)
-            _supervise(children, until=lambda: _api_answers(listener))
-            print(printable(welcome), flush=True)
+                    link["job"] = submit_demo(service).id
+            _supervise(children, until=lambda: answers(settings, listener))
+            print(greeting(settings, listener, **link), flush=True)
             _supervise(children, until=lambda: False)
 
 
-def _roles(settings: Settings, listener: socket.socket, workers: int) -> list[Role]:
+def _roles(settings: ApiSettings, listener: socket.socket, workers: int | None) -> list[Role]:
     """Secrets travel in the environment, as any user can read a command line."""
     environment = {
         **os.environ,
         "RECTV_HOME": str(settings.home),
         "RECTV_REDIS_URL": settings.broker_url,
+        "RECTV_WORKERS": str(workers or ""),
+        "RECTV_TLS_CERT": str(settings.tls_cert or ""),
+        "RECTV_TLS_KEY": str(settings.tls_key or ""),
+        "RECTV_PATH_PREFIX": settings.path_prefix,
     }
     rectv = [sys.executable, "-P", "-m", "rectv"]
-    worker = [*rectv, "worker", f"--workers={workers}"]
     api = [*rectv, "api", f"--listener={listener.fileno()}"]
     api += [f"--data-root={root}" for root in settings.data_root]
     return [
-        Role("worker", worker, settings.home, environment),
+        Role("worker", [*rectv, "worker"], settings.home, environment, grace=_CHECKPOINT_SECONDS),
         Role("API", api, settings.home, environment, [listener.fileno()]),
     ]
-
-
-def _submit_demo(service: JobService) -> None:
-    scan = service.home.scans / "demo.h5"
-    Foam().save(scan)
-    submission = Submission(scan=str(scan), name="Demo: moving bubbles")
-    service.submit(submission, owner=OPERATOR, scan=scan, roots=[service.home.scans])
 
 
 def _supervise(children: Children, until: Callable[[], bool]) -> None:
     while not until():
         time.sleep(_POLL_SECONDS)
         children.revive()
-
-
-def _api_answers(listener: socket.socket) -> bool:
-    host, port = listener.getsockname()
-    connection = HTTPConnection(host, port, timeout=1)
-    with suppress(OSError, HTTPException), closing(connection):
-        connection.request("GET", "/healthz")
-        return connection.getresponse().status == 200
-    return False
 
 
 @contextmanager

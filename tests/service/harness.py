@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
-from urllib.parse import unquote
+from urllib.parse import parse_qsl, urlsplit
 
 import httpx
 import psutil
@@ -76,23 +76,32 @@ def started(*arguments, cwd=None, **variables):
 
 
 @contextmanager
-def serving(*arguments, command="serve", **keywords):
+def serving(*arguments, command="serve", verify=True, **keywords):
+    if command == "api":  # it prints no key to a pipe
+        keywords.setdefault("RECTV_API_KEY", "the-key")
     with started(command, "--port=0", *arguments, **keywords) as process:
         greeting = ""
         while "Ctrl-C" not in greeting:
             line = process.stdout.readline()
             assert line, "the server stopped before it was ready"
             greeting += line
-        with Server(process, greeting) as server:
+        with Server(process, greeting, keywords.get("RECTV_API_KEY"), verify) as server:
             yield server
 
 
-class Server(httpx.Client):
-    def __init__(self, process, greeting):
-        url, key = re.search(r"(http://\S+)/#key=(\S+)", greeting).groups()
-        self.process, self.greeting, self.key = process, greeting, unquote(key)
-        headers = {"Authorization": f"Bearer {self.key}"}
-        super().__init__(base_url=url, headers=headers, timeout=60, trust_env=False)
+class Caller(httpx.Client):
+    """Somebody with a key."""
+
+    def __init__(self, url, key, verify=True):
+        self.key = key
+        headers = {"Authorization": f"Bearer {key}"} if key else {}
+        super().__init__(base_url=url, headers=headers, timeout=60, trust_env=False, verify=verify)
+
+    def upload(self, content, name="scan.h5"):
+        begun = self.post("/v1/uploads", json={"name": name, "bytes": len(content)})
+        path = f"/v1/uploads/{begun.raise_for_status().json()['id']}"
+        sent = self.patch(path, content=content, headers={"Upload-Offset": "0"})
+        return sent.raise_for_status().json()
 
     def submit(self, scan="scan.h5", parameters=QUICK, **fields):
         body = {"scan": str(scan), "parameters": parameters, **fields}
@@ -121,6 +130,15 @@ class Server(httpx.Client):
         job = self.wait(job_id, lambda job: job["iteration"] and job["attempt"] >= attempt)
         assert (job["status"], job["attempt"]) == ("running", attempt), job["message"]
         return job
+
+
+class Server(Caller):
+    """The operator, who also has the processes."""
+
+    def __init__(self, process, greeting, key, verify):
+        link = urlsplit(re.search(r"https?://\S+", greeting)[0])
+        self.process, self.greeting, self.link = process, greeting, dict(parse_qsl(link.fragment))
+        super().__init__(link._replace(fragment="").geturl(), self.link.get("key", key), verify)
 
     def child(self, word):
         """The supervisor's child that has this word in its command line."""

@@ -15,7 +15,7 @@ JSON = {"Content-Type": "application/json"}
 def test_only_health_the_page_and_the_description_are_open(server):
     with httpx.Client(base_url=server.base_url, trust_env=False) as stranger:
         assert stranger.get("/healthz").status_code == 200
-        assert "default-src 'none'" in stranger.get("/").headers["content-security-policy"]
+        assert "default-src 'self'" in stranger.get("/").headers["content-security-policy"]
         paths = stranger.get("/openapi.json").json()["paths"]
         routes = [(verb, path) for path in paths.keys() - {"/healthz"} for verb in paths[path]]
         assert len(routes) >= 7
@@ -96,7 +96,7 @@ def test_an_idempotency_key_makes_one_job_even_in_a_race(server):
 
 
 def test_the_api_loads_neither_numba_nor_cupy():
-    code = "import sys, rectv.cli, rectv.supervisor.listener, rectv_api.app; print(*sys.modules)"
+    code = "import sys, rectv.cli, rectv.supervisor.listener, rectv_api.server; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert "fastapi" in loaded
     assert not {"numba", "cupy"} & set(loaded)

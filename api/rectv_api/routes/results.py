@@ -1,70 +1,105 @@
-"""The result of a job, whole or a plane at a time."""
+"""The result of a job: whole, a plane at a time, or as an animation."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Literal
 
-from fastapi import APIRouter, HTTPException, Query, Response
-from fastapi.responses import FileResponse
-from starlette.datastructures import Headers
-from starlette.types import Message, Receive, Scope, Send
+from fastapi import APIRouter, Depends, HTTPException, Query, Response
+from fastapi.responses import StreamingResponse
 
-from rectv_api.dependencies import Service
-from rectv_core.planes import Axis, PlaneFormat, read_plane
+from rectv_api.dependencies import Api, OwnJob
+from rectv_api.names import safe_name
+from rectv_api.responses import PLANE_TYPES, Download, content
+from rectv_core.exports import zipped
+from rectv_core.planes import Axis, PlaneFormat, animation, read_plane
+from rectv_jobs.job import Job
 
-router = APIRouter(prefix="/jobs/{job_id}", tags=["results"])
+router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"])
 
-_HDF5 = "application/x-hdf5"
-_PLANE_TYPES = {"png": "image/png", "npy": "application/octet-stream", "tiff": "image/tiff"}
-
-
-class Download(FileResponse):
-    """A file whose refusal of a `Range` is a problem document like any other."""
-
-    chunk_size = 2**20
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_unless_refused(message: Message) -> None:
-            if (status := message.get("status", 200)) >= 400:
-                extent = Headers(raw=message["headers"]).get("content-range")
-                detail = "Range must name bytes inside the file, as in `bytes=0-1023`."
-                raise HTTPException(status, detail, {"Content-Range": extent} if extent else None)
-            await send(message)
-
-        await super().__call__(scope, receive, send_unless_refused)
+_HDF5, _ZIP, _GIF = "application/x-hdf5", "application/zip", "image/gif"
+_ENDINGS = {"hdf5": ".h5", "tiff": ".tiff.zip", "ome-zarr": ".ome.zarr.zip"}
+# A result never changes, so a viewer that loops need not ask twice.
+_KEEP = {"Cache-Control": "private, max-age=3600", "Vary": "Authorization, Cookie"}
 
 
-def _binary(*media_types: str) -> dict[int | str, dict[str, Any]]:
-    return {200: {"content": {media_type: {} for media_type in media_types}}}
-
-
-@router.head("/result", include_in_schema=False)
-@router.get("/result", response_class=Response, responses=_binary(_HDF5))
-def get_result(job_id: str, service: Service) -> Response:
-    """The NeXus result file. `Range` resumes a download."""
-    return Download(
-        _present(service.result_file(job_id)), media_type=_HDF5, filename=f"{job_id}.h5"
-    )
-
-
-@router.get("/slice", response_class=Response, responses=_binary(*_PLANE_TYPES.values()))
-def get_slice(
-    job_id: str,
-    service: Service,
-    frame: int = 0,
-    axis: Axis = "z",
-    index: Annotated[int | None, Query(description="The middle when absent.")] = None,
-    format: PlaneFormat = "png",
-) -> Response:
-    """One plane across `axis`. Every `png` of a result has the same contrast."""
-    plane = read_plane(_present(service.result_file(job_id)), frame, axis, index)
-    return Response(plane.encode(format), media_type=_PLANE_TYPES[format])
-
-
-def _present(result: Path) -> Path:
-    if not result.is_file():
+def _result_file(job: OwnJob, api: Api) -> Path:
+    if not (result := api.service.result_file(job.id)).is_file():
         raise HTTPException(
             410,
             "The result file is not in the server's home. Either it was removed, "
             "or the API and the worker do not share RECTV_HOME.",
         )
     return result
+
+
+ResultFile = Annotated[Path, Depends(_result_file)]
+Across = Annotated[Axis, Query(description="The axis that the plane cuts.")]
+Position = Annotated[int | None, Query(description="Along `axis`. The middle when absent.")]
+Level = Annotated[
+    float | None,
+    Query(
+        ge=-1e30,
+        le=1e30,
+        description="`low` is black and `high` is white. The result's `display_range` when absent.",
+    ),
+]
+
+
+@router.head("/result", include_in_schema=False)
+@router.get(
+    "/result",
+    response_class=Response,
+    responses={**content(_HDF5, _ZIP), 206: {"description": "The bytes that `Range` names"}},
+)
+async def get_result(
+    job: OwnJob,
+    result: ResultFile,
+    api: Api,
+    format: Annotated[
+        Literal["hdf5", "tiff", "ome-zarr"], Query(description="The last two come as a zip.")
+    ] = "hdf5",
+) -> Response:
+    """The whole result. `Range` resumes a download of the HDF5 file."""
+    name = _attachment(job, _ENDINGS[format])
+    if format == "hdf5":
+        return Download(result, headers=name, media_type=_HDF5)
+    blocks = await api.exporting.run(zipped, result, format)
+    return StreamingResponse(api.exporting.stream(blocks), headers=name, media_type=_ZIP)
+
+
+@router.get("/slice", response_class=Response, responses=content(*PLANE_TYPES.values()))
+async def get_slice(
+    result: ResultFile,
+    api: Api,
+    frame: Annotated[int, Query(description="The time frame, from 0.")] = 0,
+    axis: Across = "z",
+    index: Position = None,
+    format: Annotated[PlaneFormat, Query(description="`npy` and `tiff` keep the values.")] = "png",
+    low: Level = None,
+    high: Level = None,
+) -> Response:
+    """One plane. Every `png` of a result has the same contrast."""
+    image = await api.imaging.run(
+        lambda: read_plane(result, frame, axis, index).between(low, high).encode(format)
+    )
+    return Response(image, headers=_KEEP, media_type=PLANE_TYPES[format])
+
+
+@router.get("/animation", response_class=Response, responses=content(_GIF))
+async def get_animation(
+    job: OwnJob,
+    result: ResultFile,
+    api: Api,
+    axis: Across = "z",
+    index: Position = None,
+    low: Level = None,
+    high: Level = None,
+) -> Response:
+    """One plane through all the frames, as a GIF that loops."""
+    blocks = await api.exporting.run(animation, result, axis, index, low, high)
+    name = _attachment(job, ".gif")
+    return StreamingResponse(api.exporting.stream(blocks), headers=name, media_type=_GIF)
+
+
+def _attachment(job: Job, ending: str) -> dict[str, str]:
+    stem = "-".join(filter(None, [safe_name(job.name or ""), job.id]))
+    return {"Content-Disposition": f'attachment; filename="{stem}{ending}"'}

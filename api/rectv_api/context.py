@@ -1,0 +1,41 @@
+"""The parts of a running API."""
+
+from threading import Event
+
+from rectv_api.lanes import Lane
+from rectv_api.quotas import Quotas
+from rectv_api.readers import Readers
+from rectv_api.settings import ApiSettings
+from rectv_api.sources import Sources
+from rectv_api.uploads import Uploads
+from rectv_api.users import User, Users
+from rectv_jobs.errors import UnknownJobError
+from rectv_jobs.job import Job
+from rectv_jobs.service import JobService
+
+
+class Context:
+    def __init__(self, settings: ApiSettings, service: JobService, stopping: Event) -> None:
+        self.settings = settings
+        self.service = service
+        self.stopping = stopping
+        self.users = Users(settings)
+        self.uploads = Uploads(settings.home)
+        self.sources = Sources(service.home, self.uploads)
+        self.quotas = Quotas(settings, service, self.uploads)
+        self.readers = Readers(settings.inspect_seconds)
+
+        # Routes that are plain functions have FastAPI's threads, which polling alone can fill
+        # when the broker is frozen.
+        self.identifying = Lane(8)
+        self.submitting = Lane(64)
+        self.filing = Lane(8)  # folders and uploads, on what may be a slow network disk
+        self.imaging = Lane(4)  # h5py has one lock, so more would only queue there
+        self.exporting = Lane(2)
+
+    def job(self, job_id: str, user: User) -> Job:
+        """Another user's job is refused exactly as one that does not exist."""
+        job = self.service.get(job_id)
+        if not user.may_see(job.owner):
+            raise UnknownJobError(job_id)
+        return job

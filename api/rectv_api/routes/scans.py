@@ -1,0 +1,77 @@
+"""Finding a scan, and looking at it before a job is spent on it."""
+
+from functools import partial
+from typing import Annotated
+
+from fastapi import APIRouter, Query, Response
+from pydantic import Field
+
+from rectv_api.browsing import Listing, list_folder, list_roots
+from rectv_api.demo import DEMO, demo_file
+from rectv_api.dependencies import Api, Caller
+from rectv_api.readers import png_of
+from rectv_api.responses import PLANE_TYPES, content
+from rectv_core.inspection import ImageKind, Inspection, inspect_scan
+from rectv_core.parameters import Parameters
+from rectv_core.parameters.base import Index, Model
+from rectv_core.parameters.source import Name
+
+router = APIRouter(prefix="/v1", tags=["scans"])
+
+
+class ScanName(Model):
+    """A scan, named as a job would name it."""
+
+    scan: Annotated[Name, Field(examples=[DEMO])]
+
+
+class ScanRequest(ScanName):
+    """A scan and how to read it."""
+
+    parameters: Parameters = Parameters()
+
+
+class ImageRequest(ScanRequest):
+    """Which picture of a scan to make."""
+
+    kind: ImageKind = "projection"
+
+    index: Index | None = None
+    """The projection, by default the first selected; or the sinogram's row, the middle one."""
+
+
+@router.get("/files")
+async def list_files(
+    api: Api,
+    user: Caller,
+    path: Annotated[
+        str, Query(max_length=4096, description="A folder. The data roots when absent.")
+    ] = "",
+) -> Listing:
+    """What a folder inside your data roots holds."""
+    if not path:
+        return await api.filing.run(list_roots, user.roots)
+    return await api.filing.run(list_folder, path, user.roots)
+
+
+@router.post("/scans/inspect")
+async def inspect(request: ScanRequest, api: Api, user: Caller) -> Inspection:
+    """What a scan holds, which half-turns move, and what a job on it would take."""
+    source = await api.filing.run(api.sources.find, request.scan, user)
+    return await api.readers.read(inspect_scan, source, request.parameters)
+
+
+@router.post("/scans/image", response_class=Response, responses=content(PLANE_TYPES["png"]))
+async def draw_scan(request: ImageRequest, api: Api, user: Caller) -> Response:
+    """A projection or a sinogram, as line integrals."""
+    source = await api.filing.run(api.sources.find, request.scan, user)
+    draw = partial(png_of, kind=request.kind, index=request.index)
+    image = await api.readers.read(draw, source, request.parameters)
+    return Response(image, media_type=PLANE_TYPES["png"])
+
+
+@router.post("/scans/demo")
+async def make_demo(api: Api) -> ScanName:
+    """A simulated scan of moving bubbles, which every user may read."""
+    await api.filing.run(demo_file, api.service.home)
+    return ScanName(scan=DEMO)

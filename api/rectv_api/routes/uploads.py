@@ -1,0 +1,129 @@
+"""Sending a scan in pieces, so that a broken connection loses nothing."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Annotated, Any, BinaryIO
+
+import anyio
+from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
+from pydantic import Field
+from starlette.requests import ClientDisconnect
+
+from rectv_api.dependencies import Api, Caller
+from rectv_api.lanes import Lane
+from rectv_api.uploads import Upload
+from rectv_core.parameters.base import NUMERIC, Model
+from rectv_jobs.job import Described
+
+router = APIRouter(prefix="/v1/uploads", tags=["uploads"])
+
+_BLOCK = 2**22
+_SILENT_SECONDS = 30  # a connection that died unannounced must give up its lock
+_RAW_BODY: dict[str, Any] = {"requestBody": {"content": {"application/octet-stream": {}}}}
+
+
+class NewUpload(Model):
+    """A file that is about to be sent."""
+
+    name: Annotated[str, Field(min_length=1, max_length=1000)]
+    bytes: Annotated[int, Field(ge=1, le=2**62), NUMERIC]
+
+
+class UploadList(Described):
+    """Uploads, newest first."""
+
+    uploads: list[Upload]
+
+
+async def _own_upload(upload_id: str, api: Api, user: Caller) -> Upload:
+    return await api.filing.run(api.uploads.get, upload_id, user)
+
+
+OwnUpload = Annotated[Upload, Depends(_own_upload)]
+
+
+@router.post("", status_code=201)
+def begin_upload(new: NewUpload, api: Api, user: Caller, response: Response) -> Upload:
+    """Reserve room for a file. Its whole size counts against your storage from now on."""
+    with api.uploads.reserving():
+        api.quotas.admit_upload(user, new.bytes)
+        upload = api.uploads.create(new.name, new.bytes, user.name)
+    response.headers["Location"] = f"{api.settings.path_prefix}{router.prefix}/{upload.id}"
+    return upload
+
+
+@router.get("")
+async def list_uploads(api: Api, user: Caller) -> UploadList:
+    """Your uploads. The operator sees everyone's."""
+    uploads = await api.filing.run(api.uploads.all)
+    return UploadList(uploads=[upload for upload in uploads if user.may_see(upload.owner)])
+
+
+@router.get("/{upload_id}")
+async def get_upload(upload: OwnUpload) -> Upload:
+    """The upload. After a broken connection, its `offset` says where to go on."""
+    return upload
+
+
+@router.patch("/{upload_id}", openapi_extra=_RAW_BODY)
+async def continue_upload(
+    upload: OwnUpload,
+    api: Api,
+    request: Request,
+    upload_offset: Annotated[int, Header(ge=0, description="The upload's present `offset`.")],
+) -> Upload:
+    """Append the body. If the connection breaks, what had arrived is kept."""
+    file = await api.filing.run(api.uploads.open_at, upload, upload_offset)
+    try:
+        room = upload.bytes - upload_offset
+        _require_room(int(request.headers.get("content-length", 0)), room)
+        await _append(_pieces(request), file, room, api.filing)
+        return upload.model_copy(update={"offset": file.tell()})
+    finally:
+        with anyio.CancelScope(shield=True):
+            await api.filing.run(_close_durably, file)
+
+
+@router.delete("/{upload_id}", status_code=204, response_class=Response)
+def delete_upload(upload: OwnUpload, api: Api) -> None:
+    """Remove the file. The results of its jobs stay."""
+    if api.service.uses_scan(api.uploads.folder(upload.id).resolve()):
+        raise HTTPException(409, "A job still needs this upload. Wait for it to end, or cancel it.")
+    api.uploads.delete(upload)
+
+
+async def _pieces(request: Request) -> AsyncIterator[bytes]:
+    """The body, as far as it comes."""
+    stream = request.stream()
+    with suppress(ClientDisconnect, StopAsyncIteration, TimeoutError):
+        while True:
+            with anyio.fail_after(_SILENT_SECONDS):
+                piece = await anext(stream)
+            yield piece
+
+
+async def _append(pieces: AsyncIterator[bytes], file: BinaryIO, room: int, lane: Lane) -> None:
+    block, received = bytearray(), 0
+    async for piece in pieces:
+        block += piece
+        received += len(piece)
+        _require_room(received, room)
+        # The last bytes wait for the body's end: one that overruns must not complete the upload.
+        if len(block) >= _BLOCK and received < room:
+            await lane.run(file.write, block)
+            block.clear()
+    await lane.run(file.write, block)
+
+
+def _require_room(size: int, room: int) -> None:
+    if size > room:
+        raise HTTPException(
+            413, f"The body is longer than the {room:,} bytes that the upload lacks. Send no more."
+        )
+
+
+def _close_durably(file: BinaryIO) -> None:
+    with file:
+        file.flush()
+        os.fsync(file.fileno())

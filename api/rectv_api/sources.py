@@ -1,0 +1,54 @@
+"""From the `scan` of a request to a path, and the roots that reading it must stay inside."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from rectv_api.demo import DEMO, demo_file
+from rectv_api.uploads import SCHEME, Uploads
+from rectv_api.users import User
+from rectv_core.errors import OutsideRootsError, ScanError
+from rectv_core.parameters import Parameters
+from rectv_core.scans.roots import MissingFileError, Place, locate
+from rectv_jobs.home import Home
+
+
+@dataclass(frozen=True)
+class Source:
+    path: Path
+    roots: tuple[Path, ...]
+
+    @classmethod
+    def alone(cls, file: Path) -> "Source":
+        """A file that has a folder to itself, and may refer to nothing outside it."""
+        return cls(file, (file.parent,))
+
+    def require_inside(self, parameters: Parameters) -> None:
+        """Refuse now the named files that the reader would refuse only once the job had begun."""
+        place = Place((self.path, self.path.parent), self.roots)
+        for part in (parameters.angles, parameters.flats, parameters.flats_after, parameters.darks):
+            if part and part.file:
+                try:
+                    place.locate(part.file)
+                except OutsideRootsError:
+                    raise
+                except ScanError:  # a pattern, or not written yet: the reader will say
+                    continue
+
+
+class Sources:
+    def __init__(self, home: Home, uploads: Uploads) -> None:
+        self._home = home
+        self._uploads = uploads
+
+    def find(self, scan: str, user: User, awaited: bool = False) -> Source:
+        """An `awaited` scan need not exist yet."""
+        if scan == DEMO:
+            return Source.alone(demo_file(self._home))
+        if scan.startswith(SCHEME):
+            return Source.alone(self._uploads.finished_file(scan, user))
+        try:
+            return Source(locate(scan, user.roots), user.roots)
+        except MissingFileError:
+            if not awaited:
+                raise
+            return Source(Path(scan), user.roots)  # if relative, it may appear under any root
