@@ -49,7 +49,7 @@ class Workload:
         terms = views * (2 if self.local_basis else frames)  # of the sparse mixing matrices
         starts = min(views, self.rays) * (frames + LANES)
         transform = (
-            grid.cells * (grid.cells + 1) * LANES + min(views, self.rays) * grid.period * LANES
+            grid.width * (grid.cells + 16) * LANES + min(views, self.rays) * grid.period * LANES
         )
         scratch = 12 * sinogram + 12 * views * frames + 4 * grid.width**2
         floats = slices * (row + 2 * terms + 2 * starts) + transform + scratch

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 # Sums may be reordered, and so vectorised; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract", "arcp", "nsz"}
-_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy"}
+_OPTIONS = {"fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-def kernel(function: Callable[..., None]) -> Callable[..., None]:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, keep the code on disk, and release the interpreter's lock to run it."""
     try:
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
@@ -18,6 +19,12 @@ def kernel(function: Callable[..., None]) -> Callable[..., None]:
         return numba.njit(function, nogil=True, **_OPTIONS)
 
 
+def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
+    """Compile a function that kernels call. It may not allocate."""
+    # Counting references to its arrays would take longer than its work.
+    return register_jitable(_nrt=False, **_OPTIONS, **options)(function)
+
+
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper into the kernels that call it."""
-    return numba.njit(function, forceinline=True, **_OPTIONS)
+    """Compile a helper into its callers."""
+    return helper(function, forceinline=True)

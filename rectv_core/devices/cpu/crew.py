@@ -19,7 +19,7 @@ class Crew:
     """The calling thread and its helpers."""
 
     def __init__(self, threads: int) -> None:
-        self._helpers = threads - 1
+        self.threads, self._helpers = threads, threads - 1
         self._pool = ThreadPoolExecutor(max(1, self._helpers), "rectv-cpu")
 
     def run(self, task: Callable[[int, int], None], work: Sequence[Share]) -> None:

@@ -4,12 +4,27 @@ Each does the share `[first, last)` of the views, or of the lines y of every ima
 lines through all frames and rows keeps each voxel's neighbours in the cache.
 """
 
+from typing import Any
+
 import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.compiling import inline, kernel
+from rectv_core.devices.cpu.lanes import (
+    between,
+    fill,
+    larger,
+    load_some,
+    only,
+    root,
+    store_some,
+    total,
+)
+from rectv_core.projection.gridding import LANES
 
 _single = np.float32  # a Python float in a kernel would turn the arithmetic to double precision
+_TINY = 1e-30  # keeps 0 / 0 out when λ1 is 0
+_Voxel = tuple[int, int, int, int]
 
 
 @kernel
@@ -28,7 +43,7 @@ def update_data_dual(
     rho, half_rho = _single(relaxation), _single(relaxation / 2)
     for row in range(len(dual)):
         for view in range(first, last):
-            total = _single(0)
+            misfit = _single(0)
             for k in range(len(by_frequency)):
                 sigma = by_view[view] * by_frequency[k]
                 error = predicted[row, view, k] - measured[row, view, k]
@@ -37,29 +52,42 @@ def update_data_dual(
                 )
                 miss = residual[row, view, k] + half_rho * (error - residual[row, view, k])
                 residual[row, view, k] = miss
-                total += miss * miss
-            sums[row, view] = total
+                misfit += miss * miss
+            sums[row, view] = misfit
 
 
 @inline
-def _differences(volume: Array, row: int, frame: int, y: int, disc: Array, out: Array) -> None:
-    """Forward differences (x, y, row, frame) along the chord of the disc at line `y`."""
-    rows, frames, width, _ = volume.shape
-    start, stop = disc[y], width - disc[y]
-    here = volume[row, frame, y, start:stop]
-    # Past the last row or frame, a voxel is its own neighbour.
-    below = volume[row, frame, min(y + 1, width - 1), start:stop]
-    deeper = volume[min(row + 1, rows - 1), frame, y, start:stop]
-    later = volume[row, min(frame + 1, frames - 1), y, start:stop]
-    for x in range(len(here) - 1):
-        out[0, x] = here[x + 1] - here[x]
-    out[0, len(here) - 1] = 0
-    for x in range(len(here)):
-        out[1, x] = below[x] - here[x]
-        out[2, x] = deeper[x] - here[x]
-        out[3, x] = later[x] - here[x]
-    for x in range(disc[min(y + 1, width - 1)] - start):  # where the next chord is shorter
-        out[1, x] = out[1, len(here) - 1 - x] = 0
+def _gradient(volume: Array, at: _Voxel, disc: Array, time_scale: Any) -> tuple[Any, Any, Any, Any]:
+    """Forward differences (x, y, row, time) of a vector of voxels, 0 where they leave the disc."""
+    (rows, frames, width, _), (row, frame, y, x) = volume.shape, at
+    # Past the last line, row or frame, a voxel is its own neighbour.
+    lower, deeper, later = min(y + 1, width - 1), min(row + 1, rows - 1), min(frame + 1, frames - 1)
+    inside = between(0, width - disc[y] - x)
+    has_right = between(0, width - disc[y] - x - 1)
+    has_lower = inside & between(disc[lower] - x, width - disc[lower] - x)
+    here = load_some(volume, at, inside)
+    return (
+        only(has_right, load_some(volume, (row, frame, y, x + 1), has_right) - here),
+        only(has_lower, load_some(volume, (row, frame, lower, x), inside) - here),
+        load_some(volume, (deeper, frame, y, x), inside) - here,
+        time_scale * (load_some(volume, (row, later, y, x), inside) - here),
+    )
+
+
+@inline
+def _length(x: Any, y: Any, z: Any, t: Any) -> Any:
+    return root(x * x + y * y + z * z + t * t)
+
+
+@inline
+def _duals(dual: Array, at: _Voxel, inside: int) -> tuple[Any, Any, Any, Any]:
+    row, frame, y, x = at
+    return (
+        load_some(dual, (row, frame, 0, y, x), inside),
+        load_some(dual, (row, frame, 1, y, x), inside),
+        load_some(dual, (row, frame, 2, y, x), inside),
+        load_some(dual, (row, frame, 3, y, x), inside),
+    )
 
 
 @kernel
@@ -76,33 +104,32 @@ def update_gradient_dual(
     first: int,
     last: int,
 ) -> None:
-    sigma, rho = _single(step), _single(relaxation)
-    limit, scale = _single(tv_weight), _single(time_scale)
+    sigma, rho, scale = fill(step), fill(relaxation), fill(time_scale)
+    limit, least = fill(tv_weight), fill(max(tv_weight, _TINY))
     rows, frames, width, _ = volume.shape
-    change = np.empty((4, width), np.float32)
-    dx, dy, dz, dt = change[0], change[1], change[2], change[3]
     for row in range(rows):
         for frame in range(frames):
             for y in range(first, last):
-                start, stop = disc[y], width - disc[y]
-                _differences(volume, row, frame, y, disc, change)
-                total = _single(0)
-                for x in range(stop - start):
-                    total += np.sqrt(dx[x] ** 2 + dy[x] ** 2 + dz[x] ** 2 + (scale * dt[x]) ** 2)
-                sums[row, frame, y] = total
+                variation = fill(0)
+                for x in range(disc[y], width - disc[y], LANES):
+                    at, inside = (row, frame, y, x), between(0, width - disc[y] - x)
+                    dx, dy, dz, dt = _gradient(volume, at, disc, scale)
+                    variation += _length(dx, dy, dz, dt)
 
-                _differences(ahead, row, frame, y, disc, change)
-                px, py = dual[row, frame, 0, y, start:stop], dual[row, frame, 1, y, start:stop]
-                pz, pt = dual[row, frame, 2, y, start:stop], dual[row, frame, 3, y, start:stop]
-                for x in range(stop - start):
-                    qx, qy = px[x] + sigma * dx[x], py[x] + sigma * dy[x]
-                    qz, qt = pz[x] + sigma * dz[x], pt[x] + sigma * scale * dt[x]
-                    length = np.sqrt(qx * qx + qy * qy + qz * qz + qt * qt)
-                    shrink = limit / length if length > limit else _single(1)
-                    px[x] += rho * (shrink * qx - px[x])
-                    py[x] += rho * (shrink * qy - py[x])
-                    pz[x] += rho * (shrink * qz - pz[x])
-                    pt[x] += rho * (shrink * qt - pt[x])
+                    dx, dy, dz, dt = _gradient(ahead, at, disc, scale)
+                    px, py, pz, pt = _duals(dual, at, inside)
+                    qx, qy, qz, qt = (
+                        px + sigma * dx,
+                        py + sigma * dy,
+                        pz + sigma * dz,
+                        pt + sigma * dt,
+                    )
+                    shrink = limit / larger(_length(qx, qy, qz, qt), least)
+                    store_some(dual, (row, frame, 0, y, x), inside, px + rho * (shrink * qx - px))
+                    store_some(dual, (row, frame, 1, y, x), inside, py + rho * (shrink * qy - py))
+                    store_some(dual, (row, frame, 2, y, x), inside, pz + rho * (shrink * qz - pz))
+                    store_some(dual, (row, frame, 3, y, x), inside, pt + rho * (shrink * qt - pt))
+                sums[row, frame, y] = total(variation)
 
 
 @kernel
@@ -118,31 +145,28 @@ def update_volume(
     first: int,
     last: int,
 ) -> None:
-    tau, rho, scale = _single(step), _single(relaxation), _single(time_scale)
+    minus_tau, rho, scale = fill(-step), fill(relaxation), fill(time_scale)
     rows, frames, width, _ = volume.shape
-    nothing = np.zeros(width, np.float32)
-    inflow = np.empty(width, np.float32)
-    # The dual is 0 wherever the gradient is, so only the first voxel of each axis is special.
     for row in range(rows):
         for frame in range(frames):
             for y in range(first, last):
-                chord = slice(disc[y], width - disc[y])
-                px, py = dual[row, frame, 0, y, chord], dual[row, frame, 1, y, chord]
-                pz, pt = dual[row, frame, 2, y, chord], dual[row, frame, 3, y, chord]
-                above = dual[row, frame, 1, y - 1, chord] if y else nothing
-                shallower = dual[row - 1, frame, 2, y, chord] if row else nothing
-                earlier = dual[row, frame - 1, 3, y, chord] if frame else nothing
-                for x in range(len(px)):
-                    across = above[x] - py[x] + shallower[x] - pz[x] - px[x]
-                    inflow[x] = across + scale * (earlier[x] - pt[x])
-                for x in range(len(px) - 1):
-                    inflow[x + 1] += px[x]
-
-                now, next_ = volume[row, frame, y, chord], ahead[row, frame, y, chord]
-                total = _single(0)
-                for x in range(len(now)):
-                    old = now[x]
-                    move = -tau * (next_[x] + inflow[x])
-                    next_[x], now[x] = old + move + move, old + rho * move
-                    total += move * move
-                sums[row, frame, y] = total
+                movement = fill(0)
+                for x in range(disc[y], width - disc[y], LANES):
+                    at, inside = (row, frame, y, x), between(0, width - disc[y] - x)
+                    px, py, pz, pt = _duals(dual, at, inside)
+                    # The dual is 0 wherever the gradient is, so only each axis's start is special.
+                    slope = load_some(ahead, at, inside) - (px + py + pz + scale * pt)
+                    slope += load_some(
+                        dual, (row, frame, 0, y, x - 1), inside & between(1 - x, LANES)
+                    )
+                    if y:
+                        slope += load_some(dual, (row, frame, 1, y - 1, x), inside)
+                    if row:
+                        slope += load_some(dual, (row - 1, frame, 2, y, x), inside)
+                    if frame:
+                        slope += scale * load_some(dual, (row, frame - 1, 3, y, x), inside)
+                    old, move = load_some(volume, at, inside), minus_tau * slope
+                    store_some(ahead, at, inside, old + move + move)
+                    store_some(volume, at, inside, old + rho * move)
+                    movement += move * move
+                sums[row, frame, y] = total(movement)

@@ -6,7 +6,7 @@ import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.base import Steps
-from rectv_core.devices.cpu import descent, gridding
+from rectv_core.devices.cpu import descent, mixing
 from rectv_core.devices.cpu.crew import Crew, shares
 from rectv_core.devices.cpu.fourier import CpuFourierTransform
 from rectv_core.devices.cpu.memory import aligned_zeros
@@ -46,12 +46,12 @@ class Cpu:
 
     def mix(self, samples: Array, batch: Batch[Array], spectra: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        task = partial(gridding.mix, samples, batch.starts, batch.lines, batch.weights, lines)
+        task = partial(mixing.mix, samples, batch.starts, batch.lines, batch.weights, lines)
         self._crew.run(task, shares(0, len(batch.rays), _RAYS))
 
     def unmix(self, spectra: Array, batch: Batch[Array], samples: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        task = partial(gridding.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
+        task = partial(mixing.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
         self._crew.run(task, shares(0, len(batch.rays), _RAYS))
 
     def update_data_dual(

@@ -1,11 +1,13 @@
 """A vector of `LANES` floats as one value in Numba kernels.
 
-The loops over a batch are too short for LLVM to vectorise by itself. Spelt as vectors they become
-one AVX-512 register, two of AVX2 or four of NEON. `load(array, (i, j))` is `array[i, j, :]`, and
-indices are neither checked nor wrapped.
+Our loops are too short or too ragged for LLVM to vectorise well by itself. Spelt as vectors they
+become one AVX-512 register, two of AVX2 or four of NEON. `load(array, (i, j))` is the vector that
+starts at `array[i, j]`, and indices are neither checked nor wrapped. A mask is an integer with a
+bit for each lane.
 """
 
 import operator
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -13,10 +15,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from rectv_core.devices.cpu.compiling import inline
 from rectv_core.projection.gridding import LANES
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_FLAGS = ("contract",)  # let a product and a sum fuse
+_VECTOR, _NAME = ir.VectorType(ir.FloatType(), LANES), f"v{LANES}f32"
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+_ZERO, _ALIGNMENT = _VECTOR(None), cgutils.int32_t(4)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -27,17 +31,22 @@ _lanes = _Lanes("lanes")
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    kind, index_kinds = signature.args[:2]
-    index = [
-        context.cast(builder, value, index_kind, types.intp)
-        for value, index_kind in zip(
-            cgutils.unpack_tuple(builder, values[1]), index_kinds, strict=True
-        )
-    ]
-    array = context.make_array(kind)(context, builder, values[0])
-    first = cgutils.get_item_pointer(context, builder, kind, array, [*index, cgutils.intp_t(0)])
-    return builder.bitcast(first, _VECTOR.as_pointer())
+@inline
+def between(first: int, stop: int) -> int:
+    """The mask of lanes `[first, stop)`; either end may lie outside the vector."""
+    return ((1 << min(max(stop, 0), LANES)) - 1) & -(1 << min(max(first, 0), LANES))
+
+
+@intrinsic
+def fill(typing: Any, number: Any) -> Any:
+    """`number` in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        single = context.cast(builder, values[0], number, types.float32)
+        first = builder.insert_element(_ZERO, single, cgutils.int32_t(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _lanes(number), emit
 
 
 @intrinsic
@@ -57,26 +66,110 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def fill(typing: Any, number: Any) -> Any:
-    """`number` in every lane."""
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring a vector into the cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        to_read, into_level_two, as_data = map(cgutils.int32_t, (0, 2, 1))
+        address = _address(context, builder, signature, values)
+        _call(builder, "prefetch.p0", ir.VoidType(), address, to_read, into_level_two, as_data)
+
+    return types.void(array, index), emit
+
+
+@intrinsic
+def _masked_load(typing: Any, array: Any, index: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
+        return _call(builder, f"masked.load.{_NAME}.p0", _VECTOR, address, _ALIGNMENT, bits, _ZERO)
+
+    return _lanes(array, index, mask), emit
+
+
+@intrinsic
+def _masked_store(typing: Any, array: Any, index: Any, mask: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
+        _call(
+            builder, f"masked.store.{_NAME}.p0", ir.VoidType(), values[3], address, _ALIGNMENT, bits
+        )
+
+    return types.void(array, index, mask, vector), emit
+
+
+@inline
+def load_some(array: Any, index: Any, mask: int) -> Any:
+    """Memory outside `mask` is not touched, and reads as 0."""
+    # Whole vectors go apart, since some processors have no masks and take a lane at a time.
+    return load(array, index) if mask == 2**LANES - 1 else _masked_load(array, index, mask)
+
+
+@inline
+def store_some(array: Any, index: Any, mask: int, vector: Any) -> None:
+    if mask == 2**LANES - 1:
+        store(array, index, vector)
+    else:
+        _masked_store(array, index, mask, vector)
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, index: Any) -> Any:
+    """Transpose in place the square of `LANES` consecutive vectors that starts at `index`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first, half = _address(context, builder, signature, values), LANES // 2
+        places = [builder.gep(first, [cgutils.int32_t(i)]) for i in range(LANES)]
+        rows = [builder.load(place, align=4) for place in places]
+        zipped = [lane for i in range(LANES) for lane in (i, LANES + i)]
+        for _ in range(half.bit_length()):  # as many perfect shuffles as an index has bits
+            rows = [
+                _shuffle(builder, upper, lower, order)
+                for upper, lower in zip(rows[:half], rows[half:], strict=True)
+                for order in (zipped[:LANES], zipped[LANES:])
+            ]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=4)
+
+    return types.void(array, index), emit
+
+
+def _operation(result: Any, build: Callable[..., Any], operands: int) -> Any:
+    """An operation on values alone, whose code `build(builder, *values)` emits."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        single = context.cast(builder, values[0], number, types.float32)
-        first = builder.insert_element(_VECTOR(None), single, cgutils.int32_t(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, LANES)(None))
+        return build(builder, *values)
 
-    return _lanes(number), emit
+    if operands == 1:
+        return intrinsic(lambda typing, a: (result(a), emit))
+    return intrinsic(lambda typing, a, b: (result(a, b), emit))
 
 
-def _define(operation: Any, instruction: str) -> None:
-    @intrinsic
-    def apply(typing: Any, left: Any, right: Any) -> Any:
-        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return getattr(builder, instruction)(*values, flags=_FLAGS)
+def _times_minus_i(builder: Any, z: Any) -> Any:
+    pairs = [lane for i in range(0, LANES, 2) for lane in (i + 1, LANES + i)]
+    return _shuffle(builder, z, builder.fneg(z), pairs)
 
-        return _lanes(left, right), emit
 
-    @overload(operation)
+def _total(builder: Any, vector: Any) -> Any:
+    for half in (LANES >> level for level in range(1, LANES.bit_length())):
+        other = _shuffle(builder, vector, vector, [lane ^ half for lane in range(LANES)])
+        vector = builder.fadd(vector, other)
+    return builder.extract_element(vector, cgutils.int32_t(0))
+
+
+times_minus_i = _operation(_lanes, _times_minus_i, 1)  # of pairs of lanes as complex numbers
+total = _operation(types.float32, _total, 1)
+root = _operation(_lanes, lambda builder, a: _call(builder, f"sqrt.{_NAME}", _VECTOR, a), 1)
+larger = _operation(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), 2)
+only = _operation(_lanes, lambda b, mask, x: b.select(_bits(b, mask), x, _ZERO), 2)  # 0 elsewhere
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    # `contract` lets a product and a sum fuse.
+    apply = _operation(
+        _lanes, lambda b, *pair: getattr(b, instruction)(*pair, flags=["contract"]), 2
+    )
+
+    @overload(symbol)
     def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
         # Numba wants this signature and the lambda's to be identical, annotations included.
         return (lambda left, right: apply(left, right)) if left == right == _lanes else None
@@ -86,3 +179,29 @@ _define(operator.add, "fadd")
 _define(operator.iadd, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index_kinds = signature.args[:2]
+    given = zip(cgutils.unpack_tuple(builder, values[1]), index_kinds, strict=True)
+    index = [context.cast(builder, value, its_kind, types.intp) for value, its_kind in given]
+    index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
+    array = context.make_array(kind)(context, builder, values[0])
+    first = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.bitcast(builder.trunc(mask, ir.IntType(LANES)), _MASK)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, LANES)(order))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)

@@ -1,0 +1,157 @@
+"""Kernels between `lines` and the samples on rays: the transform along y, and gridding.
+
+The 2-D spectrum is never stored. A sweep along |x| keeps the last `TAPS` columns of either side in
+`work`, where they stay in the cache, and meanwhile serves the samples that lie on them. Each kernel
+sweeps the share `[first, last)` of the columns, which are numbered as in `lines`.
+"""
+
+import numpy as np
+
+from rectv_core.arrays import Array
+from rectv_core.devices.cpu.butterflies import Schedule, transform
+from rectv_core.devices.cpu.compiling import inline, kernel
+from rectv_core.devices.cpu.lanes import fill, load, prefetch, store
+from rectv_core.devices.cpu.lines import OVERHANG, wrap
+from rectv_core.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
+
+_HALF_KERNEL = TAPS << (CELL_BITS - 1)
+_AHEAD = 12  # lines; the processor does not foresee steps as long as theirs
+
+
+@kernel
+def sample(
+    lines: Array,
+    table: Array,
+    rays: Array,
+    samples: Array,
+    plan: Schedule,
+    work: Array,
+    first: int,
+    last: int,
+) -> None:
+    """Interpolate the spectrum along rays, at ξ and with the same weights at −ξ."""
+    (radices, twiddles, place), frequencies = plan, samples.shape[1]
+    width, cells, half = len(lines), len(place), fill(0.5)
+    reached = _first_samples(rays, frequencies, first)
+    for column in range(max(first - TAPS + 1, 0), last):
+        for cell in range(width - width // 2, cells - width // 2):
+            store(work, (_slot(column, 0), cell), fill(0))
+            store(work, (_slot(column, 1), cell), fill(0))
+        for y in range(width):
+            for side in range(2):
+                prefetch(lines, (y + _AHEAD, column, side))
+                cell = wrap(y - width // 2, cells)
+                store(work, (_slot(column, side), cell), load(lines, (y, column, side)))
+        transform(work, _slot(column, 0), radices, twiddles)
+        transform(work, _slot(column, 1), radices, twiddles)
+
+        for ray in range(len(rays)):
+            k, side = reached[ray], int(rays[ray, 1] < 0)
+            while k < frequencies and _last_column(rays, ray, k) == column:
+                top, phase_y = _foot((2 * k + 1) * rays[ray, 0])
+                phase_x = _foot((2 * k + 1) * rays[ray, 1])[1]
+                here, opposite = fill(0), fill(0)
+                for i in range(TAPS):
+                    y, minus_y = place[wrap(top + i, cells)], place[wrap(-top - i, cells)]
+                    line_here, line_opposite = fill(0), fill(0)
+                    for j in range(TAPS):
+                        weight = fill(table[phase_x, j if side else TAPS - 1 - j])
+                        line_here += weight * load(work, (_slot(column - j, side), y))
+                        line_opposite += weight * load(work, (_slot(column - j, 1 - side), minus_y))
+                    here += fill(table[phase_y, i]) * line_here
+                    opposite += fill(table[phase_y, i]) * line_opposite
+                store(samples, (ray, k, 0), half * (here + opposite))
+                store(samples, (ray, k, 1), half * (here - opposite))
+                k += 1
+            reached[ray] = k
+            prefetch(samples, (ray, k + 1, 0))
+            prefetch(samples, (ray, k + 1, 1))
+
+
+@kernel
+def spread(
+    lines: Array,
+    table: Array,
+    rays: Array,
+    samples: Array,
+    plan: Schedule,
+    work: Array,
+    first: int,
+    last: int,
+) -> None:
+    """The adjoint of `sample`. A column is complete once the sweep is `TAPS` − 1 past it."""
+    (radices, twiddles, place), frequencies = plan, samples.shape[1]
+    width, cells, half = len(lines), len(place), fill(0.5)
+    reached = _first_samples(rays, frequencies, first)
+    for column in range(first, last + TAPS - 1):
+        for cell in range(cells):
+            store(work, (_slot(column, 0), cell), fill(0))
+            store(work, (_slot(column, 1), cell), fill(0))
+
+        for ray in range(len(rays)):
+            k, side = reached[ray], int(rays[ray, 1] < 0)
+            while k < frequencies and _last_column(rays, ray, k) == column:
+                top, phase_y = _foot((2 * k + 1) * rays[ray, 0])
+                phase_x = _foot((2 * k + 1) * rays[ray, 1])[1]
+                even, odd = load(samples, (ray, k, 0)), load(samples, (ray, k, 1))
+                here, opposite = half * (even + odd), half * (even - odd)
+                for i in range(TAPS):
+                    y, minus_y = wrap(top + i, cells), wrap(-top - i, cells)
+                    line_here = fill(table[phase_y, i]) * here
+                    line_opposite = fill(table[phase_y, i]) * opposite
+                    for j in range(TAPS):
+                        weight = fill(table[phase_x, j if side else TAPS - 1 - j])
+                        cell_here = _slot(column - j, side), y
+                        mirrored = _slot(column - j, 1 - side), minus_y
+                        store(work, cell_here, load(work, cell_here) + weight * line_here)
+                        store(work, mirrored, load(work, mirrored) + weight * line_opposite)
+                k += 1
+            reached[ray] = k
+            prefetch(samples, (ray, k + 1, 0))
+            prefetch(samples, (ray, k + 1, 1))
+
+        complete = column - TAPS + 1
+        if complete >= first:
+            transform(work, _slot(complete, 0), radices, twiddles)
+            transform(work, _slot(complete, 1), radices, twiddles)
+            for y in range(width):
+                for side in range(2):
+                    prefetch(lines, (y + _AHEAD, complete, side))
+                    cell = place[wrap(width // 2 - y, cells)]
+                    store(lines, (y, complete, side), load(work, (_slot(complete, side), cell)))
+
+
+@inline
+def _slot(column: int, side: int) -> int:
+    """The line of `work` that holds one side of a column."""
+    return 2 * (column % TAPS) + side
+
+
+@inline
+def _foot(position: int) -> tuple[int, int]:
+    """The first cell under a kernel centred at `position`, and the row of the kernel's table."""
+    foot = position - _HALF_KERNEL
+    return (foot >> CELL_BITS) + 1, (foot >> (CELL_BITS - PHASE_BITS)) & (2**PHASE_BITS - 1)
+
+
+@inline
+def _last_column(rays: Array, ray: int, k: int) -> int:
+    """The outermost column under the kernel of a sample. It rises with k."""
+    left = _foot((2 * k + 1) * rays[ray, 1])[0]
+    return OVERHANG + (-left if rays[ray, 1] < 0 else left + TAPS - 1)
+
+
+@kernel
+def _first_samples(rays: Array, frequencies: int, column: int) -> Array:
+    """For each ray, its first sample that reaches `column`: by bisection."""
+    found = np.empty(len(rays), np.intp)
+    for ray in range(len(rays)):
+        low, high = 0, frequencies
+        while low < high:
+            middle = (low + high) // 2
+            if _last_column(rays, ray, middle) < column:
+                low = middle + 1
+            else:
+                high = middle
+        found[ray] = low
+    return found
