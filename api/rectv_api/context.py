@@ -6,7 +6,7 @@ from rectv_api.lanes import Lane
 from rectv_api.quotas import Quotas
 from rectv_api.readers import Readers
 from rectv_api.settings import ApiSettings
-from rectv_api.sources import Sources
+from rectv_api.sources import Sources, hide_home
 from rectv_api.uploads import Uploads
 from rectv_api.users import User, Users
 from rectv_jobs.errors import UnknownJobError
@@ -16,6 +16,7 @@ from rectv_jobs.service import JobService
 
 class Context:
     def __init__(self, settings: ApiSettings, service: JobService, stopping: Event) -> None:
+        hide_home(service.home)
         self.settings = settings
         self.service = service
         self.stopping = stopping

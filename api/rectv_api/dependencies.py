@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from fastapi import Depends, Request
+from fastapi import Depends, Header, Request
 
 from rectv_api.context import Context
 from rectv_api.users import User
@@ -19,6 +19,10 @@ async def _user(request: Request) -> User:
 
 Api = Annotated[Context, Depends(_context)]
 Caller = Annotated[User, Depends(_user)]
+IdempotencyKey = Annotated[
+    str | None,
+    Header(min_length=1, max_length=1000, description="Any text unique to this request."),
+]
 
 
 def _own_job(job_id: str, api: Api, user: Caller) -> Job:

@@ -69,6 +69,8 @@ async def _answer(request: Request, error: Exception) -> Response:
             return problem(507, str(error))
         case OSError(errno=errno.ENOSPC | errno.EDQUOT):
             return problem(507, "The server's disk is full. Ask the operator to free some space.")
+        case FileNotFoundError():
+            return problem(404, "The file was deleted while this request was being answered.")
         case OSError():
             log.error("%s %r failed", request.method, request.scope["path"], exc_info=error)
         case BrokerError():

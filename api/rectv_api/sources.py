@@ -7,9 +7,12 @@ from rectv_api.demo import DEMO, demo_file
 from rectv_api.uploads import SCHEME, Uploads
 from rectv_api.users import User
 from rectv_core.errors import OutsideRootsError, ScanError
+from rectv_core.files import replacing
 from rectv_core.parameters import Parameters
-from rectv_core.scans.roots import MissingFileError, Place, locate
+from rectv_core.scans.roots import PRIVATE_LIST, MissingFileError, Place, locate
 from rectv_jobs.home import Home
+
+_PRIVATE = "api-key", "broker", "jobs", "sessions", "tokens", "uploads"
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,12 @@ class Source:
                     raise
                 except ScanError:  # a pattern, or not written yet: the reader will say
                     continue
+
+
+def hide_home(home: Home) -> None:
+    """A data root that happens to hold the home must not give away keys or others' files."""
+    with replacing(home.path / PRIVATE_LIST) as draft:
+        draft.write_text("".join(f"{name}\n" for name in _PRIVATE))
 
 
 class Sources:

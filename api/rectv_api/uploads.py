@@ -1,6 +1,8 @@
 """Scans that users send. Each is a folder in the home, and its file's size is its offset."""
 
 import fcntl
+import hashlib
+import json
 import os
 import re
 import secrets
@@ -50,6 +52,12 @@ class _Record(BaseModel):
     created: datetime
 
 
+def new_id(owner: str, name: str, size: int, idempotency_key: str | None) -> str:
+    """A request that is repeated with its key gets the same id, and so the same upload."""
+    request = owner, name, size, idempotency_key or secrets.token_hex()
+    return hashlib.sha256(json.dumps(request).encode()).hexdigest()[:24]
+
+
 class Uploads:
     def __init__(self, home: Path) -> None:
         self._folder = home / "uploads"
@@ -62,8 +70,9 @@ class Uploads:
             fcntl.flock(lock, fcntl.LOCK_EX)
             yield
 
-    def create(self, name: str, size: int, owner: str) -> Upload:
-        upload_id, file = secrets.token_hex(8), safe_name(name) or "scan"
+    def create(self, upload_id: str, name: str, size: int, owner: str) -> Upload:
+        self.delete(upload_id)  # what a crash may have left of an earlier try
+        file = safe_name(name) or "scan"
         record = _Record(name=name, file=file, owner=owner, bytes=size, created=datetime.now(UTC))
         # The scan is alone in its folder, which is the only root that reading it gets.
         folder = self.folder(upload_id) / "data"
@@ -73,25 +82,26 @@ class Uploads:
             draft.write_text(record.model_dump_json(indent=1), "utf-8")
         return self._load(upload_id)
 
+    def find(self, upload_id: str) -> Upload | None:
+        if re.fullmatch(r"[0-9a-f]{24}", upload_id):
+            with suppress(FileNotFoundError, ValidationError):  # being deleted, or damaged
+                return self._load(upload_id)
+        return None
+
     def get(self, upload_id: str, user: User) -> Upload:
         """Another user's upload is refused exactly as one that does not exist."""
-        if re.fullmatch(r"[0-9a-f]{16}", upload_id):
-            with suppress(FileNotFoundError, ValidationError):
-                if user.may_see((upload := self._load(upload_id)).owner):
-                    return upload
+        if (upload := self.find(upload_id)) and user.may_see(upload.owner):
+            return upload
         raise HTTPException(404, f"There is no upload {upload_id!r}. It may have been deleted.")
 
     def all(self) -> list[Upload]:
         """Newest first."""
-        found = []
-        for record in self._folder.glob("*/upload.json"):
-            with suppress(FileNotFoundError, ValidationError):  # being deleted, or damaged
-                found.append(self._load(record.parent.name))
+        found = filter(None, (self.find(folder.name) for folder in self._folder.iterdir()))
         return sorted(found, key=lambda upload: upload.created, reverse=True)
 
-    def delete(self, upload: Upload) -> None:
-        (self.folder(upload.id) / "upload.json").unlink(missing_ok=True)
-        shutil.rmtree(self.folder(upload.id), ignore_errors=True)
+    def delete(self, upload_id: str) -> None:
+        (self.folder(upload_id) / "upload.json").unlink(missing_ok=True)
+        shutil.rmtree(self.folder(upload_id), ignore_errors=True)
 
     def folder(self, upload_id: str) -> Path:
         return self._folder / upload_id

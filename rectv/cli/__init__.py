@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import export, inspect, reconstruct, service, simulate, sweep, token
+from rectv.cli import export, inspect, reconstruct, service, simulate, submit, sweep, token
 from rectv_core.errors import RectvError
 
 app = typer.Typer(
@@ -19,6 +19,7 @@ app = typer.Typer(
 for command in (
     service.serve,
     reconstruct.reconstruct,
+    submit.submit,
     inspect.inspect,
     sweep.sweep,
     export.export,

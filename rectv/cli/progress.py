@@ -1,40 +1,52 @@
 """A progress bar on standard error."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
 from rich import progress as bars
 from rich.console import Console
 
-from rectv_core.progress import Progress, Reporter
+from rectv_core.progress import Reporter
+
+
+@contextmanager
+def bar() -> Iterator[Callable[[float, str], None]]:
+    """Shows a percentage and some words: live on a terminal, and at each tenth in a log."""
+    console = Console(stderr=True)
+    words_as_text = bars.TextColumn("{task.description}", markup=False)
+    columns = bars.BarColumn(), bars.TaskProgressColumn(), words_as_text
+    tenths_logged = 0
+    with bars.Progress(
+        *columns, console=console, transient=True, disable=not console.is_interactive
+    ) as display:
+        task = display.add_task("preparing")
+
+        def show(percent: float, words: str) -> None:
+            nonlocal tenths_logged
+            display.update(task, completed=percent, description=words)
+            if display.disable and percent // 10 > tenths_logged:
+                tenths_logged = int(percent // 10)
+                console.out(f"{percent:3.0f}% {words}", highlight=False)
+
+        yield show
 
 
 @contextmanager
 def progress_bar() -> Iterator[Reporter]:
-    """A live bar on a terminal. A log gets one line for each tenth of the job instead."""
-    console = Console(stderr=True)
-    columns = bars.BarColumn(), bars.TaskProgressColumn(), "{task.description}"
-    tenths_logged = 0
-    with bars.Progress(
-        *columns, console=console, transient=True, disable=not console.is_interactive
-    ) as bar:
-        task = bar.add_task("preparing")
-
-        def report(progress: Progress) -> None:
-            nonlocal tenths_logged
-            bar.update(task, completed=progress.percent, description=_describe(progress))
-            if bar.disable and progress.percent // 10 > tenths_logged:
-                tenths_logged = int(progress.percent // 10)
-                console.out(f"{progress.percent:3.0f}% {_describe(progress)}", highlight=False)
-
-        yield report
+    """The bar, for a reconstruction in this process."""
+    with bar() as show:
+        yield lambda now: show(
+            now.percent, describe(now.stage, now.iteration, now.iterations, now.seconds_left)
+        )
 
 
-def _describe(progress: Progress) -> str:
-    words: list[str] = [progress.stage]
-    if progress.iteration is not None:
-        words.append(f"iteration {progress.iteration} of at most {progress.iterations}")
-    if progress.seconds_left is not None:
-        words.append(f"{timedelta(seconds=round(progress.seconds_left))} left")
+def describe(
+    stage: str, iteration: int | None, iterations: int | None, seconds_left: float | None
+) -> str:
+    words = [stage]
+    if iteration is not None:
+        words.append(f"iteration {iteration} of at most {iterations}")
+    if seconds_left is not None:
+        words.append(f"{timedelta(seconds=round(seconds_left))} left")
     return ", ".join(words)

@@ -2,10 +2,10 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Header, Query, Response
+from fastapi import APIRouter, Query, Response
 
 from rectv_api.context import Context
-from rectv_api.dependencies import Api, Caller, OwnJob
+from rectv_api.dependencies import Api, Caller, IdempotencyKey, OwnJob
 from rectv_api.responses import TAGGED, Documented, IfNoneMatch, tagged
 from rectv_api.users import User
 from rectv_jobs.callback_hosts import check_callback_url
@@ -23,10 +23,7 @@ async def submit_job(
     api: Api,
     user: Caller,
     response: Response,
-    idempotency_key: Annotated[
-        str | None,
-        Header(min_length=1, max_length=1000, description="Any text unique to this request."),
-    ] = None,
+    idempotency_key: IdempotencyKey = None,
 ) -> Job:
     """Queue a reconstruction. A repeated `Idempotency-Key` returns the job that it first made."""
     job = await api.submitting.run(_submit, api, user, submission, idempotency_key)

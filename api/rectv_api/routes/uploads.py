@@ -10,9 +10,9 @@ from fastapi import APIRouter, Depends, Header, HTTPException, Request, Response
 from pydantic import Field
 from starlette.requests import ClientDisconnect
 
-from rectv_api.dependencies import Api, Caller
+from rectv_api.dependencies import Api, Caller, IdempotencyKey
 from rectv_api.lanes import Lane
-from rectv_api.uploads import Upload
+from rectv_api.uploads import Upload, new_id
 from rectv_core.parameters.base import NUMERIC, Model
 from rectv_jobs.job import Described
 
@@ -44,11 +44,19 @@ OwnUpload = Annotated[Upload, Depends(_own_upload)]
 
 
 @router.post("", status_code=201)
-def begin_upload(new: NewUpload, api: Api, user: Caller, response: Response) -> Upload:
-    """Reserve room for a file. Its whole size counts against your storage from now on."""
+def begin_upload(
+    new: NewUpload,
+    api: Api,
+    user: Caller,
+    response: Response,
+    idempotency_key: IdempotencyKey = None,
+) -> Upload:
+    """Reserve room for a file. Repeated with its `Idempotency-Key`, it returns the same upload."""
+    upload_id = new_id(user.name, new.name, new.bytes, idempotency_key)
     with api.uploads.reserving():
-        api.quotas.admit_upload(user, new.bytes)
-        upload = api.uploads.create(new.name, new.bytes, user.name)
+        if not (upload := api.uploads.find(upload_id)):
+            api.quotas.admit_upload(user, new.bytes)
+            upload = api.uploads.create(upload_id, new.name, new.bytes, user.name)
     response.headers["Location"] = f"{api.settings.path_prefix}{router.prefix}/{upload.id}"
     return upload
 
@@ -90,7 +98,7 @@ def delete_upload(upload: OwnUpload, api: Api) -> None:
     """Remove the file. The results of its jobs stay."""
     if api.service.uses_scan(api.uploads.folder(upload.id).resolve()):
         raise HTTPException(409, "A job still needs this upload. Wait for it to end, or cancel it.")
-    api.uploads.delete(upload)
+    api.uploads.delete(upload.id)
 
 
 async def _pieces(request: Request) -> AsyncIterator[bytes]:
