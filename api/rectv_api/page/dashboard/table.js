@@ -1,0 +1,74 @@
+// Rows are updated in place, so that focus, selection and thumbnails survive each refresh.
+
+import { jobPath } from "../lib/api.js";
+import { h, region, setText } from "../lib/dom.js";
+import { count, moment } from "../lib/format.js";
+import { activity, badge, deviceName, outlook, titleOf } from "../lib/jobs.js";
+import { picture } from "../lib/picture.js";
+import { link } from "../lib/place.js";
+
+const COLUMNS = ["Job", "Status", "Progress", "Owner", "Device", "Submitted"];
+
+export function jobTable(signal) {
+  const body = h("tbody");
+  const head = h("thead", {}, h("tr", {}, COLUMNS.map((name) => h("th", { scope: "col" }, name))));
+  const element = h("table", { hidden: true, "aria-label": "Jobs" }, head, body);
+  let rows = new Map();
+
+  function show(jobs) {
+    const before = rows;
+    rows = new Map(jobs.map(({ id }) => [id, before.get(id) ?? jobRow(id, signal)]));
+    for (const [id, row] of before) if (!rows.has(id)) row.element.remove();
+    jobs.forEach((job, position) => {
+      const row = rows.get(job.id);
+      row.show(job);
+      const there = body.children[position] ?? null;
+      if (there !== row.element) body.insertBefore(row.element, there);
+    });
+    element.hidden = !jobs.length;
+  }
+
+  return { element, show };
+}
+
+function jobRow(id, signal) {
+  const thumbnail = picture("Preview", signal);
+  const name = h("a.clipped", { href: link({ job: id }) });
+  const scan = h("span.hint.clipped");
+  const status = h("td.status");
+  const doing = h("span.doing");
+  const left = h("span.quiet");
+  const bar = h("progress", { max: 100, "aria-label": "Progress" });
+  const [owner, device, created] = ["owner.clipped", "device", "created"].map((c) => h(`td.${c}`));
+  const showStatus = region(status, ([word, warnings]) => [
+    badge(word),
+    warnings > 0 && h("span.caution", {}, count(warnings, "warning")),
+  ]);
+
+  const names = h("div.names", {}, name, scan);
+  const element = h(
+    "tr",
+    {},
+    h("td.title", {}, h("div", {}, h("div.thumbnail", {}, thumbnail.element), names)),
+    status,
+    h("td.advance", {}, h("div.spread", {}, doing, left), bar),
+    owner,
+    device,
+    created,
+  );
+
+  function show(job) {
+    setText(name, titleOf(job));
+    setText(scan, job.scan);
+    showStatus([job.status, job.warnings.length]);
+    setText(doing, activity(job));
+    setText(left, outlook(job));
+    Object.assign(bar, { value: job.progress, hidden: job.status !== "running" });
+    setText(owner, job.owner);
+    setText(device, deviceName(job.device));
+    setText(created, moment(job.created));
+    if (job.preview) thumbnail.show(jobPath(id, "preview"), { query: { v: job.preview.version } });
+  }
+
+  return { element, show };
+}

@@ -1,0 +1,41 @@
+// Numbers, sizes and times in words.
+
+/** At most `digits` significant figures. */
+export function figure(value, digits = 3) {
+  const rounded = Number(value.toPrecision(digits));
+  const plain = rounded === 0 || (Math.abs(rounded) >= 1e-4 && Math.abs(rounded) < 1e6);
+  return plain ? String(rounded) : rounded.toExponential();
+}
+
+export function size(bytes) {
+  const power = Math.min(4, Math.floor(Math.log10(Math.max(bytes, 1) * 1.0005) / 3));
+  return `${figure(bytes / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+}
+
+export function duration(seconds) {
+  if (seconds < 59.5) return `${seconds < 1 ? seconds.toFixed(1) : figure(seconds, 2)} s`;
+  const minutes = Math.round(seconds / 60);
+  return minutes < 60 ? `${minutes} min` : `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+}
+
+export function length(micrometres) {
+  if (micrometres >= 1000) return `${figure(micrometres / 1000)} mm`;
+  return micrometres >= 1 ? `${figure(micrometres)} µm` : `${figure(micrometres * 1000)} nm`;
+}
+
+const clock = new Intl.DateTimeFormat(undefined, { timeStyle: "short", hourCycle: "h23" });
+const calendar = new Intl.DateTimeFormat(undefined, { dateStyle: "medium" });
+
+/** The time of day, with the date unless that is today. */
+export function moment(when) {
+  const date = new Date(when);
+  const today = date.toDateString() === new Date().toDateString();
+  return today ? clock.format(date) : `${calendar.format(date)}, ${clock.format(date)}`;
+}
+
+export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
+
+export const baseName = (path) => path.split("/").findLast(Boolean) ?? path;
+
+/** The parts that are there, between dots. */
+export const dotted = (...parts) => parts.filter(Boolean).join(" · ");

@@ -1,0 +1,20 @@
+// Small things kept between visits, where the browser allows it. Never a key.
+
+/** What was kept under `name`; `ifBarred` where the browser keeps nothing for this site. */
+export function remembered(name, ifBarred = undefined) {
+  try {
+    return JSON.parse(localStorage.getItem(`rectv:${name}`)) ?? undefined;
+  } catch {
+    return ifBarred;
+  }
+}
+
+/** Keep `value`, or forget it if it is undefined. */
+export function remember(name, value) {
+  try {
+    if (value === undefined) localStorage.removeItem(`rectv:${name}`);
+    else localStorage.setItem(`rectv:${name}`, JSON.stringify(value));
+  } catch {
+    // The page works without.
+  }
+}

@@ -1,0 +1,19 @@
+// The address after `#` says what is shown, as in `#job=ID&axis=z`. It never reaches the server.
+
+export const place = () => new URLSearchParams(location.hash.slice(1));
+
+/** A link to the place with these fields. `true` gives a bare name; null and "" are left out. */
+export function link(fields) {
+  const parts = Object.entries(fields)
+    .filter(([, value]) => value !== null && value !== undefined && value !== "")
+    .map(([name, value]) => (value === true ? name : `${name}=${encodeURIComponent(value)}`));
+  return `#${parts.join("&")}`;
+}
+
+export const go = (fields) => location.assign(link(fields));
+
+/** Record what is on the screen already, without adding to the history. */
+export function note(fields) {
+  const hash = link(fields);
+  if (hash !== (location.hash || "#")) history.replaceState(null, "", hash);
+}

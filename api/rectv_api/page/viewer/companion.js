@@ -1,0 +1,100 @@
+// The FBP to compare with: an ordinary job with the same scan, frames, centre and corrections.
+
+import { request } from "../lib/api.js";
+import { discard, outlook, submit, succeeded } from "../lib/jobs.js";
+import { rest, turns } from "../lib/timing.js";
+
+const MOST_WHOLE_BYTES = 256e6; // of a larger result, only the slice in view is reconstructed
+const MOST_TRIES = 20;
+const Z_ONLY = "This result is large, so FBP is compared one z slice at a time.";
+
+const nameFor = (job) => `FBP to compare with ${job.id}`;
+
+export async function discardCompanions(job) {
+  const { jobs } = await request("jobs", { query: { q: nameFor(job) } });
+  await Promise.all(jobs.filter(({ name }) => name === nameFor(job)).map(({ id }) => discard(id)));
+}
+
+/** The job for one slice, or for "all". Its key finds it again, from any tab and on any day. */
+async function findOrSubmit(job, slice) {
+  const parameters = { ...job.result.parameters, method: "fbp", device: "auto" };
+  if (slice !== "all") {
+    const [start, stop] = parameters.rows;
+    const top = start + slice * parameters.binning;
+    parameters.rows = [top, Math.min(top + parameters.binning, stop)];
+  }
+  const body = { scan: job.scan, name: nameFor(job), parameters, priority: "high" };
+  let found;
+  for (let tries = 0; tries < MOST_TRIES; tries++) {
+    found = await submit(body, `compare-${job.id}-${slice}-${tries}`);
+    if (found.status !== "failed" && found.status !== "dismissed") break;
+  }
+  return found;
+}
+
+export class Companion {
+  /** What to tell the user while there is nothing to compare with: `{text, busy, failed}`. */
+  news = null;
+  #slice = null; // that is wanted: an index, "all", or null for none
+  #ready = null; // the id of its job, once that has succeeded
+  #previous = null; // the last job for a single slice
+  #job;
+  #onchange;
+  #nextTurn;
+
+  constructor(job, onchange, signal) {
+    this.#job = job;
+    this.#onchange = onchange;
+    this.#nextTurn = turns(signal);
+  }
+
+  /** Start on whatever `view` needs. */
+  follow(view) {
+    const bytes = view.result.shape.reduce((product, side) => product * side, 4);
+    const needed = bytes <= MOST_WHOLE_BYTES ? "all" : view.axis === "z" ? view.index : null;
+    const slice = view.wipe === null ? null : needed;
+    if (slice !== this.#slice) this.#start(slice);
+    if (slice === null) this.news = view.wipe === null ? null : { text: Z_ONLY };
+  }
+
+  /** The cut of the FBP that shows the same place and instant as `cut`, if it is there. */
+  match(cut) {
+    if (!this.#ready) return null;
+    if (this.#slice === "all") return { ...cut, job: this.#ready };
+    return cut.index === this.#slice ? { ...cut, job: this.#ready, index: 0 } : null;
+  }
+
+  retry() {
+    this.#start(this.#slice);
+  }
+
+  async #start(slice) {
+    const turn = this.#nextTurn();
+    this.#slice = slice;
+    this.#ready = null;
+    if (slice === null) return;
+    this.news = { text: "Reconstructing with FBP…", busy: true };
+    try {
+      if (slice !== "all") await rest(0.5, turn); // until the slider has come to rest
+      const found = await findOrSubmit(this.#job, slice);
+      if (slice !== "all") this.#replacePrevious(found.id);
+      this.#ready = (await succeeded(found, (job) => this.#tell(job), turn)).id;
+      this.news = null;
+    } catch (error) {
+      if (turn.aborted) return;
+      this.news = { text: `There is no FBP to compare with. ${error.message}`, failed: true };
+    }
+    this.#onchange();
+  }
+
+  /** Going through the slices must not leave a job behind for each. */
+  #replacePrevious(id) {
+    if (this.#previous && this.#previous !== id) discard(this.#previous);
+    this.#previous = id;
+  }
+
+  #tell(job) {
+    this.news = { text: `Reconstructing with FBP… ${outlook(job) || "queued"}`, busy: true };
+    this.#onchange();
+  }
+}
