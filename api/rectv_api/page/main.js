@@ -27,7 +27,9 @@ async function show(screen) {
   try {
     await screen(root, signal);
   } catch (error) {
-    if (!signal.aborted) fill(root, failure("This could not be shown", error, route));
+    if (signal.aborted) return;
+    visit.abort();
+    fill(root, failure("This could not be shown", error, route));
   }
 }
 

@@ -1,13 +1,28 @@
 // The workers, and the queue that waits for them.
 
-import { h } from "../lib/dom.js";
+import { request } from "../lib/api.js";
+import { h, region } from "../lib/dom.js";
 import { count, dotted } from "../lib/format.js";
 import { deviceName } from "../lib/jobs.js";
+import { poll } from "../lib/timing.js";
 import { notice } from "../lib/widgets.js";
 
 const NO_WORKER = "No worker is running, so jobs will wait. Ask the operator to start one.";
 
-export const workerWarning = (workers) => !workers.length && notice("warning", NO_WORKER);
+function workerWarnings(workers) {
+  if (!workers.length) return notice("warning", NO_WORKER);
+  const troubled = workers.filter(({ problem }) => problem);
+  return troubled.map(({ name, problem }) => notice("warning", `${name} takes no jobs. ${problem}`));
+}
+
+/** Keeps `element` saying why jobs would wait, for as long as there is a reason. */
+export function warnOfWorkers(element, signal) {
+  const show = region(element, workerWarnings);
+  return poll(async () => {
+    show((await request("workers", { signal })).workers);
+    return 5;
+  }, signal);
+}
 
 export function workerSummary({ workers, queue }) {
   const waiting = queue.jobs ? `${count(queue.jobs, "job")} waiting` : "No job waiting";
@@ -18,13 +33,14 @@ export function workerSummary({ workers, queue }) {
       tile("Queue", waiting, `${count(queue.parts, "part")} to be started`),
       workers.map(workerTile),
     ),
-    workerWarning(workers),
+    workerWarnings(workers),
   ];
 }
 
-function workerTile({ name, host, device, slots, busy }) {
+function workerTile({ name, host, device, slots, busy, problem }) {
   const lamps = Array.from({ length: slots }, (_, slot) => h(slot < busy ? "i.busy" : "i"));
-  const state = [busy ? `${busy} of ${slots} busy` : "Idle", h("span.lamps", {}, lamps)];
+  const load = busy ? `${busy} of ${slots} busy` : "Idle";
+  const state = problem ? "Out of order" : [load, h("span.lamps", {}, lamps)];
   return tile(dotted(`${deviceName(device)} worker`, host), state, name);
 }
 

@@ -1,0 +1,107 @@
+// A new job, once its scan is chosen: what the scan holds, and how to reconstruct it.
+
+import { warnOfWorkers } from "../dashboard/workers.js";
+import { jobPath, request } from "../lib/api.js";
+import { fill, h } from "../lib/dom.js";
+import { baseName } from "../lib/format.js";
+import { place } from "../lib/place.js";
+import { oneAtATime, persist, settled } from "../lib/timing.js";
+import { card, setTitle } from "../lib/widgets.js";
+import { contentsCard } from "./contents.js";
+import { fetchSchemas, parameterForm } from "./form.js";
+import { launchCard } from "./launch.js";
+import { motionCard } from "./motion.js";
+import { trialsCard } from "./trials.js";
+
+/** What the address asks to start from: a scan, or an earlier job and perhaps a value it tried. */
+async function startingPoint(signal) {
+  const asked = place();
+  if (!asked.get("from")) return { scan: asked.get("scan") ?? "", parameters: {} };
+  const { scan, name, parameters, sweep } = await request(jobPath(asked.get("from")), { signal });
+  const value = sweep?.values[asked.get("take")];
+  const taken = typeof value === "number" && { [sweep.parameter]: value };
+  return { scan, name, parameters: { ...parameters, ...taken } };
+}
+
+export async function showCompose(root, signal) {
+  const gather = () => Promise.all([startingPoint(signal), fetchSchemas(signal)]);
+  const [{ scan, name, parameters }, schemas] = await persist(gather, signal);
+  const reinspect = oneAtATime(inspect);
+  const reinspectSoon = settled(reinspect, 0.5, signal);
+  const form = parameterForm(schemas, edited);
+  const contents = contentsCard(scan, reinspect, signal);
+  const motion = motionCard((half_turns) => form.set({ half_turns }));
+  const trials = trialsCard(scan, form, contents.row, signal);
+  const launch = launchCard(scan, name, form);
+  const workers = h("div.stack");
+  let inspected = null; // the parameters last sent, as JSON
+
+  function ask(parameters) {
+    return request("scans/inspect", { body: { scan, parameters }, seconds: 600, signal });
+  }
+
+  function edited() {
+    motion.select(form.read().half_turns);
+    launch.wait();
+    trials.allow(null);
+    inspected = null;
+    reinspectSoon();
+  }
+
+  async function inspect() {
+    const given = form.read();
+    const sent = JSON.stringify(given);
+    if (inspected === sent) return;
+    inspected = sent;
+    try {
+      const inspection = await ask(given);
+      if (inspected === sent) show(inspection, given);
+      if (!given.half_turns) motion.show(inspection);
+      else if (!motion.isShown()) motion.show(await ask({ ...given, half_turns: undefined }));
+    } catch (error) {
+      if (signal.aborted || inspected !== sent) return;
+      inspected = null;
+      const placed = form.blame(error.faults ?? []);
+      contents.fail(error, placed);
+      launch.fail(error, placed);
+    }
+  }
+
+  function show(inspection, given) {
+    const whole = { rows: [0, inspection.shape[1]], half_turns: [0, inspection.half_turns] };
+    form.blame([]);
+    form.suggest({ ...inspection.parameters, ...whole });
+    contents.show(inspection, given);
+    trials.allow(inspection);
+    launch.show(inspection);
+  }
+
+  const advice = "Nothing here needs an edit. Grey values are those that the server would choose.";
+  setTitle("New job");
+  fill(
+    root,
+    h(
+      "div.heading",
+      {},
+      h("div.names", {}, h("h1.clipped", {}, `New job: ${baseName(scan)}`), h("p.hint.clipped", {}, scan)),
+      h("a.button", { href: "#new" }, "Choose another scan"),
+    ),
+    workers,
+    h(
+      "div.columns",
+      {},
+      h(
+        "div.stack",
+        {},
+        contents.element,
+        motion.element,
+        trials.element,
+        card("Parameters", h("p.quiet", {}, advice), form.element),
+      ),
+      launch.element,
+    ),
+  );
+  form.set(parameters);
+  reinspect();
+  await warnOfWorkers(workers, signal);
+}

@@ -1,0 +1,133 @@
+// The form of parameters, built from the API's own description so that none is out of reach.
+
+import { request } from "../lib/api.js";
+import { h, newId, setAttribute, setText } from "../lib/dom.js";
+import { GROUPS, MEMBERS } from "./glossary.js";
+import { inputFor } from "./inputs.js";
+
+/** The schema of each parameter, with references followed and the choice of null taken out. */
+export async function fetchSchemas(signal) {
+  const { schemas } = (await request("../openapi.json", { signal })).components;
+  function resolve(schema) {
+    const { $ref, anyOf, ...rest } = schema;
+    if ($ref) return resolve({ ...schemas[$ref.split("/").pop()], ...rest });
+    const options = anyOf?.filter(({ type }) => type !== "null");
+    if (options?.length === 1) return { ...resolve(options[0]), ...rest };
+    if (!schema.properties) return schema;
+    const members = Object.entries(schema.properties).map(([name, each]) => [name, resolve(each)]);
+    return { ...schema, properties: Object.fromEntries(members) };
+  }
+  return resolve(schemas.Submission).properties.parameters.properties;
+}
+
+export function parameterForm(schemas, onchange) {
+  const described = Object.assign({}, ...Object.values(GROUPS));
+  const others = Object.keys(schemas).filter((name) => !(name in described));
+  const rest = Object.fromEntries(others.map((name) => [name, [name, schemas[name].description]]));
+  const fields = {};
+  const folds = Object.entries({ ...GROUPS, Other: rest }).flatMap(([title, words]) => {
+    const names = Object.keys(words).filter((name) => name in schemas);
+    for (const name of names) fields[name] = field(name, schemas[name], ...words[name]);
+    return names.length ? fold(title, names.map((name) => fields[name])) : [];
+  });
+  const all = compound(fields);
+
+  function changed() {
+    for (const each of folds) each.recount();
+    onchange();
+  }
+
+  return {
+    element: h("div.folds", { oninput: changed }, folds.map(({ element }) => element)),
+    /** Only what the user has set. */
+    read: () => all.read() ?? {},
+    suggest: all.suggest,
+    set(parameters) {
+      for (const [name, value] of Object.entries(parameters)) fields[name]?.write(value ?? undefined);
+      changed();
+    },
+    /** Put each fault beside its field, and clear the rest. Whether all of them found a place. */
+    blame(faults) {
+      const paths = faults.map(({ field, message }) => ({ path: pathOf(field), message }));
+      all.blame(paths);
+      return paths.length > 0 && paths.every(({ path }) => Object.hasOwn(fields, path[0]));
+    },
+  };
+}
+
+const pathOf = (field) => field.replace(/^parameters\./, "").split(".");
+
+function fold(title, fields) {
+  const tally = h("span.tally");
+  const body = h("div.fields", {}, fields.map(({ element }) => element));
+  return {
+    element: h("details", {}, h("summary", {}, title, tally), body),
+    recount() {
+      const set = fields.filter((each) => each.read() !== undefined).length;
+      setText(tally, set ? `${set} set` : "");
+    },
+  };
+}
+
+/** Several named fields as one, whose value is an object. */
+function compound(fields) {
+  const members = Object.entries(fields);
+  const forEach = (method) => (values) => {
+    for (const [name, member] of members) member[method](values?.[name] ?? undefined);
+  };
+  return {
+    write: forEach("write"),
+    suggest: forEach("suggest"),
+    read() {
+      const values = members.map(([name, member]) => [name, member.read()]);
+      const given = values.filter(([, value]) => value !== undefined);
+      return given.length ? Object.fromEntries(given) : undefined;
+    },
+    blame(faults) {
+      for (const [name, member] of members) {
+        const own = faults.filter(({ path }) => path[0] === name);
+        member.blame(own.map(({ path, message }) => ({ path: path.slice(1), message })));
+      }
+    },
+  };
+}
+
+function field(name, schema, label, explanation) {
+  const error = h("p.error", { id: newId(), role: "alert" });
+  const hint = h("p.hint", { id: newId() }, explanation);
+  const code = explanation && h("code", {}, name);
+
+  function complain(faults) {
+    const said = error.textContent;
+    setText(error, [...new Set(faults.map(({ message }) => message))].join(" "));
+    if (faults.length && !said) error.closest("details").open = true;
+  }
+
+  if (schema.properties) {
+    const entries = Object.entries(schema.properties);
+    const fields = Object.fromEntries(entries.map(([key, each]) => [key, field(key, each, MEMBERS[key] ?? key)]));
+    const members = compound(fields);
+    const row = h("div.members", {}, Object.values(fields).map(({ element }) => element));
+    return {
+      ...members,
+      element: h("fieldset.field", { "data-parameter": name }, h("legend", {}, label, code), hint, row, error),
+      blame(faults) {
+        members.blame(faults);
+        complain(faults.filter(({ path }) => !Object.hasOwn(fields, path[0])));
+      },
+    };
+  }
+
+  const input = inputFor(schema, label);
+  const title = h("div.spread", {}, h("label", { for: input.controls[0].id }, label), code);
+  input.write(undefined);
+  for (const each of input.controls) each.setAttribute("aria-describedby", `${error.id} ${hint.id}`);
+  return {
+    ...input,
+    element: h("div.field", { "data-parameter": name }, title, input.element, error, hint),
+    blame(faults) {
+      complain(faults);
+      for (const each of input.controls) setAttribute(each, "aria-invalid", faults.length > 0 && "true");
+    },
+  };
+}

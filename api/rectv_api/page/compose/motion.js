@@ -1,0 +1,97 @@
+// When the sample moved. The user drags across it to choose the half-turns to reconstruct.
+
+import { clamp, fill, h, setText, svg } from "../lib/dom.js";
+import { button, card } from "../lib/widgets.js";
+
+const MOST_TICKS = 10;
+
+export function motionCard(choose) {
+  const bars = svg("svg", { preserveAspectRatio: "none", role: "img", "aria-label": "Motion in each half-turn" });
+  const selection = h("div.selection");
+  const ticks = h("div.ticks", { "aria-hidden": "true" });
+  const verdict = h("p.quiet");
+  const chosen = h("strong", { role: "status" });
+  const movingOnly = button("Only where it moves", () => choose(inspection.moving_span));
+  const everything = button("Whole scan", () => choose(undefined));
+  const plot = h("div.timeline", { onpointerdown: press, onpointermove: drag }, bars, selection);
+  const footer = h("div.spread", {}, chosen, h("div.row", {}, movingOnly, everything));
+  const element = card("Motion", verdict, h("div", {}, plot, ticks), footer);
+  let inspection = null;
+  let span;
+  let anchor;
+  element.hidden = true;
+
+  function halfTurnAt({ clientX }) {
+    const { left, width } = plot.getBoundingClientRect();
+    const count = inspection.half_turns;
+    return clamp(Math.floor((count * (clientX - left)) / width), 0, count - 1);
+  }
+
+  function press(event) {
+    if (event.button) return;
+    plot.setPointerCapture(event.pointerId);
+    anchor = halfTurnAt(event);
+    drag(event);
+  }
+
+  function drag(event) {
+    if (!plot.hasPointerCapture(event.pointerId)) return;
+    const here = halfTurnAt(event);
+    const dragged = [Math.min(anchor, here), Math.max(anchor, here) + 1];
+    if (String(dragged) !== String(span)) choose(dragged);
+  }
+
+  function select(given) {
+    span = given;
+    if (!inspection) return;
+    const count = inspection.half_turns;
+    const [start, stop] = (span?.every(Number.isInteger) ? span : [0, count]).map((end) => clamp(end, 0, count));
+    selection.style.left = `${(100 * start) / count}%`;
+    selection.style.right = `${100 - (100 * stop) / count}%`;
+    setText(chosen, span ? `Half-turns ${start} to ${stop} of ${count}` : `All ${count} half-turns`);
+    everything.disabled = !span;
+  }
+
+  return {
+    element,
+    select,
+    isShown: () => inspection !== null,
+    show(found) {
+      inspection = found;
+      element.hidden = found.half_turns < 2;
+      movingOnly.hidden = !found.moving_span;
+      bars.setAttribute("viewBox", `0 0 ${found.half_turns} 1`);
+      fill(bars, barsOf(found.motion));
+      fill(ticks, ticksOf(found.half_turns));
+      setText(verdict, `${inWords(found)} Drag across the half-turns to reconstruct.`);
+      select(span);
+    },
+  };
+}
+
+function inWords({ motion, moving_span }) {
+  if (moving_span) return `The sample moves from half-turn ${moving_span[0]} to ${moving_span[1]} (amber).`;
+  const measured = motion.some(({ change }) => change !== null);
+  return measured ? "No motion shows above the noise." : "No opposite views exist to show motion.";
+}
+
+function barsOf(motion) {
+  // Where nothing moves, what is left is noise, and should not be blown up to look like motion.
+  const headroom = motion.some(({ moving }) => moving) ? 1.12 : 6;
+  const top = headroom * motion.reduce((most, { change }) => Math.max(most, change), 1e-9);
+  return motion.map(({ half_turn, change, moving }) => {
+    const height = Math.max(0.02, change / top);
+    const box = { x: half_turn + 0.06, width: 0.88, y: 1 - height, height };
+    return svg(moving ? "rect.moving" : "rect", box);
+  });
+}
+
+function ticksOf(count) {
+  const power = 10 ** Math.max(0, Math.floor(Math.log10(count / MOST_TICKS)));
+  const step = power * [1, 2, 5, 10].find((each) => count / (each * power) <= MOST_TICKS);
+  return Array.from({ length: Math.floor(count / step) + 1 }, (_, i) => {
+    const tick = h("span", {}, i * step);
+    tick.style.left = `${(100 * i * step) / count}%`;
+    return tick;
+  });
+}

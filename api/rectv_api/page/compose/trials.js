@@ -1,0 +1,105 @@
+// Quick reconstructions of one slice. Each is a sweep job, removed when it is no longer shown.
+
+import { gallery } from "../job/gallery.js";
+import { fill, h } from "../lib/dom.js";
+import { discard, outlook, randomKey, submit, succeeded } from "../lib/jobs.js";
+import { turns } from "../lib/timing.js";
+import { button, card, labelled, loading, notice, toast } from "../lib/widgets.js";
+import { labelOf } from "./glossary.js";
+import { listFrom } from "./inputs.js";
+
+const times = (value, factors) => factors.map((factor) => Number((value * factor).toPrecision(3)));
+
+/** For each parameter: its button, and the values to try around those that would be used. */
+const SWEEPS = {
+  center: [
+    "Centre",
+    ({ center, binning }, columns) =>
+      [-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4]
+        .map((step) => Number((center + step * binning).toFixed(2)))
+        .filter((column) => column >= 0 && column <= columns - 1),
+  ],
+  tv_weight: ["TV weight", ({ tv_weight }) => times(tv_weight || 1, [0.25, 0.5, 1, 2, 4, 8])],
+  time_weight: ["Time weight", ({ time_weight }) => times(time_weight || 1, [0, 0.25, 0.5, 1, 2, 4])],
+  basis_size: ["Time steps", ({ basis_size }) => times(basis_size, [0.5, 1, 2]).map(Math.ceil)],
+};
+
+/** As many of `rows` as can be had with the slice of `row` in their middle, where a sweep looks. */
+function centredOn(row, { rows: [start, stop], binning }) {
+  const top = row - ((row - start) % binning);
+  const reach = Math.max(0, Math.min(top - start, stop - top - binning));
+  return [top - reach, Math.min(top + binning + reach, stop)];
+}
+
+export function trialsCard(scan, form, chosenRow, signal) {
+  const outcome = h("div.stack");
+  const nextTurn = turns(signal);
+  let inspection = null;
+
+  const sweepOf = (parameter) => () => {
+    const values = SWEEPS[parameter][1](inspection.parameters, inspection.shape[2]);
+    run({ parameter, values: [...new Set(values)] }, true);
+  };
+  function tryOne() {
+    const parameter = inspection.parameters.method === "fbp" ? "center" : "tv_weight";
+    run({ parameter, values: [inspection.parameters[parameter]] }, false);
+  }
+  const one = button("Try one slice", tryOne);
+  const sweeps = Object.entries(SWEEPS).map(([name, [text]]) => button(text, sweepOf(name)));
+
+  async function run(sweep, editable) {
+    const turn = nextTurn();
+    const used = inspection.parameters;
+    const parameters = { ...form.read(), center: used.center, rows: centredOn(chosenRow(), used) };
+    if (sweep.parameter === "center") parameters.method = "fbp"; // quick, and it hides nothing
+    const editor = editable && valuesEditor(sweep, (values) => inspection && run({ ...sweep, values }, true));
+    const body = h("div");
+    const wait = (job) => {
+      const progress = loading(`Reconstructing one slice… ${job ? outlook(job) || "queued" : ""}`);
+      status.replaceChildren(progress);
+    };
+    const status = h("div");
+    const stop = button("Stop", () => nextTurn() && fill(outcome));
+    fill(outcome, editor, fill(body, h("div.row", {}, status, stop)));
+    wait(null);
+    try {
+      const job = await submit({ scan, name: "Trial slice", parameters, sweep }, randomKey());
+      removeWith(turn, job.id);
+      fill(body, gallery(await succeeded(job, wait, turn), (index) => take(sweep, index), turn));
+    } catch (error) {
+      if (!turn.aborted) fill(body, notice("bad", error.message));
+    }
+  }
+
+  function take({ parameter, values }, index) {
+    form.set({ [parameter]: values[index] });
+    toast(`${labelOf(parameter)} is set.`);
+  }
+
+  /** Trials start from an inspection of the parameters as they stand, so without one they wait. */
+  function allow(found) {
+    inspection = found;
+    one.disabled = !found;
+    sweeps.forEach((each, i) => (each.disabled = !found || (i > 0 && found.parameters.method === "fbp")));
+  }
+
+  const advice = "See the slice of the sinogram's row before you run it all, or compare values side by side.";
+  const buttons = h("div.row", {}, one, h("span.quiet.aside", {}, "or sweep"), sweeps);
+  return { element: card("Try it first", h("p.quiet", {}, advice), buttons, outcome), allow };
+}
+
+function removeWith(turn, id) {
+  if (turn.aborted) return discard(id);
+  turn.addEventListener("abort", () => discard(id));
+  addEventListener("pagehide", () => discard(id), { signal: turn });
+}
+
+function valuesEditor({ parameter, values }, run) {
+  const input = h("input", { value: values.join(", "), required: true });
+  function onsubmit(event) {
+    event.preventDefault();
+    run(listFrom(input.value));
+  }
+  const field = labelled(`${labelOf(parameter)}: values to try`, input);
+  return h("form.entry", { onsubmit }, field, h("button", {}, "Sweep again"));
+}

@@ -1,0 +1,59 @@
+// A job that is waiting or running: the latest picture, and how far it has got.
+
+import { warnOfWorkers } from "../dashboard/workers.js";
+import { jobPath } from "../lib/api.js";
+import { fill, h, region, setText } from "../lib/dom.js";
+import { dotted } from "../lib/format.js";
+import { activity, outlook } from "../lib/jobs.js";
+import { picture } from "../lib/picture.js";
+import { loading, slider } from "../lib/widgets.js";
+
+const KINDS = { fbp: "First look, by FBP", iterate: "Converging" };
+const WAITING = "Waiting for a worker. The job goes on if you close this page.";
+const PREPARING = "Reading the scan. A first picture will appear here.";
+
+export function livePanel(signal) {
+  const image = picture("Live preview", signal);
+  const caption = h("span.overlay.top.left");
+  const waiting = h("div.stage-waiting");
+  const showWaiting = region(waiting, (text) => text && loading(text));
+  const [doing, left, workers] = [h("strong"), h("span.quiet"), h("div.stack")];
+  const bar = h("progress", { max: 100, "aria-label": "Progress" });
+  const time = slider("Time", (frame) => {
+    chosen = frame;
+    showPreview();
+  });
+  let job = null;
+  let chosen = null;
+  time.element.hidden = true;
+  // Only a hint: the job's own polling reports whatever would make this fail.
+  warnOfWorkers(workers, signal).catch(() => fill(workers));
+
+  function showPreview() {
+    const { kind, version, frames, row } = job.preview;
+    const frame = Math.min(chosen ?? frames >> 1, frames - 1);
+    image.show(jobPath(job.id, "preview"), { query: { frame, v: version } });
+    setText(caption, dotted(KINDS[kind], `row ${row}`));
+    time.element.hidden = frames < 2;
+    time.show(frame, frames, `${frame + 1} of ${frames} instants`);
+  }
+
+  const panel = h(
+    "section.card.viewer",
+    { "aria-label": "Live preview" },
+    h("div.advance", {}, h("div.spread", {}, doing, left), bar),
+    h("div.stage", {}, image.element, caption, waiting),
+    h("div.sliders", {}, time.element),
+  );
+  return {
+    element: [workers, panel],
+    show(latest) {
+      job = latest;
+      setText(doing, activity(job));
+      setText(left, outlook(job));
+      bar.value = job.progress;
+      showWaiting(!job.preview && (job.status === "accepted" ? WAITING : PREPARING));
+      if (job.preview) showPreview();
+    },
+  };
+}
