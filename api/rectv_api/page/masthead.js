@@ -40,7 +40,10 @@ export function watchConnection() {
   service.addEventListener("lost", ({ detail: error }) => {
     since ??= moment(new Date());
     const cause = error.status ? ` The server says: ${error.message}` : "";
-    setText(banner, `Connection lost (${since}). Trying again: there is no need to reload.${cause}`);
+    setText(
+      banner,
+      `Connection lost (${since}). Trying again: there is no need to reload.${cause}`,
+    );
     banner.hidden = false;
   });
   service.addEventListener("reached", () => {

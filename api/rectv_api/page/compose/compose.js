@@ -83,7 +83,12 @@ export async function showCompose(root, signal) {
     h(
       "div.heading",
       {},
-      h("div.names", {}, h("h1.clipped", {}, `New job: ${baseName(scan)}`), h("p.hint.clipped", {}, scan)),
+      h(
+        "div.names",
+        {},
+        h("h1.clipped", {}, `New job: ${baseName(scan)}`),
+        h("p.hint.clipped", {}, scan),
+      ),
       h("a.button", { href: "#new" }, "Choose another scan"),
     ),
     workers,

@@ -29,17 +29,29 @@ export function contentsCard(scan, retry, signal) {
       fill(
         summary,
         facts([
-          [given.center === undefined ? "Centre found" : "Centre given", `column ${center.toFixed(2)}`],
+          [
+            given.center === undefined ? "Centre found" : "Centre given",
+            `column ${center.toFixed(2)}`,
+          ],
           ["Detector", `${columns} × ${rows} pixels`],
           ["Projections", `${projections} of ${inspection.values}`],
-          ["Half-turns", `${inspection.half_turns} of ${spread(inspection.views_per_half_turn)} views`],
+          [
+            "Half-turns",
+            `${inspection.half_turns} of ${spread(inspection.views_per_half_turn)} views`,
+          ],
           ["Format", inspection.format],
           ["Noise", figure(inspection.noise, 2)],
           ["Pixel size", parameters.pixel_size_um && length(parameters.pixel_size_um)],
-          ["Half-turn time", parameters.half_turn_seconds && `${figure(parameters.half_turn_seconds)} s`],
+          [
+            "Half-turn time",
+            parameters.half_turn_seconds && `${figure(parameters.half_turn_seconds)} s`,
+          ],
         ]),
       );
-      fill(news, warnings.map((text) => notice("warning", text)));
+      fill(
+        news,
+        warnings.map((text) => notice("warning", text)),
+      );
     },
     /** `placed` says that the form shows the error already, beside its field. */
     fail(error, placed) {
@@ -48,7 +60,11 @@ export function contentsCard(scan, retry, signal) {
         fill(news, loading("Reading the scan…"));
         retry();
       });
-      fill(news, notice("bad", error.message, again), error.status === 422 && h("p.quiet", {}, MEND));
+      fill(
+        news,
+        notice("bad", error.message, again),
+        error.status === 422 && h("p.quiet", {}, MEND),
+      );
     },
   };
 }
@@ -61,7 +77,9 @@ function spread(counts) {
 
 function scanImage(scan, kind, label, signal) {
   const trouble = h("p.error");
-  const image = picture(`A ${kind} of the scan`, signal, (error) => setText(trouble, error.message));
+  const image = picture(`A ${kind} of the scan`, signal, (error) =>
+    setText(trouble, error.message),
+  );
   const line = h("i.axis", { title: "The axis of rotation" });
   const chooser = slider(label, (offset) => choose(range[0] + offset));
   let parameters, range, index;

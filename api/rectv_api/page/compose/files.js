@@ -13,13 +13,18 @@ const TRUNCATED = "This folder holds more than is listed. Type the scan's path i
 
 export function filesCard(signal) {
   const body = h("div.stack");
-  const path = h("input", { required: true, spellcheck: "false", placeholder: "a file, or a folder of TIFFs" });
+  const path = h("input", {
+    required: true,
+    spellcheck: "false",
+    placeholder: "a file, or a folder of TIFFs",
+  });
   const nextTurn = turns(signal);
 
   /** With no folder, the data roots; or if there is only one, what it holds. */
   async function open(folder) {
     const turn = nextTurn();
-    const list = (path) => persist(() => request("files", { query: { path }, seconds: 60, signal: turn }), turn);
+    const list = (path) =>
+      persist(() => request("files", { query: { path }, seconds: 60, signal: turn }), turn);
     fill(body, loading("Listing the files…"));
     try {
       let listing = await list(folder);
@@ -29,7 +34,15 @@ export function filesCard(signal) {
       note({ new: true, folder });
       fill(body, listingOf(listing, lone ? null : open, open));
     } catch (error) {
-      if (!turn.aborted) fill(body, notice("bad", error.message, button("Start again", () => open(null))));
+      if (!turn.aborted)
+        fill(
+          body,
+          notice(
+            "bad",
+            error.message,
+            button("Start again", () => open(null)),
+          ),
+        );
     }
   }
 
@@ -39,33 +52,72 @@ export function filesCard(signal) {
   }
 
   open(place().get("folder"));
-  const typed = h("form.entry", { onsubmit }, labelled("Or type its path", path), h("button", {}, "Open"));
+  const typed = h(
+    "form.entry",
+    { onsubmit },
+    labelled("Or type its path", path),
+    h("button", {}, "Open"),
+  );
   return card("On the server", body, typed);
 }
 
 function listingOf({ path, parent, entries, truncated }, leave, open) {
   if (!path && !entries.length) {
-    return empty("No data folders", "Upload a scan, or ask the operator to start the server with --data-root.");
+    return empty(
+      "No data folders",
+      "Upload a scan, or ask the operator to start the server with --data-root.",
+    );
   }
   const list = h("ul.files", { "aria-label": "Files" });
   const more = h("p.hint");
-  const filter = h("input", { type: "search", placeholder: "Filter", "aria-label": "Filter the files", oninput: show });
+  const filter = h("input", {
+    type: "search",
+    placeholder: "Filter",
+    "aria-label": "Filter the files",
+    oninput: show,
+  });
 
   function show() {
     const text = filter.value.toLowerCase();
     const matches = entries.filter(({ name }) => name.toLowerCase().includes(text));
-    const nothing = h("li.none", {}, text ? "No name matches the filter." : "This folder is empty.");
-    fill(list, matches.length ? matches.slice(0, MOST_SHOWN).map((entry) => item(entry, open)) : nothing);
+    const nothing = h(
+      "li.none",
+      {},
+      text ? "No name matches the filter." : "This folder is empty.",
+    );
+    fill(
+      list,
+      matches.length ? matches.slice(0, MOST_SHOWN).map((entry) => item(entry, open)) : nothing,
+    );
     const hidden = matches.length - MOST_SHOWN;
-    fill(more, hidden > 0 && `${hidden} more: use the filter to find them. `, truncated && TRUNCATED);
+    fill(
+      more,
+      hidden > 0 && `${hidden} more: use the filter to find them. `,
+      truncated && TRUNCATED,
+    );
   }
 
   const up = iconButton("up", "Up one folder", () => leave(parent));
   const hasImages = entries.some(({ name }) => /\.tiff?$/i.test(name));
-  const whole = h(hasImages ? "a.button.primary" : "a.button", { href: link({ new: true, scan: path }) }, "Use this folder");
+  const whole = h(
+    hasImages ? "a.button.primary" : "a.button",
+    { href: link({ new: true, scan: path }) },
+    "Use this folder",
+  );
   up.disabled = !path || !leave;
   show();
-  return [h("div.location", {}, up, h("span.clipped", { title: path }, path ?? "Data folders"), filter, path && whole), list, more];
+  return [
+    h(
+      "div.location",
+      {},
+      up,
+      h("span.clipped", { title: path }, path || "Data folders"),
+      filter,
+      path && whole,
+    ),
+    list,
+    more,
+  ];
 }
 
 function item({ name, path, kind, bytes, modified }, open) {
@@ -75,6 +127,7 @@ function item({ name, path, kind, bytes, modified }, open) {
     h("span.hint", {}, kind === "file" && size(bytes)),
     h("span.hint.date", {}, modified && moment(modified)),
   ];
-  if (kind === "file") return h("li", {}, h("a", { href: link({ new: true, scan: path }) }, columns));
+  if (kind === "file")
+    return h("li", {}, h("a", { href: link({ new: true, scan: path }) }, columns));
   return h("li", {}, h("button", { type: "button", onclick: () => open(path) }, columns));
 }

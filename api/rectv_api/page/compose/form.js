@@ -28,7 +28,12 @@ export function parameterForm(schemas, onchange) {
   const folds = Object.entries({ ...GROUPS, Other: rest }).flatMap(([title, words]) => {
     const names = Object.keys(words).filter((name) => name in schemas);
     for (const name of names) fields[name] = field(name, schemas[name], ...words[name]);
-    return names.length ? fold(title, names.map((name) => fields[name])) : [];
+    return names.length
+      ? fold(
+          title,
+          names.map((name) => fields[name]),
+        )
+      : [];
   });
   const all = compound(fields);
 
@@ -38,12 +43,17 @@ export function parameterForm(schemas, onchange) {
   }
 
   return {
-    element: h("div.folds", { oninput: changed }, folds.map(({ element }) => element)),
+    element: h(
+      "div.folds",
+      { oninput: changed },
+      folds.map(({ element }) => element),
+    ),
     /** Only what the user has set. */
     read: () => all.read() ?? {},
     suggest: all.suggest,
     set(parameters) {
-      for (const [name, value] of Object.entries(parameters)) fields[name]?.write(value ?? undefined);
+      for (const [name, value] of Object.entries(parameters))
+        fields[name]?.write(value ?? undefined);
       changed();
     },
     /** Put each fault beside its field, and clear the rest. Whether all of them found a place. */
@@ -59,7 +69,11 @@ const pathOf = (field) => field.replace(/^parameters\./, "").split(".");
 
 function fold(title, fields) {
   const tally = h("span.tally");
-  const body = h("div.fields", {}, fields.map(({ element }) => element));
+  const body = h(
+    "div.fields",
+    {},
+    fields.map(({ element }) => element),
+  );
   return {
     element: h("details", {}, h("summary", {}, title, tally), body),
     recount() {
@@ -105,12 +119,25 @@ function field(name, schema, label, explanation) {
 
   if (schema.properties) {
     const entries = Object.entries(schema.properties);
-    const fields = Object.fromEntries(entries.map(([key, each]) => [key, field(key, each, MEMBERS[key] ?? key)]));
+    const fields = Object.fromEntries(
+      entries.map(([key, each]) => [key, field(key, each, MEMBERS[key] ?? key)]),
+    );
     const members = compound(fields);
-    const row = h("div.members", {}, Object.values(fields).map(({ element }) => element));
+    const row = h(
+      "div.members",
+      {},
+      Object.values(fields).map(({ element }) => element),
+    );
     return {
       ...members,
-      element: h("fieldset.field", { "data-parameter": name }, h("legend", {}, label, code), hint, row, error),
+      element: h(
+        "fieldset.field",
+        { "data-parameter": name },
+        h("legend", {}, label, code),
+        hint,
+        row,
+        error,
+      ),
       blame(faults) {
         members.blame(faults);
         complain(faults.filter(({ path }) => !Object.hasOwn(fields, path[0])));
@@ -121,13 +148,15 @@ function field(name, schema, label, explanation) {
   const input = inputFor(schema, label);
   const title = h("div.spread", {}, h("label", { for: input.controls[0].id }, label), code);
   input.write(undefined);
-  for (const each of input.controls) each.setAttribute("aria-describedby", `${error.id} ${hint.id}`);
+  for (const each of input.controls)
+    each.setAttribute("aria-describedby", `${error.id} ${hint.id}`);
   return {
     ...input,
     element: h("div.field", { "data-parameter": name }, title, input.element, error, hint),
     blame(faults) {
       complain(faults);
-      for (const each of input.controls) setAttribute(each, "aria-invalid", faults.length > 0 && "true");
+      for (const each of input.controls)
+        setAttribute(each, "aria-invalid", faults.length > 0 && "true");
     },
   };
 }

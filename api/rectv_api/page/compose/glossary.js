@@ -3,7 +3,10 @@
 export const GROUPS = {
   "What to reconstruct": {
     rows: ["Detector rows", "Each row gives one slice. The second number is not included."],
-    half_turns: ["Half-turns", "The stretch of the scan to use. The second number is not included."],
+    half_turns: [
+      "Half-turns",
+      "The stretch of the scan to use. The second number is not included.",
+    ],
     binning: ["Binning", "Averages neighbouring pixels. Much faster and less noisy, but coarser."],
     frames: ["Frames", "How many instants to write. More play smoothly but add no detail."],
     center: ["Centre of rotation", "The detector column of the axis. A wrong one doubles edges."],
@@ -22,19 +25,28 @@ export const GROUPS = {
   Corrections: {
     stripes: ["Ring removal", "Strong takes fainter rings too, and may soften real ones."],
     zingers: ["Speck removal", "Removes the bright specks that stray X-rays leave."],
-    paganin: ["Phase retrieval", "Paganin's method. Give all three, and a pixel size if the scan has none."],
+    paganin: [
+      "Phase retrieval",
+      "Paganin's method. Give all three, and a pixel size if the scan has none.",
+    ],
   },
   "Reading the scan": {
     values: ["Pixels hold", "Raw counts, transmission (flat-fielded), or attenuation (−log)."],
     pixel_size_um: ["Pixel size (µm)", "At the sample, before binning. Gives the scale bar."],
     half_turn_seconds: ["Half-turn time (s)", "How long 180° takes. Gives times in seconds."],
     exclude: ["Projections to leave out", "From 0. Write 7, 20:30 for number 7 and 20 to 29."],
-    projections: ["Projections", "Their HDF5 dataset or, in a folder, a pattern such as tomo_*.tif."],
+    projections: [
+      "Projections",
+      "Their HDF5 dataset or, in a folder, a pattern such as tomo_*.tif.",
+    ],
     axes: ["Order of axes", "How the projections are stored. Theta is the rotation."],
     entry: ["NXtomo entry", "Which entry to read, or a pattern such as entry* to join several."],
     image_key: ["Image key", "The dataset that marks each frame as a projection, flat or dark."],
     angle_unit: ["Unit of angles", "For angles that are read from a file."],
-    angles: ["Angles", "In place of the scan's own. Give a count, or a list, or a file or dataset."],
+    angles: [
+      "Angles",
+      "In place of the scan's own. Give a count, or a list, or a file or dataset.",
+    ],
     flats: ["Flats", "Images of the beam alone, in place of the scan's own."],
     flats_after: ["Flats after the scan", "Further flats, taken after the last projection."],
     darks: ["Darks", "Images without the beam, in place of the scan's own."],

@@ -5,14 +5,26 @@ import { h, newId } from "../lib/dom.js";
 import { figure, size } from "../lib/format.js";
 import { menu } from "../lib/widgets.js";
 
-const CHOICE_WORDS = { true: "on", false: "off", tv: "TV", fbp: "FBP", cpu: "CPU", cuda: "GPU (CUDA)" };
+const CHOICE_WORDS = {
+  true: "on",
+  false: "off",
+  tv: "TV",
+  fbp: "FBP",
+  cpu: "CPU",
+  cuda: "GPU (CUDA)",
+};
 
 const numberFrom = (text) => (text.trim() && Number.isFinite(Number(text)) ? Number(text) : text);
 
 /** "1, 5:8" as [1, [5, 8]]. */
 export function listFrom(text) {
-  const items = text.replace(/\s*:\s*/g, ":").split(/[\s,;]+/).filter(Boolean);
-  return items.map((item) => (item.includes(":") ? item.split(":").map(numberFrom) : numberFrom(item)));
+  const items = text
+    .replace(/\s*:\s*/g, ":")
+    .split(/[\s,;]+/)
+    .filter(Boolean);
+  return items.map((item) =>
+    item.includes(":") ? item.split(":").map(numberFrom) : numberFrom(item),
+  );
 }
 
 const listText = (items) => items.map((item) => [item].flat().join(":")).join(", ");

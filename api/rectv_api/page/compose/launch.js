@@ -7,7 +7,12 @@ import { randomKey, submit } from "../lib/jobs.js";
 import { go } from "../lib/place.js";
 import { button, facts, labelled, menu, notice } from "../lib/widgets.js";
 
-const PRIORITIES = [["", "automatic"], ["high", "high"], ["normal", "normal"], ["low", "low"]];
+const PRIORITIES = [
+  ["", "automatic"],
+  ["high", "high"],
+  ["normal", "normal"],
+  ["low", "low"],
+];
 
 const quoted = (text) => `'${text.replaceAll("'", "'\\''")}'`;
 
@@ -38,7 +43,8 @@ export function launchCard(scan, earlierName, form) {
   async function onsubmit(event) {
     event.preventDefault();
     const body = submission();
-    if (attempt.text !== JSON.stringify(body)) attempt = { text: JSON.stringify(body), key: randomKey() };
+    if (attempt.text !== JSON.stringify(body))
+      attempt = { text: JSON.stringify(body), key: randomKey() };
     start.disabled = true;
     try {
       const { id } = await submit(body, attempt.key);
@@ -82,7 +88,10 @@ export function launchCard(scan, earlierName, form) {
     },
     fail(error, placed) {
       estimate.removeAttribute("aria-busy");
-      fill(estimate, placed ? notice("bad", error.message) : h("p.quiet", {}, "Its size is not known."));
+      fill(
+        estimate,
+        placed ? notice("bad", error.message) : h("p.quiet", {}, "Its size is not known."),
+      );
     },
   };
 }

@@ -6,7 +6,11 @@ import { button, card } from "../lib/widgets.js";
 const MOST_TICKS = 10;
 
 export function motionCard(choose) {
-  const bars = svg("svg", { preserveAspectRatio: "none", role: "img", "aria-label": "Motion in each half-turn" });
+  const bars = svg("svg", {
+    preserveAspectRatio: "none",
+    role: "img",
+    "aria-label": "Motion in each half-turn",
+  });
   const selection = h("div.selection");
   const ticks = h("div.ticks", { "aria-hidden": "true" });
   const verdict = h("p.quiet");
@@ -45,10 +49,15 @@ export function motionCard(choose) {
     span = given;
     if (!inspection) return;
     const count = inspection.half_turns;
-    const [start, stop] = (span?.every(Number.isInteger) ? span : [0, count]).map((end) => clamp(end, 0, count));
+    const [start, stop] = (span?.every(Number.isInteger) ? span : [0, count]).map((end) =>
+      clamp(end, 0, count),
+    );
     selection.style.left = `${(100 * start) / count}%`;
     selection.style.right = `${100 - (100 * stop) / count}%`;
-    setText(chosen, span ? `Half-turns ${start} to ${stop} of ${count}` : `All ${count} half-turns`);
+    setText(
+      chosen,
+      span ? `Half-turns ${start} to ${stop} of ${count}` : `All ${count} half-turns`,
+    );
     everything.disabled = !span;
   }
 
@@ -70,7 +79,8 @@ export function motionCard(choose) {
 }
 
 function inWords({ motion, moving_span }) {
-  if (moving_span) return `The sample moves from half-turn ${moving_span[0]} to ${moving_span[1]} (amber).`;
+  if (moving_span)
+    return `The sample moves from half-turn ${moving_span[0]} to ${moving_span[1]} (amber).`;
   const measured = motion.some(({ change }) => change !== null);
   return measured ? "No motion shows above the noise." : "No opposite views exist to show motion.";
 }

@@ -26,7 +26,8 @@ async function begin(file, signal) {
   const memo = await fingerprint(file);
   const { uploads } = await persist(() => request("uploads", { signal }), signal);
   const begun = uploads.find(({ id }) => id === remembered(memo));
-  const upload = begun ?? (await request("uploads", { body: { name: file.name, bytes: file.size } }));
+  const upload =
+    begun ?? (await request("uploads", { body: { name: file.name, bytes: file.size } }));
   remember(memo, upload.id);
   return upload;
 }
@@ -43,7 +44,7 @@ export async function transfer(file, onprogress, signal) {
     known = true;
   }
 
-  for (let conflicts = 0; upload.offset < upload.bytes; ) {
+  for (let conflicts = 0; upload.offset < upload.bytes;) {
     onprogress(upload.offset);
     try {
       await persist(advance, signal);
@@ -59,9 +60,12 @@ export async function transfer(file, onprogress, signal) {
 
 /** With XMLHttpRequest, because `fetch` does not tell how much it has sent. */
 async function sendPiece(file, { id, offset }, onprogress, signal) {
-  const piece = await file.slice(offset, offset + PIECE_BYTES).arrayBuffer().catch(() => {
-    throw new ApiError(400, "The file can no longer be read, or has changed. Choose it again.");
-  });
+  const piece = await file
+    .slice(offset, offset + PIECE_BYTES)
+    .arrayBuffer()
+    .catch(() => {
+      throw new ApiError(400, "The file can no longer be read, or has changed. Choose it again.");
+    });
   signal.throwIfAborted();
   const xhr = new XMLHttpRequest();
   const abort = () => xhr.abort();

@@ -20,7 +20,10 @@ const SWEEPS = {
         .filter((column) => column >= 0 && column <= columns - 1),
   ],
   tv_weight: ["TV weight", ({ tv_weight }) => times(tv_weight || 1, [0.25, 0.5, 1, 2, 4, 8])],
-  time_weight: ["Time weight", ({ time_weight }) => times(time_weight || 1, [0, 0.25, 0.5, 1, 2, 4])],
+  time_weight: [
+    "Time weight",
+    ({ time_weight }) => times(time_weight || 1, [0, 0.25, 0.5, 1, 2, 4]),
+  ],
   basis_size: ["Time steps", ({ basis_size }) => times(basis_size, [0.5, 1, 2]).map(Math.ceil)],
 };
 
@@ -52,7 +55,8 @@ export function trialsCard(scan, form, chosenRow, signal) {
     const used = inspection.parameters;
     const parameters = { ...form.read(), center: used.center, rows: centredOn(chosenRow(), used) };
     if (sweep.parameter === "center") parameters.method = "fbp"; // quick, and it hides nothing
-    const editor = editable && valuesEditor(sweep, (values) => inspection && run({ ...sweep, values }, true));
+    const editor =
+      editable && valuesEditor(sweep, (values) => inspection && run({ ...sweep, values }, true));
     const body = h("div");
     const wait = (job) => {
       const progress = loading(`Reconstructing one slice… ${job ? outlook(job) || "queued" : ""}`);
@@ -65,7 +69,10 @@ export function trialsCard(scan, form, chosenRow, signal) {
     try {
       const job = await submit({ scan, name: "Trial slice", parameters, sweep }, randomKey());
       removeWith(turn, job.id);
-      fill(body, gallery(await succeeded(job, wait, turn), (index) => take(sweep, index), turn));
+      fill(
+        body,
+        gallery(await succeeded(job, wait, turn), (index) => take(sweep, index), turn),
+      );
     } catch (error) {
       if (!turn.aborted) fill(body, notice("bad", error.message));
     }
@@ -80,10 +87,13 @@ export function trialsCard(scan, form, chosenRow, signal) {
   function allow(found) {
     inspection = found;
     one.disabled = !found;
-    sweeps.forEach((each, i) => (each.disabled = !found || (i > 0 && found.parameters.method === "fbp")));
+    sweeps.forEach(
+      (each, i) => (each.disabled = !found || (i > 0 && found.parameters.method === "fbp")),
+    );
   }
 
-  const advice = "See the slice of the sinogram's row before you run it all, or compare values side by side.";
+  const advice =
+    "See the slice of the sinogram's row before you run it all, or compare values side by side.";
   const buttons = h("div.row", {}, one, h("span.quiet.aside", {}, "or sweep"), sweeps);
   return { element: card("Try it first", h("p.quiet", {}, advice), buttons, outcome), allow };
 }

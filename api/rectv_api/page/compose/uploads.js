@@ -25,7 +25,8 @@ export function uploadsCard(signal) {
   const nextTurn = turns(signal);
 
   function take([file, another]) {
-    if (another) fill(current, notice("bad", "Drop one file at a time: a scan is a single file here."));
+    if (another)
+      fill(current, notice("bad", "Drop one file at a time: a scan is a single file here."));
     else if (file) send(file);
     chooser.value = "";
   }
@@ -45,7 +46,10 @@ export function uploadsCard(signal) {
       if (!turn.aborted) go({ new: true, scan });
     } catch (error) {
       if (turn.aborted) return;
-      const text = error.status === undefined ? "It cannot be read. Choose a file, not a folder." : error.message;
+      const text =
+        error.status === undefined
+          ? "It cannot be read. Choose a file, not a folder."
+          : error.message;
       fill(current, notice("bad", `${file.name}: ${text}`), resume("Try again"));
     }
   }
@@ -54,7 +58,10 @@ export function uploadsCard(signal) {
     try {
       const { uploads } = await persist(() => request("uploads", { signal }), signal);
       const items = uploads.map((upload) => uploadItem(upload, list));
-      fill(earlier, items.length > 0 && h("ul.uploads", { "aria-label": "Earlier uploads" }, items));
+      fill(
+        earlier,
+        items.length > 0 && h("ul.uploads", { "aria-label": "Earlier uploads" }, items),
+      );
     } catch (error) {
       if (!signal.aborted) fill(earlier, notice("bad", error.message));
     }
@@ -93,12 +100,25 @@ function progressOf(file) {
 
 function uploadItem({ id, name, bytes, offset, scan }, onremoved) {
   async function remove() {
-    const warning = h("p", {}, `“${name}” will be removed from the server. Results made from it stay.`);
+    const warning = h(
+      "p",
+      {},
+      `“${name}” will be removed from the server. Results made from it stay.`,
+    );
     if (!(await dialog("Delete this upload?", warning, "Delete"))) return;
-    await request(uploadPath(id), { method: "DELETE" }).then(onremoved, (error) => toast(error.message));
+    await request(uploadPath(id), { method: "DELETE" }).then(onremoved, (error) =>
+      toast(error.message),
+    );
   }
   const whole = offset === bytes;
-  const title = whole ? h("a.clipped", { href: link({ new: true, scan }) }, name) : h("span.clipped", {}, name);
+  const title = whole
+    ? h("a.clipped", { href: link({ new: true, scan }) }, name)
+    : h("span.clipped", {}, name);
   const state = whole ? size(bytes) : `${size(offset)} of ${size(bytes)}. Drop it again to resume.`;
-  return h("li", {}, h("div.names", {}, title, h("span.hint", {}, state)), iconButton("trash", `Delete ${name}`, remove));
+  return h(
+    "li",
+    {},
+    h("div.names", {}, title, h("span.hint", {}, state)),
+    iconButton("trash", `Delete ${name}`, remove),
+  );
 }

@@ -101,7 +101,14 @@ export function showDashboard(root, signal) {
     h("div.heading", {}, h("h1", {}, "Jobs"), newJobLink()),
     workers,
     trouble,
-    h("section.card.jobs", {}, h("div.sieve", {}, filters.element, search), table.element, standIn, pager),
+    h(
+      "section.card.jobs",
+      {},
+      h("div.sieve", {}, filters.element, search),
+      table.element,
+      standIn,
+      pager,
+    ),
   );
   narrow(filter);
 }

@@ -11,7 +11,15 @@ const COLUMNS = ["Job", "Status", "Progress", "Owner", "Device", "Submitted"];
 
 export function jobTable(signal) {
   const body = h("tbody");
-  const head = h("thead", {}, h("tr", {}, COLUMNS.map((name) => h("th", { scope: "col" }, name))));
+  const head = h(
+    "thead",
+    {},
+    h(
+      "tr",
+      {},
+      COLUMNS.map((name) => h("th", { scope: "col" }, name)),
+    ),
+  );
   const element = h("table", { hidden: true, "aria-label": "Jobs" }, head, body);
   let rows = new Map();
 

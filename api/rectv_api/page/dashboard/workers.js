@@ -12,7 +12,9 @@ const NO_WORKER = "No worker is running, so jobs will wait. Ask the operator to 
 function workerWarnings(workers) {
   if (!workers.length) return notice("warning", NO_WORKER);
   const troubled = workers.filter(({ problem }) => problem);
-  return troubled.map(({ name, problem }) => notice("warning", `${name} takes no jobs. ${problem}`));
+  return troubled.map(({ name, problem }) =>
+    notice("warning", `${name} takes no jobs. ${problem}`),
+  );
 }
 
 /** Keeps `element` saying why jobs would wait, for as long as there is a reason. */

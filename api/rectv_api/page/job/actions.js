@@ -20,10 +20,14 @@ export function actions(job) {
     if (!(await dialog(question, h("p", {}, `“${titleOf(job)}” ${consequence}`), verb))) return;
     await act().catch((error) => toast(error.message));
   };
-  const cancel = confirmed("Cancel this job?", "will stop, and its work so far is lost.", "Cancel the job", () =>
-    request(jobPath(job.id, "cancel"), { method: "POST" }),
+  const cancel = confirmed(
+    "Cancel this job?",
+    "will stop, and its work so far is lost.",
+    "Cancel the job",
+    () => request(jobPath(job.id, "cancel"), { method: "POST" }),
   );
-  const lost = "will be removed, with its result and any FBP made to compare with it. The scan stays.";
+  const lost =
+    "will be removed, with its result and any FBP made to compare with it. The scan stays.";
   const remove = confirmed("Delete this job?", lost, "Delete the job", async () => {
     await request(jobPath(job.id), { method: "DELETE" });
     go({});

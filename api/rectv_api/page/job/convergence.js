@@ -46,7 +46,9 @@ function chart(objective) {
   const [low, high] = [Math.min(...logs), Math.max(...logs)];
   const x = (index) => LEFT + ((RIGHT - LEFT) * index) / last;
   const y = (log) => BOTTOM - ((BOTTOM - TOP) * (log - low)) / (high - low || 1);
-  const line = indices.map((index, i) => `${x(index).toFixed(1)} ${y(logs[i]).toFixed(1)}`).join("L");
+  const line = indices
+    .map((index, i) => `${x(index).toFixed(1)} ${y(logs[i]).toFixed(1)}`)
+    .join("L");
   const text = (x, y, anchor, words) => svg("text", { x, y, "text-anchor": anchor }, words);
   const level = (log) => [
     svg("path.rule", { d: `M${LEFT} ${y(log)}H${RIGHT}` }),

@@ -18,7 +18,13 @@ const FORMATS = [
 export function downloads({ id, result }) {
   const links = FORMATS.map(([format, name, use]) => {
     const href = address(jobPath(id, "result"), { format });
-    return h("a", { href, download: true }, icon("download"), h("strong", {}, name), h("span.hint", {}, use));
+    return h(
+      "a",
+      { href, download: true },
+      icon("download"),
+      h("strong", {}, name),
+      h("span.hint", {}, use),
+    );
   });
   return card(`Download (${size(result.bytes)})`, h("div.downloads", {}, links));
 }
@@ -50,11 +56,17 @@ export function parameterList({ parameters, result }) {
   const shown = result?.parameters ?? parameters;
   const given = Object.entries(shown).filter(([, value]) => value !== null && value.length !== 0);
   const list = facts(given.map(([name, value]) => [labelOf(name), inWords(name, value)]));
-  const copier = button("Copy as JSON", () => copy("Parameters", JSON.stringify(shown, null, 2)), { symbol: "copy" });
+  const copier = button("Copy as JSON", () => copy("Parameters", JSON.stringify(shown, null, 2)), {
+    symbol: "copy",
+  });
   return h(
     "details.card",
     {},
     h("summary", {}, result ? "Parameters as used" : "Parameters as submitted"),
-    h("div.stack", {}, given.length ? [list, copier] : h("p.quiet", {}, "None: all are chosen from the scan.")),
+    h(
+      "div.stack",
+      {},
+      given.length ? [list, copier] : h("p.quiet", {}, "None: all are chosen from the scan."),
+    ),
   );
 }

@@ -15,12 +15,19 @@ export function gallery({ id, sweep, result }, take, signal) {
   const time = slider("Time", showFrame);
   const magnifier = segmented("Magnification", MAGNIFICATIONS, magnify);
   const label = labelOf(sweep.parameter);
-  const images = sweep.values.map(() => picture("", signal, (error) => setText(trouble, error.message)));
+  const images = sweep.values.map(() =>
+    picture("", signal, (error) => setText(trouble, error.message)),
+  );
   const tiles = sweep.values.map((value, index) => {
     const text = figure(value, sweep.parameter === "center" ? 6 : 3);
     return h(
       "button.tile",
-      { type: "button", "aria-label": `${label} ${text}`, "aria-pressed": "false", onclick: () => choose(index) },
+      {
+        type: "button",
+        "aria-label": `${label} ${text}`,
+        "aria-pressed": "false",
+        onclick: () => choose(index),
+      },
       h("span.well", { onpointermove: aim }, images[index].element),
       h("span", {}, sweep.values.length > 1 ? text : `${label} ${text}`),
     );
@@ -35,7 +42,9 @@ export function gallery({ id, sweep, result }, take, signal) {
   function showFrame(frame) {
     setText(trouble, "");
     time.show(frame, result.shape[0], `${result.half_turn[frame].toFixed(2)} half-turns`);
-    images.forEach((image, index) => image.show(jobPath(id, "slice"), { query: { frame, axis: "z", index } }));
+    images.forEach((image, index) =>
+      image.show(jobPath(id, "slice"), { query: { frame, axis: "z", index } }),
+    );
   }
 
   function magnify(factor) {
@@ -51,5 +60,12 @@ export function gallery({ id, sweep, result }, take, signal) {
   showFrame(result.shape[0] >> 1);
   magnify(1);
   const advice = h("p.quiet", {}, `Row ${result.row[0]}. Click an image to take its value.`);
-  return h("div.stack", {}, h("div.spread", {}, advice, magnifier.element), grid, time.element, trouble);
+  return h(
+    "div.stack",
+    {},
+    h("div.spread", {}, advice, magnifier.element),
+    grid,
+    time.element,
+    trouble,
+  );
 }

@@ -31,7 +31,10 @@ export async function showJob(root, signal) {
     present();
     const home = h("a.button.primary", { href: "#" }, "All jobs");
     setTitle("No such job");
-    fill(root, empty("There is no such job", "It was deleted, or has expired, or is another user's.", home));
+    fill(
+      root,
+      empty("There is no such job", "It was deleted, or has expired, or is another user's.", home),
+    );
   }
 }
 
@@ -81,11 +84,19 @@ function layOut(root, signal) {
 
 function outcome(job, signal) {
   if (job.status === "failed") {
-    return h("div.card.ended.bad", {}, empty("This job failed", job.message, againLink(job, "primary")));
+    return h(
+      "div.card.ended.bad",
+      {},
+      empty("This job failed", job.message, againLink(job, "primary")),
+    );
   }
   if (job.status === "dismissed") {
     const advice = "It has no result. The scan is untouched, so it can be run again.";
-    return h("div.card.ended", {}, empty("This job was cancelled", advice, againLink(job, "primary")));
+    return h(
+      "div.card.ended",
+      {},
+      empty("This job was cancelled", advice, againLink(job, "primary")),
+    );
   }
   if (!job.sweep) return viewer(job, signal);
   const take = (index) => go({ new: true, from: job.id, take: index });

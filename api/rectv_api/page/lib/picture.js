@@ -16,7 +16,10 @@ export function picture(alt, signal, onerror = () => {}) {
     const key = JSON.stringify(wanted);
     if (key === shown) return;
     try {
-      await display(element, await request(path, { seconds: 60, ...options, read: "blob", signal }));
+      await display(
+        element,
+        await request(path, { seconds: 60, ...options, read: "blob", signal }),
+      );
       shown = key;
     } catch (error) {
       if (!signal.aborted) onerror(error);
@@ -34,7 +37,9 @@ export function picture(alt, signal, onerror = () => {}) {
 
 async function display(image, blob) {
   const url = URL.createObjectURL(blob);
-  await new Promise((resolve) => Object.assign(image, { onload: resolve, onerror: resolve, src: url }));
+  await new Promise((resolve) =>
+    Object.assign(image, { onload: resolve, onerror: resolve, src: url }),
+  );
   URL.revokeObjectURL(url);
   image.hidden = !image.naturalWidth;
 }

@@ -41,7 +41,7 @@ export async function persist(attempt, signal) {
 /** Run `step` until `signal` ends or it returns nothing. It returns the seconds to the next run. */
 export async function poll(step, signal) {
   try {
-    for (let seconds; (seconds = await persist(step, signal)); ) {
+    for (let seconds; (seconds = await persist(step, signal));) {
       await rest(document.hidden ? Math.max(seconds, HIDDEN_INTERVAL) : seconds, signal);
     }
   } catch (error) {

@@ -52,7 +52,11 @@ export function labelled(text, control) {
 
 /** A menu of [value, text]. */
 export function menu(options, attributes = {}) {
-  return h("select", attributes, options.map(([value, text]) => h("option", { value }, text)));
+  return h(
+    "select",
+    attributes,
+    options.map(([value, text]) => h("option", { value }, text)),
+  );
 }
 
 /** Joined buttons for [value, text], of which one is pressed. */

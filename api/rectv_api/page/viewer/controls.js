@@ -18,7 +18,8 @@ export function toolbar(job, view, canCompare) {
     h("a.button.bare", { download: true, title, "aria-label": title }, icon(symbol), text);
   const animation = exporter("film", "GIF", "Download this slice's animation as a GIF");
   const still = exporter("download", "TIFF", "Download this plane as a TIFF");
-  const copyLink = () => copy("Link", new URL(link({ job: job.id, ...view.fields() }), location).href);
+  const copyLink = () =>
+    copy("Link", new URL(link({ job: job.id, ...view.fields() }), location).href);
 
   view.watch(() => {
     const { axis, index, frame, low, high } = view;
@@ -49,10 +50,13 @@ export function timeControl(view) {
   const time = slider("Time", (frame) => view.set({ frame, playing: false }));
   const play = h("button.primary.play", { onclick: () => view.togglePlaying() });
   const showSymbol = region(play, icon);
-  const rate = menu(RATES.map((each) => [each, `${each} fps`]), {
-    "aria-label": "Speed",
-    onchange: () => view.set({ rate: Number(rate.value) }),
-  });
+  const rate = menu(
+    RATES.map((each) => [each, `${each} fps`]),
+    {
+      "aria-label": "Speed",
+      onchange: () => view.set({ rate: Number(rate.value) }),
+    },
+  );
   play.disabled = rate.disabled = view.frames < 2;
   rate.value = view.rate;
   view.watch(() => {

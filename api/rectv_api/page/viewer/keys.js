@@ -20,7 +20,10 @@ const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], Arrow
 export function showKeys() {
   const caps = (keys) => keys.split(" ").map((key) => h("kbd", {}, key));
   const pointer = "Drag to pan. Scroll, pinch or double-click to zoom.";
-  dialog("Keyboard", [facts(HELP.map(([keys, does]) => [does, caps(keys)])), h("p.hint", {}, pointer)]);
+  dialog("Keyboard", [
+    facts(HELP.map(([keys, does]) => [does, caps(keys)])),
+    h("p.hint", {}, pointer),
+  ]);
 }
 
 function actionFor({ key, shiftKey }, view, canCompare) {

@@ -31,7 +31,13 @@ export function layout(canvas, plane, { zoom, x, y }) {
   const { clientWidth, clientHeight } = canvas;
   const scale = zoom * Math.min(clientWidth / plane.width, clientHeight / plane.height);
   const [width, height] = [plane.width * scale, plane.height * scale];
-  return { scale, width, height, left: clientWidth / 2 - x * width, top: clientHeight / 2 - y * height };
+  return {
+    scale,
+    width,
+    height,
+    left: clientWidth / 2 - x * width,
+    top: clientHeight / 2 - y * height,
+  };
 }
 
 /** A function that draws a plane, and to the right of the wipe the `other`, if there is one. */

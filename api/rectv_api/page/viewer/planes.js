@@ -55,7 +55,10 @@ export class Planes {
 
   #fetchMore() {
     if (this.error || this.#signal.aborted) return;
-    for (const [cuts, most] of [[this.#needed, MOST_REQUESTS], [this.#expected, MOST_REQUESTS - 1]]) {
+    for (const [cuts, most] of [
+      [this.#needed, MOST_REQUESTS],
+      [this.#expected, MOST_REQUESTS - 1],
+    ]) {
       for (const cut of cuts) {
         if (this.#fetching.size >= most) return;
         if (!this.get(cut) && !this.#fetching.has(keyOf(cut))) this.#fetch(cut);

@@ -13,10 +13,22 @@ export function stage(view, signal) {
   const paint = painter(canvas);
   const caption = h("span.overlay.top.left");
   const magnification = h("span.overlay.top.right");
-  const probe = h("output.overlay.bottom.right", { "aria-label": "Value under the cursor", "aria-live": "off" });
+  const probe = h("output.overlay.bottom.right", {
+    "aria-label": "Value under the cursor",
+    "aria-live": "off",
+  });
   const ruler = scaleBar(view.result.parameters);
   const wipe = wipeHandle(view);
-  const element = h("div.stage", {}, canvas, wipe.element, caption, magnification, ruler.element, probe);
+  const element = h(
+    "div.stage",
+    {},
+    canvas,
+    wipe.element,
+    caption,
+    magnification,
+    ruler.element,
+    probe,
+  );
   let shown = null; // {plane, other, cut}: until a wanted plane comes, the last one stays up
   let cursor = null;
 
@@ -69,7 +81,11 @@ function reading({ plane, other, cut }, { x, y }) {
   const [column, row] = [Math.floor(x * plane.width), Math.floor(y * plane.height)];
   const value = ({ values }) => figure(values[row * plane.width + column], 4);
   const [across, down] = PLANE_AXES[cut.axis];
-  return dotted(`${across} ${column}, ${down} ${row}`, value(plane), other && `FBP ${value(other)}`);
+  return dotted(
+    `${across} ${column}, ${down} ${row}`,
+    value(plane),
+    other && `FBP ${value(other)}`,
+  );
 }
 
 /** A bar of 1, 2 or 5 times a power of ten. There is none where the pixel size is unknown. */

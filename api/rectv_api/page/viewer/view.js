@@ -32,7 +32,11 @@ export class View {
     const numbers = NUMBERS.map((name) => [name, Number.parseFloat(asked.get(name))]);
     const given = Object.fromEntries(numbers.filter(([, value]) => Number.isFinite(value)));
     const calm = matchMedia("(prefers-reduced-motion: reduce)").matches;
-    this.set({ ...this.usualContrast, index: this.slices >> 1, playing: !calm && !("frame" in given) });
+    this.set({
+      ...this.usualContrast,
+      index: this.slices >> 1,
+      playing: !calm && !("frame" in given),
+    });
     this.set(given);
   }
 
