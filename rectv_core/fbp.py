@@ -6,10 +6,9 @@ import numpy as np
 import scipy.fft
 
 from rectv_core.arrays import Floats
-from rectv_core.devices.base import Device, DeviceArray
+from rectv_core.devices.base import DeviceArray
 from rectv_core.parameters.solver import Filter
 from rectv_core.projection.projector import Projector
-from rectv_core.projection.spectra import Geometry
 from rectv_core.threads import thread_count
 
 # Of the frequency as a share of Nyquist.
@@ -23,11 +22,9 @@ _WINDOWS: dict[Filter, Callable[[Floats], Floats]] = {
 }
 
 
-def filtered_backprojection(
-    device: Device, geometry: Geometry, sinograms: Floats, weights: Floats, filter: Filter
-) -> DeviceArray:
-    """The volume (row, frame, y, x) whose frames take views by `weights` (view, frame)."""
-    projector = Projector(device, geometry, weights)
+def filtered_backprojection(projector: Projector, sinograms: Floats, filter: Filter) -> DeviceArray:
+    """The volume (row, frame, y, x), by a projector whose weights are `half_turn_weights`."""
+    device, geometry = projector.device, projector.geometry
     volume = device.zeros(projector.volume_shape(len(sinograms)))
     response = _response(filter, geometry.grid.period)
     spectra = np.empty(projector.spectra_shape(len(sinograms)), np.float32)

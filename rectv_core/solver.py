@@ -10,14 +10,14 @@ in its over-relaxed form (Condat, 2013). With duals y for the data and p for the
 """
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from rectv_core.arrays import Floats
+from rectv_core.arrays import Array, Floats
 from rectv_core.devices.base import DeviceArray, Steps
 from rectv_core.projection.projector import Projector
-from rectv_core.steps import choose_steps
+from rectv_core.steps import DataSteps, choose_steps
 
 
 class Iteration(Protocol):
@@ -43,8 +43,136 @@ class Iteration(Protocol):
     def write_row(self, row: int, state: Mapping[str, Floats]) -> None: ...
 
 
-class Solver:
-    """Improves `volume` (row, frame, y, x) in place. All memory is taken here, once."""
+@dataclass(frozen=True)
+class State:
+    """What lasts from one iteration to the next. The first axis of every array is the row."""
+
+    measured: DeviceArray  # g
+    volume: DeviceArray  # f
+    gradient_dual: DeviceArray  # p
+    data_dual: DeviceArray  # y
+    residual: DeviceArray  # A f − g follows from A f̄ by the recursion of f, with no projection
+    misfit: DeviceArray  # Σ residual²
+    variation: DeviceArray  # Σ |∇f|
+    movement: DeviceArray  # Σ d²
+
+    @classmethod
+    def around(
+        cls, measured: DeviceArray, volume: DeviceArray, zeros: Callable[..., DeviceArray]
+    ) -> "State":
+        rows, frames, width, _ = volume.shape
+        gradient_dual = zeros((rows, frames, 4, width, width))
+        like_data = (zeros(measured.shape) for _ in range(2))
+        totals = (zeros((rows,)) for _ in range(3))
+        return cls(measured, volume, gradient_dual, *like_data, *totals)
+
+    def __getitem__(self, rows: slice) -> "State":
+        return State(**{name: array[rows] for name, array in vars(self).items()})
+
+
+class Stepper:
+    """The iteration, on a state of up to `rows` rows that is on the projector's device.
+
+    It brings the rows `own` up to date. The state may have one more row on either side, of which
+    only what the own rows depend on is used, and which is of no use afterwards.
+    """
+
+    def __init__(self, projector: Projector, steps: Steps, data: DataSteps, rows: int) -> None:
+        device = projector.device
+        self._device, self._projector, self._steps = device, projector, steps
+        self._by_view = device.upload(data.by_view)
+        self._by_frequency = device.upload(data.by_frequency)
+        self._disc = device.upload(projector.geometry.grid.disc())
+        self._ahead = device.zeros(projector.volume_shape(rows))
+        self._predicted = device.zeros(projector.spectra_shape(rows))
+        self._voxel_sums = device.zeros(self._ahead.shape[:3])
+        self._view_sums = device.zeros(self._predicted.shape[:2])
+
+    def begin(self, state: State, own: slice) -> None:
+        """At the start f̄ is f, which is what ρ = 2 means to the residual's recursion."""
+        self._update_duals(state, own, state.volume, replace(self._steps, relaxation=2.0))
+
+    def advance(self, state: State, own: slice) -> None:
+        """One iteration: a back-projection, a projection, and a pass over each variable."""
+        ahead, sums = self._ahead[: len(state.volume)], self._voxel_sums[: len(state.volume)]
+        # The row after the own ones moves too, since the gradient of the last depends on it.
+        self._projector.adjoint(state.data_dual[own.start :], ahead[own.start :])
+        self._device.update_volume(
+            state.volume, ahead, state.gradient_dual, self._disc, self._steps, sums
+        )
+        self._device.add_up(sums[own], state.movement[own])
+        self._update_duals(state, own, ahead, self._steps)
+
+    def _update_duals(self, state: State, own: slice, ahead: DeviceArray, steps: Steps) -> None:
+        device, mine, onward = self._device, state[own], slice(own.start, len(ahead))
+        predicted, view_sums = self._predicted[own], self._view_sums[own]
+        self._projector.forward(ahead[own], predicted)
+        device.update_data_dual(
+            predicted,
+            mine.measured,
+            mine.residual,
+            mine.data_dual,
+            self._by_view,
+            self._by_frequency,
+            steps,
+            view_sums,
+        )
+        device.add_up(view_sums, mine.misfit)
+        device.update_gradient_dual(
+            state.volume[onward],
+            ahead[onward],
+            state.gradient_dual[onward],
+            self._disc,
+            steps,
+            self._voxel_sums[onward],
+        )
+        device.add_up(self._voxel_sums[own], mine.variation)
+
+
+class Keeper:
+    """All of an `Iteration` but its step, for a state that `download` and `assign` can reach."""
+
+    _SAVED = "volume", "gradient_dual", "data_dual", "residual"
+
+    def __init__(
+        self,
+        state: State,
+        tv_weight: float,
+        download: Callable[[DeviceArray], Array],
+        assign: Callable[[DeviceArray, Array], None],
+    ) -> None:
+        self.volume, self.rows = state.volume, len(state.volume)
+        self._state, self._tv_weight = state, tv_weight
+        self._download, self._assign = download, assign
+
+    def objective(self) -> float:
+        """The value being minimised, at `volume`."""
+        misfit, variation = self._total(self._state.misfit), self._total(self._state.variation)
+        return misfit / 2 + self._tv_weight * variation
+
+    def stride(self) -> float:
+        """‖d‖: how far the last iteration moved the volume."""
+        return math.sqrt(self._total(self._state.movement))
+
+    def frames(self, row: int) -> Floats:
+        return self._download(self.volume[row])
+
+    def result(self) -> Floats:
+        return self._download(self.volume)
+
+    def read_row(self, row: int) -> dict[str, Floats]:
+        return {name: self._download(getattr(self._state, name)[row]) for name in self._SAVED}
+
+    def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
+        for name in self._SAVED:
+            self._assign(getattr(self._state, name)[row], state[name])
+
+    def _total(self, by_row: DeviceArray) -> float:
+        return float(self._download(by_row).sum(dtype=float))
+
+
+class Solver(Keeper):
+    """Improves `volume` (row, frame, y, x) in place on a device. All memory is taken here, once."""
 
     def __init__(
         self,
@@ -54,87 +182,15 @@ class Solver:
         tv_weight: float,
         time_scale: float,
     ) -> None:
-        device, geometry = projector.device, projector.geometry
-        rows, frames, width, _ = volume.shape
-        self.volume, self.rows = volume, rows
-        self._device, self._projector, self._measured = device, projector, measured
-        self._steps, data_steps = choose_steps(
-            geometry, projector.weights, tv_weight, time_scale, rows
-        )
-        self._by_view = device.upload(data_steps.by_view)
-        self._by_frequency = device.upload(data_steps.by_frequency)
-        self._disc = device.upload(geometry.grid.disc())
-
-        self._ahead = device.zeros(volume.shape)
-        self._gradient_dual = device.zeros((rows, frames, 4, width, width))
-        self._predicted = device.zeros(measured.shape)
-        self._data_dual = device.zeros(measured.shape)
-        # A f − g follows from A f̄ by the recursion of f itself, with no second projection.
-        self._residual = device.zeros(measured.shape)
-        self._misfit = device.zeros(measured.shape[:2])
-        self._variation = device.zeros((rows, frames, width))
-        self._movement = device.zeros((rows, frames, width))
-
-        # At the start f̄ is f, which is what ρ = 2 means to the residual's recursion.
-        self._update_duals(volume, replace(self._steps, relaxation=2.0))
+        device, rows = projector.device, len(volume)
+        state = State.around(measured, volume, device.zeros)
+        super().__init__(state, tv_weight, device.download, device.assign)
+        steps = choose_steps(projector.geometry, projector.weights, tv_weight, time_scale, rows)
+        self._stepper = Stepper(projector, *steps, rows)
+        self._stepper.begin(state, slice(0, rows))
 
     def step(self) -> None:
-        """One iteration: a back-projection, a projection, and a pass over each variable."""
-        self._projector.adjoint(self._data_dual, self._ahead)
-        self._device.update_volume(
-            self.volume, self._ahead, self._gradient_dual, self._disc, self._steps, self._movement
-        )
-        self._update_duals(self._ahead, self._steps)
-
-    def objective(self) -> float:
-        """The value being minimised, at `volume`."""
-        misfit, variation = self._total(self._misfit), self._total(self._variation)
-        return misfit / 2 + self._steps.tv_weight * variation
-
-    def stride(self) -> float:
-        """‖d‖: how far the last iteration moved the volume."""
-        return math.sqrt(self._total(self._movement))
-
-    def frames(self, row: int) -> Floats:
-        return self._device.download(self.volume[row])
-
-    def result(self) -> Floats:
-        return self._device.download(self.volume)
-
-    def read_row(self, row: int) -> dict[str, Floats]:
-        return {name: self._device.download(array[row]) for name, array in self._state.items()}
-
-    def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
-        for name, array in self._state.items():
-            self._device.assign(array[row], state[name])
-
-    @property
-    def _state(self) -> dict[str, DeviceArray]:
-        return {
-            "volume": self.volume,
-            "gradient_dual": self._gradient_dual,
-            "data_dual": self._data_dual,
-            "residual": self._residual,
-        }
-
-    def _update_duals(self, ahead: DeviceArray, steps: Steps) -> None:
-        self._projector.forward(ahead, self._predicted)
-        self._device.update_data_dual(
-            self._predicted,
-            self._measured,
-            self._residual,
-            self._data_dual,
-            self._by_view,
-            self._by_frequency,
-            steps,
-            self._misfit,
-        )
-        self._device.update_gradient_dual(
-            self.volume, ahead, self._gradient_dual, self._disc, steps, self._variation
-        )
-
-    def _total(self, sums: DeviceArray) -> float:
-        return float(self._device.download(sums).sum(dtype=float))
+        self._stepper.advance(self._state, slice(0, self.rows))
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from rectv_core.arrays import Floats
 from rectv_core.bases import basis_weights
 from rectv_core.checkpoints import Checkpoint
 from rectv_core.devices.base import Device
-from rectv_core.fbp import filtered_backprojection, half_turn_weights
+from rectv_core.fbp import half_turn_weights
 from rectv_core.parts import Measurements, Solution
+from rectv_core.placement import Inversion, backproject, start_solver
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.progress import Pause
-from rectv_core.projection.projector import Projector
-from rectv_core.solver import Course, Iteration, Solver, iterate
+from rectv_core.solver import Course, iterate
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,10 @@ def solve_part(
     if parameters.method == "fbp":
         times = plan.problem.timeline.section(part.window.solved).times
         windows = half_turn_weights(data.times, times)
-        volume = filtered_backprojection(
-            device, data.geometry, data.sinograms, windows, parameters.filter
-        )
-        return Solution(device.download(volume), [])
+        volume = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
+        return Solution(volume, [])
 
-    solver = _start(device, plan, part, data)
+    solver = start_solver(device, _pose(plan, part, data))
     course = (checkpoint and checkpoint.restore(solver)) or Course([solver.objective()], [])
     try:
         for done in iterate(solver, course, parameters.iterations, parameters.tolerance):
@@ -60,17 +58,14 @@ def solve_part(
     return Solution(solver.result(), course.objective)
 
 
-def _start(device: Device, plan: Plan, part: Part, data: Measurements) -> Iteration:
+def _pose(plan: Plan, part: Part, data: Measurements) -> Inversion:
     problem = plan.problem
     timeline = problem.timeline.section(part.window.solved)
-    windows = half_turn_weights(data.times, timeline.times)
-    # A smooth start spares the iterations that would go into removing its noise.
-    volume = filtered_backprojection(device, data.geometry, data.sinograms, windows, "hann")
-    weights = basis_weights(plan.parameters.basis, timeline, data.times)
-    return Solver(
-        Projector(device, data.geometry, weights),
-        device.upload(data.geometry.to_spectra(data.sinograms)),
-        volume,
-        problem.tv_weight,
+    return Inversion(
+        data.geometry,
+        data.sinograms,
+        weights=basis_weights(plan.parameters.basis, timeline, data.times),
+        windows=half_turn_weights(data.times, timeline.times),
+        tv_weight=problem.tv_weight,
         time_scale=problem.time_weight / timeline.interval,
     )

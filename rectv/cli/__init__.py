@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import export, inspect, reconstruct, service, simulate, submit, sweep, token
+from rectv.cli import doctor, export, inspect, reconstruct, service, simulate, submit, sweep, token
 from rectv_core.errors import RectvError
 
 app = typer.Typer(
@@ -24,6 +24,7 @@ for command in (
     sweep.sweep,
     export.export,
     simulate.simulate,
+    doctor.doctor,
     service.api,
     service.worker,
 ):

@@ -1,15 +1,22 @@
 """What a device must supply: arrays, a Fourier transform and a handful of kernels."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 from rectv_core.arrays import Array
+from rectv_core.errors import RectvError
 from rectv_core.projection.folding import Batch
 from rectv_core.projection.gridding import Grid
 
 # C-contiguous and on the device. Code outside a device only takes its shape and slices its first
 # axis.
 DeviceArray = Any
+Event = Any  # a place in a `Queue`
+
+
+class DeviceMemoryError(RectvError):
+    """An `Accelerator` is out of its own memory. Fewer rows at a time may fit."""
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,10 @@ class FourierTransform(Protocol):
 
 
 class Device(Protocol):
-    """Kernels work in place and allocate nothing. Those that sum leave partial sums in `sums`."""
+    """Kernels work in place and allocate nothing.
+
+    Those that sum leave partial sums in `sums`, divided within each row as suits the device.
+    """
 
     name: str
 
@@ -109,3 +119,48 @@ class Device(Protocol):
 
         ahead = volume + 2 d;  volume += ρ d;  sums (row, frame, width) = Σ d².
         """
+
+    def add_up(self, sums: DeviceArray, totals: DeviceArray) -> None:
+        """totals (row) = Σ of that row of `sums`, which may be overwritten."""
+
+
+class Queue(Protocol):
+    """Work that is done in order, at some later time, while the host and other queues go on."""
+
+    def send(self, values: Array, array: DeviceArray) -> None:
+        """Copy pinned `values` to `array`."""
+
+    def fetch(self, array: DeviceArray, values: Array) -> None:
+        """Copy `array` to pinned `values`."""
+
+    def mark(self) -> Event:
+        """The moment when all that has been queued so far is done."""
+
+    def wait_for(self, event: Event) -> None:
+        """Hold back what is queued next until `event`, which may be of another accelerator."""
+
+    def finish(self) -> None:
+        """Block the host until the queue is empty."""
+
+
+@runtime_checkable
+class Accelerator(Device, Protocol):
+    """A device with memory of its own, through which a slab that does not fit can be streamed."""
+
+    @property
+    def inward(self) -> Queue: ...
+
+    @property
+    def compute(self) -> Queue:
+        """Where the methods of `Device` do their work."""
+
+    @property
+    def outward(self) -> Queue: ...
+
+    def team(self) -> Sequence["Accelerator"]:
+        """This one, and others that it may share a slab with."""
+
+    def free_bytes(self) -> int: ...
+
+    def pinned_zeros(self, shape: tuple[int, ...]) -> Array:
+        """A new float32 array on the host, which the queues of the whole team can copy."""

@@ -8,8 +8,16 @@ from rectv_core.parameters.solver import DeviceName
 
 
 def select_device(name: DeviceName) -> Device:
+    """`cuda` is the first visible GPU, which the others help with a slab that it cannot hold."""
+    if name == "cpu":
+        return Cpu()
+    census = take_census()
+    if census.gpus:
+        from rectv_core.devices.cuda.device import Gpu
+
+        return Gpu(0, peers=range(1, census.gpus))
     if name == "cuda":
-        raise ParameterError("device", "this version has no CUDA support. Use `cpu` or `auto`.")
+        raise ParameterError("device", f"`cuda` needs a GPU, but {census.obstacle} Or use `cpu`.")
     return Cpu()
 
 

@@ -82,3 +82,6 @@ class Cpu:
         numbers = steps.primal, steps.relaxation, steps.time_scale
         task = partial(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
         self._crew.run(task, shares(0, len(disc), _LINES))
+
+    def add_up(self, sums: Array, totals: Array) -> None:
+        totals[:] = sums.reshape(len(sums), -1).sum(axis=1, dtype=float)

@@ -1,0 +1,15 @@
+// Shared by all kernels. LANES, TAPS, CELL_BITS and PHASE_BITS come from the loader.
+//
+// Every thread writes only what no other thread of its launch touches. So there are no atomics and
+// no barriers, a run repeats bit for bit, and a CPU can run the threads one after another.
+
+#define KERNEL extern "C" __global__ void
+
+typedef long long Index;  // a slab has more than 2^32 values
+
+__device__ inline Index thread_index() { return Index(blockIdx.x) * blockDim.x + threadIdx.x; }
+
+// Whether pixel (y, x) is in the image's disc, of which `disc` gives each line's first pixel.
+__device__ inline bool in_disc(const int* disc, Index width, Index y, Index x) {
+    return 0 <= y && y < width && disc[y] <= x && x < width - disc[y];
+}

@@ -1,0 +1,109 @@
+// Kernels of the primal-dual iteration, as `Device` specifies them.
+//
+// A thread walks a strided path and leaves one partial sum. Its neighbours walk beside it, so a
+// warp reads whole cache lines.
+
+// A thread for each row and view, which takes every `views`th value of the row.
+KERNEL update_data_dual(const float* __restrict__ predicted, const float* __restrict__ measured,
+                        float* __restrict__ residual, float* __restrict__ dual,
+                        const float* __restrict__ by_view, const float* __restrict__ by_frequency,
+                        float* __restrict__ sums, float rho, Index rows, Index views,
+                        Index period) {
+    const Index thread = thread_index(), row = thread / views, first = thread % views;
+    if (row >= rows) return;
+    Index view = first / period, k = first % period;
+    float total = 0;
+#pragma unroll 4
+    for (Index turn = 0; turn < period; ++turn) {
+        const Index at = (row * views + view) * period + k;
+        const float sigma = by_view[view] * by_frequency[k], error = predicted[at] - measured[at];
+        const float miss = residual[at] + rho / 2 * (error - residual[at]);
+        dual[at] += rho * sigma / (1 + sigma) * (error - dual[at]);
+        residual[at] = miss;
+        total += miss * miss;
+        view += views / period, k += views % period;
+        if (k >= period) ++view, k -= period;
+    }
+    sums[thread] = total;
+}
+
+// Along x, y, the rows and time.
+struct Vector {
+    float x, y, z, t;
+};
+
+__device__ inline float length(Vector v) {
+    return sqrtf(v.x * v.x + v.y * v.y + v.z * v.z + v.t * v.t);
+}
+
+// A thread for each column of each image.
+KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __restrict__ ahead,
+                            float* __restrict__ dual, const int* __restrict__ disc,
+                            float* __restrict__ sums, float sigma, float rho, float tv_weight,
+                            float time_scale, Index rows, Index frames, Index width) {
+    const Index thread = thread_index(), image = thread / width, x = thread % width;
+    if (image >= rows * frames) return;
+    // Where the next voxel is outside, a voxel is its own neighbour.
+    const Index area = width * width;
+    const Index deeper = image / frames + 1 < rows ? frames * area : 0;
+    const Index later = image % frames + 1 < frames ? area : 0;
+    float total = 0;
+    for (Index y = 0; y < width; ++y) {
+        if (!in_disc(disc, width, y, x)) continue;
+        const Index right = in_disc(disc, width, y, x + 1) ? 1 : 0;
+        const Index below = in_disc(disc, width, y + 1, x) ? width : 0;
+        const auto gradient = [&](const float* values) {
+            const float* f = values + image * area + y * width + x;
+            return Vector{f[right] - *f, f[below] - *f, f[deeper] - *f, time_scale * (f[later] - *f)};
+        };
+        total += length(gradient(volume));
+
+        float* stored = dual + 4 * image * area + y * width + x;
+        const Vector p = {stored[0], stored[area], stored[2 * area], stored[3 * area]};
+        const Vector g = gradient(ahead);
+        const Vector q = {p.x + sigma * g.x, p.y + sigma * g.y, p.z + sigma * g.z, p.t + sigma * g.t};
+        const float shrink = length(q) > tv_weight ? tv_weight / length(q) : 1;
+        stored[0] = p.x + rho * (shrink * q.x - p.x);
+        stored[area] = p.y + rho * (shrink * q.y - p.y);
+        stored[2 * area] = p.z + rho * (shrink * q.z - p.z);
+        stored[3 * area] = p.t + rho * (shrink * q.t - p.t);
+    }
+    sums[thread] = total;
+}
+
+// A thread for each column of each image.
+KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
+                     const float* __restrict__ dual, const int* __restrict__ disc,
+                     float* __restrict__ sums, float tau, float rho, float time_scale, Index rows,
+                     Index frames, Index width) {
+    const Index thread = thread_index(), image = thread / width, x = thread % width;
+    if (image >= rows * frames) return;
+    const Index area = width * width, row = image / frames, frame = image % frames;
+    float total = 0;
+    for (Index y = 0; y < width; ++y) {
+        if (!in_disc(disc, width, y, x)) continue;
+        const float* px = dual + 4 * image * area + y * width + x;
+        const float *py = px + area, *pz = py + area, *pt = pz + area;
+        // The dual is 0 wherever the gradient is, so only the first voxel of each axis is special.
+        const float inflow = (x ? px[-1] : 0) - *px + (y ? py[-width] : 0) - *py +
+                             (row ? pz[-4 * frames * area] : 0) - *pz +
+                             time_scale * ((frame ? pt[-4 * area] : 0) - *pt);
+        const Index at = image * area + y * width + x;
+        const float old = volume[at], move = -tau * (ahead[at] + inflow);
+        ahead[at] = old + 2 * move;
+        volume[at] = old + rho * move;
+        total += move * move;
+    }
+    sums[thread] = total;
+}
+
+// `ways` threads for each row, which share the first `count` of its values and leave a sum each.
+// A thread's sum may replace the first value that it took.
+KERNEL add_up(const float* values, float* sums, Index rows, Index values_a_row, Index sums_a_row,
+              Index count, Index ways) {
+    const Index thread = thread_index(), row = thread / ways, way = thread % ways;
+    if (row >= rows) return;
+    double total = 0;
+    for (Index i = way; i < count; i += ways) total += values[row * values_a_row + i];
+    sums[row * sums_a_row + way] = total;
+}

@@ -1,0 +1,16 @@
+"""The kernels' source, and the options to compile it with."""
+
+from importlib.resources import files
+
+from rectv_core.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
+
+_FILES = "common.cuh", "gridding.cu", "descent.cu"
+_CONSTANTS = {"LANES": LANES, "TAPS": TAPS, "CELL_BITS": CELL_BITS, "PHASE_BITS": PHASE_BITS}
+
+OPTIONS = ("--std=c++17", *(f"-D{name}={value}" for name, value in _CONSTANTS.items()))
+
+
+def read_source() -> str:
+    """All files as one text: CuPy's cache on disk would not notice a change in an included one."""
+    folder = files("rectv_core.devices.cuda")
+    return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in _FILES)
