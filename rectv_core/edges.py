@@ -54,13 +54,19 @@ def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
 
 
 def edge_level(inward: Floats) -> Floats:
-    """The value (line, 1) where each line begins: a median, since the sample may start there."""
+    """The value (line, 1) about which each line begins."""
     return np.median(inward[:, :EDGE_COLUMNS], axis=1, keepdims=True)
+
+
+def air_level(inward: Floats) -> Floats:
+    """The same, but of the outermost column alone if the sample starts right after it."""
+    mean = inward.mean(0)
+    return inward[:, :1] if mean[1] - mean[0] > _FAINT * mean.max() else edge_level(inward)
 
 
 def _looks_like_air(inward: Floats, noise: float) -> bool:
     """Whether the profiles are faint at the edge, or else level there and the same all round."""
-    level = edge_level(inward)
+    level = air_level(inward)
     if np.all(level < _FAINT * inward.max() + 3 * noise):
         return True
     span = max(EDGE_COLUMNS, round(0.015 * inward.shape[1]))
@@ -73,7 +79,7 @@ def _looks_like_air(inward: Floats, noise: float) -> bool:
 
 def _shadow_radius(inward: Floats, axis: float, noise: float) -> float:
     """How far from the axis the sample is seen, on a side where it ends in air."""
-    above_air = uniform_filter1d(inward - edge_level(inward), 3)
+    above_air = uniform_filter1d(inward - air_level(inward), 3)
     shadow = (above_air > 2 * _FAINT * above_air.max() + 4 * noise).any(axis=0)
     return axis - int(shadow.argmax()) if shadow.any() else 0.0
 

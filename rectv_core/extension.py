@@ -8,11 +8,10 @@ continue the view: with what was seen half a turn away, and beyond that as a cyl
 import math
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import shift, uniform_filter1d
 
 from rectv_core.arrays import Floats
-from rectv_core.edges import EDGE_COLUMNS, FULL_TURN, Air, edge_level
+from rectv_core.edges import EDGE_COLUMNS, FULL_TURN, Air, air_level, edge_level
 from rectv_core.projection.spectra import Geometry
 
 _AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
@@ -24,7 +23,7 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
     left, right = max(0, -wanted.start), max(0, wanted.stop - width)
     out = np.empty((*sinograms.shape[:2], len(wanted)), np.float32)
     for row, sinogram in enumerate(sinograms):
-        padded = np.pad(sinogram - _air_level(sinogram, geometry, air), ((0, 0), (left, right)))
+        padded = np.pad(sinogram - _background(sinogram, geometry, air), ((0, 0), (left, right)))
         for inward, edge, axis, is_air in (
             (padded, left, left + geometry.center, air[0]),
             (padded[:, ::-1], right, right + width - 1 - geometry.center, air[1]),
@@ -36,12 +35,12 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
     return out
 
 
-def _air_level(sinogram: Floats, geometry: Geometry, air: Air) -> Floats | float:
+def _background(sinogram: Floats, geometry: Geometry, air: Air) -> Floats | float:
     """What each view reads in air: a line between its two edges, or the level at one."""
     width = sinogram.shape[1]
     sides = (sinogram, geometry.center + 0.5), (sinogram[:, ::-1], width - 0.5 - geometry.center)
     levels = [
-        uniform_filter1d(edge_level(inward), _AIR_VIEWS, axis=0)
+        uniform_filter1d(air_level(inward), _AIR_VIEWS, axis=0)
         for (inward, distance), is_air in zip(sides, air, strict=True)
         if is_air or distance >= geometry.grid.width / 2  # past the rim, it is air by definition
     ]
@@ -58,9 +57,9 @@ def _borrow_from_opposite(inward: Floats, times: Floats, measured: range, axis: 
     first = max(0, math.ceil(2 * axis - measured[-1]))
     if measured.start - first < EDGE_COLUMNS or times[-1] - times[0] < FULL_TURN:
         return measured.start
-    sources = 2 * axis - np.arange(first, measured.start)
-    seen = np.arange(max(measured.start, int(sources[-1]) - 3), measured.stop)
-    mirrored = make_interp_spline(seen, inward[:, seen], axis=1)(sources)
+    far_side = inward[:, max(measured.start, int(2 * axis) - measured.start - 8) : measured.stop]
+    mirrored = shift(far_side[:, ::-1], (0, 2 * axis - measured[-1] - first), mode="nearest")
+    mirrored = mirrored[:, : measured.start - first]
     # Half a turn before and after, so that steady motion cancels; at the ends, the one there is.
     before = np.where(times - 1 < times[0], times + 1, times - 1)
     after = np.where(times + 1 > times[-1], before, times + 1)

@@ -33,7 +33,7 @@ def measure_signal(views: Floats, next_views: Floats, shifts: list[float]) -> Si
 
 def choose_time_weight(signal: Signal) -> float:
     """λ2: the faster details move, the less a change in time should cost."""
-    return _rounded(1 / (0.6 + 0.6 * signal.speed))
+    return _rounded(1 / (0.7 + 0.45 * signal.speed))
 
 
 def choose_tv_weight(
@@ -43,6 +43,9 @@ def choose_tv_weight(
     # Without noise, or after phase retrieval, pixels and frames still fit the sample only so well.
     misfit = max(signal.noise, signal.slope * (0.3 + 0.15 * signal.speed))
     # Each further axis of the gradient takes its share of the smoothing.
+    # Less weight on time than it could bear is no reason for more on space: frames that see under a
+    # half-turn are the first to lose their detail.
+    time_weight = max(time_weight, choose_time_weight(signal))
     time_scale = time_weight / timeline.interval if timeline.size > 1 else 0
     axes = 1 + (slices > 1) + 0.75 * time_scale**2
     # Few views leave less to average, and detail is then worth more than smoothness.

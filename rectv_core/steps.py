@@ -15,8 +15,8 @@ from rectv_core.devices.base import Steps
 from rectv_core.projection.spectra import Geometry
 
 # These three were chosen for the fewest iterations on simulated and measured scans.
-_BALANCE = 0.07  # τ, in units of 1 / ‖Aᵀ ramp A‖
-_DATA_SHARE = 0.35  # of the budget above; the gradient has the rest
+_BALANCE = 0.05  # τ, in units of 1 / ‖Aᵀ ramp A‖
+_DATA_SHARE = 0.2  # of the budget above; the gradient has the rest
 _RELAXATION = 1.8
 
 # ‖Aᵀ ramp A‖ is views / π in the continuum. It overshoots by up to this much where the rays of a

@@ -21,7 +21,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.sweep import Sweep, Swept, exactly
 from rectv_core.parts import Measurements, Outcome, summarise, write_part
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
-from rectv_core.planning.planner import _fit_in_memory
+from rectv_core.planning.planner import fit_in_memory
 from rectv_core.planning.selection import select_half_turns, views_during
 from rectv_core.progress import Meter, Progress, Reporter, report_nothing
 from rectv_core.projection.spectra import Geometry
@@ -126,7 +126,7 @@ def _plans(
             )
             problem = replace(problem, tv_weight=weight)
         thin = replace(problem, rows=problem.detector_rows(slab.solved))
-        windows = _fit_in_memory(scan, given, thin, views, memory_share)[0].windows
+        windows = fit_in_memory(scan, given, thin, views, memory_share)[0].windows
         plans.append(replace(job, problem=problem, slabs=(slab,), windows=windows))
     return plans
 

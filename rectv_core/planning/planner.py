@@ -77,7 +77,7 @@ def make_plan(scan: Scan, parameters: Parameters, memory_share: float = 1) -> Pl
         tv_weight=tv_weight,
         time_weight=time_weight,
     )
-    division, memory_limit = _fit_in_memory(scan, parameters, problem, views, memory_share)
+    division, memory_limit = fit_in_memory(scan, parameters, problem, views, memory_share)
     chosen = {
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
@@ -131,7 +131,7 @@ def _read_sample(
     return read[:, np.searchsorted(both, views)], read[:, np.searchsorted(both, following)]
 
 
-def _fit_in_memory(
+def fit_in_memory(
     scan: Scan, parameters: Parameters, problem: Problem, views: Indices, share: float
 ) -> tuple[Division, int]:
     """The division of the job, and the limit that it was made for."""

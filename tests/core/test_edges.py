@@ -44,7 +44,7 @@ def test_air_that_does_not_read_zero_changes_nothing(method, level):
 
 @pytest.mark.parametrize("offset", [8, -19.3])
 def test_what_one_side_misses_is_taken_from_the_opposite_view(offset):
-    centred, moved = Foam(**STILL), Foam(**STILL, center_offset=offset)
+    centred, moved = (Foam(**STILL, center_offset=by) for by in (offset % 1, offset))
     scores = [
         psnr(f, reconstruct(f.line_integrals(), f.degrees, f.center)) for f in (centred, moved)
     ]

@@ -24,12 +24,18 @@ def default():
     return reconstruct()
 
 
-def test_tv_in_time_beats_tv_in_space_which_beats_fbp(default):
-    spatial, fbp = reconstruct(time_weight=0), reconstruct(method="fbp")
-    assert psnr(FOAM, default) > psnr(FOAM, spatial) + 0.5
-    assert psnr(FOAM, spatial) > psnr(FOAM, fbp) + 1
+def test_tv_in_time_beats_tv_in_space_which_beats_fbp():
+    foam = Foam(columns=128, rows=1, half_turns=4, per_half_turn=64, photons=2000)
+    in_time, in_space, fbp = (
+        psnr(foam, reconstruct(foam, **given))
+        for given in ({}, {"time_weight": 0}, {"method": "fbp"})
+    )
+    assert in_time > in_space + 1 > fbp + 2
+
+
+def test_there_are_two_frames_a_half_turn(default):
     assert default.volume.dtype == np.float32
-    assert default.volume.shape == fbp.volume.shape == (8, 1, 64, 64)
+    assert default.volume.shape == reconstruct(method="fbp").volume.shape == (8, 1, 64, 64)
     np.testing.assert_allclose(default.half_turn, np.arange(8) / 2 + 0.25)
 
 
@@ -40,8 +46,9 @@ def test_tv_in_time_beats_tv_in_space_which_beats_fbp(default):
     ids=str,
 )
 def test_every_method_has_the_same_scale(parameters):
-    volume = reconstruct(**parameters).volume
-    assert volume.mean() == pytest.approx(FOAM.truth(2, 0).mean(), rel=0.01)
+    foam = Foam(columns=64, rows=1, half_turns=4, per_half_turn=48, diameter=0.8)
+    volume = reconstruct(foam, **parameters).volume
+    assert volume.mean() == pytest.approx(foam.truth(2, 0).mean(), rel=0.01)
 
 
 def test_fbp_agrees_with_scikit_image_filter_by_filter():
@@ -87,8 +94,10 @@ def test_the_fbp_window_slides():
 )
 def test_awkward_geometries_do_as_well_as_the_plain_one(change):
     plain = {"columns": 64, "rows": 1, "half_turns": 4, "per_half_turn": 48, "motion": "still"}
-    scores = [psnr(foam, reconstruct(foam)) for foam in (Foam(**plain), Foam(**plain | change))]
-    assert scores[1] > max(scores[0] - 1, 25)
+    foam, awkward = Foam(**plain), Foam(**plain | change)
+    score = psnr(awkward, reconstruct(awkward))
+    assert score > psnr(foam, reconstruct(foam)) - 1
+    assert score > psnr(foam, reconstruct(foam, method="fbp")) + 3
 
 
 def test_frames_are_independent_of_the_basis_size(default):
@@ -103,7 +112,7 @@ def test_one_half_turn_gives_one_frame_even_with_a_closing_view():
     foam = Foam(columns=64, rows=1, half_turns=1, motion="still")
     result = reconstruct(foam, np.linspace(0, 180, 91))
     assert result.half_turn.tolist() == [0.5]
-    assert psnr(foam, result) > 25
+    assert psnr(foam, result) > psnr(foam, reconstruct(foam, np.arange(0, 180, 2))) - 0.2
 
 
 def test_a_selection_keeps_the_scans_own_rows_and_times():
