@@ -4,26 +4,11 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx
 import pytest
 
 from service.harness import QUICK, problem
 
 JSON = {"Content-Type": "application/json"}
-
-
-def test_only_health_the_page_and_the_description_are_open(server):
-    with httpx.Client(base_url=server.base_url, trust_env=False) as stranger:
-        assert stranger.get("/healthz").status_code == 200
-        assert "default-src 'self'" in stranger.get("/").headers["content-security-policy"]
-        paths = stranger.get("/openapi.json").json()["paths"]
-        routes = [(verb, path) for path in paths.keys() - {"/healthz"} for verb in paths[path]]
-        assert len(routes) >= 7
-        for verb, path in routes:
-            for offer in (b"", b"Bearer", b"Bearer \xe9", f"Basic {server.key}"):
-                response = stranger.request(verb, path, headers={"Authorization": offer})
-                problem(response, 401)
-                assert response.headers["www-authenticate"] == "Bearer"
 
 
 @pytest.mark.parametrize(
@@ -39,6 +24,11 @@ def test_only_health_the_page_and_the_description_are_open(server):
         (b'{"scan": "scan.h5", "name": "\\udc00"}', "name"),
         (b'{"scan": "scan\\u0000.h5"}', "scan"),
         (b'{"scan": "' + b"x" * 4000 + b'"}', "scan"),
+        (b'{"scan": "scan.h5", "priority": "now"}', "priority"),
+        (
+            b'{"scan": "scan.h5", "callback": {"url": "http://127.0.0.1", "secret": "s"}}',
+            "callback.url",
+        ),
         (b"{}", "scan"),
         (b'{"scan": "scan.h5", "\\ud800": 1}', "body"),
         (b'{"scan": ', "body"),

@@ -3,12 +3,13 @@
 import io
 import json
 import shutil
+import zipfile
 
 import h5py
 import numpy as np
 import pytest
 import tifffile
-from PIL import Image
+from PIL import Image, ImageSequence
 from skimage.transform import iradon
 
 from service.harness import problem
@@ -25,12 +26,13 @@ def volume(server, finished):
 
 
 def test_a_finished_job_describes_its_result(server, finished, volume):
-    assert (finished["progress"], finished["name"]) == (100, "<b>first</b> 泡")
+    assert (finished["progress"], finished["name"]) == (100, '<b>first</b> "泡"\r\nX: ../é')
     assert tuple(finished["result"]["shape"]) == volume.shape == (4, 3, 32, 32)
     used = json.loads(download(server, finished)["entry/process/parameters"][()])
     assert finished["result"]["parameters"]["tv_weight"] == used["tv_weight"] > 0
-    assert finished in server.get("/v1/jobs?status=successful").json()["jobs"]
-    assert finished not in server.get("/v1/jobs?status=failed&status=running").json()["jobs"]
+    for statuses, total in ((["successful"], 1), (["failed", "running"], 0)):
+        query = {"status": statuses, "q": finished["id"]}
+        assert server.get("/v1/jobs", params=query).json()["total"] == total
 
 
 def test_the_parameters_as_used_repeat_the_run(server, finished, volume):
@@ -47,6 +49,46 @@ def test_a_download_resumes(server, finished):
     beyond = server.get(path, headers={"Range": f"bytes={len(whole)}-"})
     problem(beyond, 416)
     assert beyond.headers["content-range"] == f"bytes */{len(whole)}"
+
+
+def test_the_exports_hold_the_volume_under_a_plain_name(server, finished, volume):
+    def fetch(format, ending):
+        response = server.get(f"/v1/jobs/{finished['id']}/result", params={"format": format})
+        name = f"b_first_b_X_.._e-{finished['id']}{ending}"
+        assert response.headers["content-disposition"] == f'attachment; filename="{name}"'
+        return io.BytesIO(response.content)
+
+    fetch("hdf5", ".h5")
+    with zipfile.ZipFile(fetch("tiff", ".tiff.zip")) as archive:
+        stack = tifffile.imread(io.BytesIO(archive.read("volume.tif")))
+    np.testing.assert_array_equal(stack, volume)
+    with zipfile.ZipFile(fetch("ome-zarr", ".ome.zarr.zip")) as archive:
+        assert archive.testzip() is None
+        assert {".zattrs", "zarr.json"} & set(archive.namelist())
+
+
+def test_an_animation_is_the_slices_at_the_contrast_asked_for(server, finished, volume):
+    route, query = (
+        f"/v1/jobs/{finished['id']}",
+        {"axis": "y", "index": 9, "low": 0.01, "high": 0.03},
+    )
+    gif = Image.open(io.BytesIO(server.get(f"{route}/animation", params=query).content))
+    frames = [np.array(frame.convert("L")) for frame in ImageSequence.Iterator(gif)]
+    np.testing.assert_allclose(
+        frames, np.interp(volume[:, :, 9], (0.01, 0.03), (0, 255)), atol=0.51
+    )
+    assert gif.info["loop"] == 0
+    png = server.get(f"{route}/slice", params=query).content
+    np.testing.assert_array_equal(Image.open(io.BytesIO(png)), frames[0])
+    assert problem(server.get(f"{route}/animation?index=3"), 422)["errors"][0]["field"] == "index"
+
+
+def test_a_sweep_has_a_slice_for_each_value(server):
+    sweep = {"parameter": "center", "values": [13, 15.5]}
+    job = server.succeeded(server.submit(parameters={"method": "fbp"}, sweep=sweep))
+    swept = download(server, job)["entry/data/volume"]
+    assert (job["sweep"], job["priority"], swept.shape[1]) == (sweep, "high", 2)
+    assert not np.allclose(swept[0, 0], swept[0, 1], atol=1e-3)
 
 
 @pytest.mark.parametrize(("format", "read"), [("npy", np.load), ("tiff", tifffile.imread)])
@@ -67,7 +109,8 @@ def test_the_default_slice_is_the_middle_at_the_results_own_contrast(server, fin
 
 
 @pytest.mark.parametrize(
-    ("field", "value"), [("frame", 4), ("frame", -1), ("index", 3), ("axis", "t"), ("format", "")]
+    ("field", "value"),
+    [("frame", 4), ("frame", -1), ("index", 3), ("axis", "t"), ("format", ""), ("low", "nan")],
 )
 def test_a_slice_that_does_not_exist_names_the_field(server, finished, field, value):
     response = server.get(f"/v1/jobs/{finished['id']}/slice", params={field: value})
@@ -76,7 +119,8 @@ def test_a_slice_that_does_not_exist_names_the_field(server, finished, field, va
 
 def test_a_result_removed_behind_our_back_is_gone(server, home):
     job = server.succeeded(server.submit())
-    shutil.rmtree(home / "jobs" / job["id"])
+    for file in (home / "jobs" / job["id"]).rglob("*.h5"):
+        file.unlink()
     problem(server.get(f"/v1/jobs/{job['id']}/result"), 410)
 
 
