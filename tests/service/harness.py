@@ -63,10 +63,11 @@ def alive(process):
 
 
 @contextmanager
-def started(*arguments, cwd=None, **variables):
+def started(*arguments, cwd=None, stderr=None, **variables):
     command = [*RECTV, *map(str, arguments)]
     env = environment(**{"RECTV_THREADS": 1, **variables})
-    with psutil.Popen(command, cwd=cwd, env=env, stdout=subprocess.PIPE, text=True) as process:
+    streams = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
+    with psutil.Popen(command, cwd=cwd, env=env, **streams) as process:
         try:
             yield process
         finally:
