@@ -27,7 +27,10 @@ class Source:
 
     def require_inside(self, parameters: Parameters) -> None:
         """Refuse now the named files that the reader would refuse only once the job had begun."""
-        place = Place((self.path, self.path.parent), self.roots)
+        if not (self.path.is_absolute() and self.path.exists()):
+            return  # it is awaited, and where relative names start from is not yet known
+        beside = (self.path, self.path.parent) if self.path.is_dir() else (self.path.parent,)
+        place = Place(beside, self.roots)
         for part in (parameters.angles, parameters.flats, parameters.flats_after, parameters.darks):
             if part and part.file:
                 try:

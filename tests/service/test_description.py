@@ -34,8 +34,12 @@ def run(server, new_user, data, tmp_path):
 
     def run(*command, url=server.base_url):
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        env = environment(RECTV_URL=str(url).rstrip("/"), RECTV_API_KEY=key, PATH=path, no_proxy="*")
-        done = subprocess.run(command, cwd=run.folder, env=env, capture_output=True, text=True, timeout=300)
+        env = environment(
+            RECTV_URL=str(url).rstrip("/"), RECTV_API_KEY=key, PATH=path, no_proxy="*"
+        )
+        done = subprocess.run(
+            command, cwd=run.folder, env=env, capture_output=True, text=True, timeout=300
+        )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
 
@@ -116,7 +120,11 @@ def test_schemathesis_finds_no_server_error(server, schema, new_user, finished, 
     def ask(case, realistic):
         if realistic:
             case.path_parameters = {name: real[name] for name in case.path_parameters}
-        if isinstance(case.body, dict) and "scan" in case.body and (realistic or "absent" in scan.values()):
+        if (
+            isinstance(case.body, dict)
+            and "scan" in case.body
+            and (realistic or "absent" in scan.values())
+        ):
             case.body |= scan
         headers = {"Authorization": f"Bearer {user.key}"}
         case.call_and_validate(headers=headers, checks=[not_a_server_error], timeout=300)

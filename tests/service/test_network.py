@@ -33,10 +33,17 @@ def trust(folder):
 
 @pytest.fixture(scope="module")
 def secure(folder, trust, data):
-    flags = f"--host={HOST}", "--tls-cert=server.pem", "--tls-key=server.key", f"--path-prefix={PREFIX}/"
+    flags = (
+        f"--host={HOST}",
+        "--tls-cert=server.pem",
+        "--tls-key=server.key",
+        f"--path-prefix={PREFIX}/",
+    )
     with (
         (folder / "log").open("w") as log,
-        serving(*flags, "--home=home", "--data-root", data, cwd=folder, verify=trust, stderr=log) as server,
+        serving(
+            *flags, "--home=home", "--data-root", data, cwd=folder, verify=trust, stderr=log
+        ) as server,
     ):
         yield server
 
@@ -51,11 +58,17 @@ def test_the_service_listens_only_where_it_is_told(server, secure):
 def test_the_client_verifies_the_certificate(secure, folder, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     assert str(secure.base_url).startswith("https://")
-    with Client(str(secure.base_url), secure.key) as client, pytest.raises(RectvError, match="not trusted"):
+    with (
+        Client(str(secure.base_url), secure.key) as client,
+        pytest.raises(RectvError, match="not trusted"),
+    ):
         client.submit("scan.h5")
     monkeypatch.setenv("SSL_CERT_FILE", str(folder / "authority.pem"))
     with Client(str(secure.base_url), secure.key) as client:
-        assert client.slice(client.wait(client.submit("scan.h5", QUICK)["id"])["id"]).shape == (32, 32)
+        assert client.slice(client.wait(client.submit("scan.h5", QUICK)["id"])["id"]).shape == (
+            32,
+            32,
+        )
 
 
 @pytest.mark.parametrize("strip", [PREFIX, ""], ids=["stripped", "kept"])
