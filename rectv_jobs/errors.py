@@ -23,6 +23,12 @@ class QueueFullError(RectvError):
 class HomeError(RectvError):
     """The home cannot be written: its disk is full, most likely."""
 
+    def __init__(self, error: OSError) -> None:
+        super().__init__(
+            f"The server cannot write in its home: {error.strerror}. "
+            "Delete old jobs, or ask the operator to free some space."
+        )
+
 
 class BrokerError(RectvError):
     """Redis is down, frozen or refusing. Trying again later may work."""

@@ -3,6 +3,20 @@
 from dataclasses import dataclass
 
 from rectv_jobs.job import Described, DeviceKind, Status
+from rectv_jobs.records import Lane
+
+# Counters that only rise, until Redis loses its data.
+TOTALS = (
+    "submitted",
+    "successful",
+    "failed",
+    "dismissed",
+    "parts_solved",
+    "work_seconds",
+    "steps_lost",
+    "callbacks_delivered",
+    "callbacks_failed",
+)
 
 
 class Worker(Described):
@@ -17,15 +31,21 @@ class Worker(Described):
 
     busy: int = 0
 
+    memory_bytes: int
+    """What each slot has to work in."""
+
     problem: str | None = None
     """Why it takes no jobs, if it does not."""
+
+    def serves(self, lane: Lane) -> bool:
+        return self.problem is None and lane in ("any", self.device)
 
 
 class Backlog(Described):
     """Work that waits for a worker."""
 
     jobs: int
-    """Jobs that have not started."""
+    """Jobs whose status is `accepted`."""
 
     parts: int
     """Steps that a free worker could take now, of any job."""
@@ -43,6 +63,4 @@ class Statistics:
     jobs: dict[Status, int]  # stored now
     stored_bytes: int
     fleet: Fleet
-    # These only rise: submitted, successful, failed, dismissed, parts_solved, work_seconds,
-    # steps_lost, callbacks_delivered and callbacks_failed.
-    totals: dict[str, float]
+    totals: dict[str, float]  # one for each of `TOTALS`

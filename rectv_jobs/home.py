@@ -1,6 +1,5 @@
 """The folder that the API and the workers share."""
 
-import os
 import secrets
 import shutil
 from contextlib import suppress
@@ -9,6 +8,46 @@ from pathlib import Path
 from tempfile import NamedTemporaryFile
 
 from rectv_core.errors import RectvError
+from rectv_jobs.durable import write_once
+
+_RESERVE_BYTES = 500_000
+
+
+@dataclass(frozen=True)
+class JobFolder:
+    """An attempt writes in a folder of its own, and moves out what it has finished. The next
+    attempt begins by removing that folder, so a stale one has nothing left to move."""
+
+    path: Path
+
+    @property
+    def result(self) -> Path:
+        return self.path / "result.h5"
+
+    @property
+    def preview(self) -> Path:
+        return self.path / "preview.npz"
+
+    @property
+    def work(self) -> Path:
+        return self.path / "work"
+
+    def attempt(self, token: str) -> Path:
+        return self.work / f"attempt-{token}"
+
+    def discard_attempt(self, token: str) -> None:
+        shutil.rmtree(self.attempt(token), ignore_errors=True)
+
+    def tidy(self, keep_result: bool) -> None:
+        """Leave only what a job that has ended can show."""
+        shutil.rmtree(self.work, ignore_errors=True)
+        if not keep_result:
+            self.result.unlink(missing_ok=True)
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def discard(self) -> None:
+        shutil.rmtree(self.path, ignore_errors=True)
 
 
 @dataclass(frozen=True)
@@ -21,6 +60,10 @@ class Home:
         return self.path / "scans"
 
     @property
+    def records(self) -> Path:
+        return self.path / "records"
+
+    @property
     def broker(self) -> Path:
         return self.path / "broker"
 
@@ -28,22 +71,31 @@ class Home:
     def key_file(self) -> Path:
         return self.path / "api-key"
 
+    def job(self, job_id: str) -> JobFolder:
+        return JobFolder(self.path / "jobs" / job_id)
+
     def create(self) -> None:
         try:
             for folder in (self.scans, self.path / "jobs"):
                 folder.mkdir(parents=True, exist_ok=True)
+            self.records.mkdir(0o770, exist_ok=True)  # they hold the secrets of callbacks
             NamedTemporaryFile(dir=self.path / "jobs").close()
+            write_once(self.path / "id", secrets.token_hex(6))
         except OSError as error:
             raise RectvError(
                 f"Cannot use {self.path} as the home: {error.strerror}. "
                 "Name a writable folder with --home."
             ) from error
 
+    def identity(self) -> str:
+        """Names this home's keys in Redis, so that a process with another home takes no part."""
+        self.create()
+        return (self.path / "id").read_text("ascii", "ignore").strip()
+
     def stored_key(self) -> str:
         """The operator's key: made at first use, and readable by its owner alone."""
         try:
-            if not self.key_file.exists():
-                self._generate_key()
+            write_once(self.key_file, secrets.token_hex(24), 0o600)
             key = self.key_file.read_text("utf-8-sig", "replace").strip()
         except OSError as error:
             raise RectvError(
@@ -53,22 +105,13 @@ class Home:
             raise RectvError(f"{self.key_file} is empty. Delete it to have a new key made.")
         return key
 
-    def result(self, job_id: str, attempt: int) -> Path:
-        """Each attempt writes apart, and only the job store says whose file counts."""
-        return self._job(job_id) / f"attempt-{attempt}" / "result.h5"
-
-    def discard_attempt(self, job_id: str, attempt: int) -> None:
-        shutil.rmtree(self.result(job_id, attempt).parent, ignore_errors=True)
-
-    def discard_job(self, job_id: str) -> None:
-        shutil.rmtree(self._job(job_id), ignore_errors=True)
-
-    def _job(self, job_id: str) -> Path:
-        return self.path / "jobs" / job_id
-
-    def _generate_key(self) -> None:
-        # A link neither replaces nor shows half a file, so APIs that start together agree.
-        with NamedTemporaryFile("w", dir=self.path) as draft, suppress(FileExistsError):
-            print(secrets.token_hex(24), file=draft, flush=True)
-            os.fsync(draft.fileno())
-            os.link(draft.name, self.key_file)
+    def tend_reserve(self) -> None:
+        """The embedded broker takes no change on a full disk, not even a job's failure for that
+        cause. So a little room is held back, and given up when the rest is gone."""
+        reserve = self.broker / "reserve"
+        with suppress(OSError):
+            free = shutil.disk_usage(self.broker).free
+            if free < _RESERVE_BYTES / 10:
+                reserve.unlink()
+            elif free > 4 * _RESERVE_BYTES and not reserve.exists():
+                reserve.write_bytes(secrets.token_bytes(_RESERVE_BYTES))  # zeros might take no room

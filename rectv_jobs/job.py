@@ -11,13 +11,16 @@ from rectv_jobs.submission import Priority
 Status = Literal["accepted", "running", "successful", "failed", "dismissed"]
 DeviceKind = Literal["cpu", "cuda"]
 
+LIVE: tuple[Status, ...] = "accepted", "running"
+ENDED: tuple[Status, ...] = "successful", "failed", "dismissed"
+
 OPERATOR = "operator"  # the owner of jobs submitted with the operator's key
 
 
 class Described(BaseModel):
     """A model whose fields' docstrings reach the API's description."""
 
-    model_config = ConfigDict(use_attribute_docstrings=True)
+    model_config = ConfigDict(use_attribute_docstrings=True, frozen=True)
 
 
 class Result(Described):
@@ -35,10 +38,10 @@ class Result(Described):
     """Spent on its parts, by all workers together."""
 
     half_turn: list[float] = []
-    """The time of each frame. Empty in a list of jobs."""
+    """The time of each frame. A list of jobs leaves it empty if it is over 100 long."""
 
     row: list[float] = []
-    """The detector row of each slice. Empty in a list of jobs."""
+    """The detector row of each slice. A list of jobs leaves it empty if it is over 100 long."""
 
     display_range: tuple[float, float]
     """The values that are black and white in a PNG."""
@@ -114,7 +117,7 @@ class Job(Described):
     """Where it last ran."""
 
     attempt: int = 0
-    """0 until a worker starts it, then 1, and one more whenever work on it was interrupted."""
+    """0 until a worker starts it; then 1, and 2 or 3 once a step has had to be retried."""
 
     created: datetime
     started: datetime | None = None
@@ -123,6 +126,10 @@ class Job(Described):
     preview: PreviewInfo | None = None
     callback: Delivery | None = None
     result: Result | None = None
+
+    @property
+    def ended(self) -> bool:
+        return self.status in ENDED
 
 
 class JobPage(Described):

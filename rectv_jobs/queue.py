@@ -1,4 +1,4 @@
-"""The Celery queue. A message carries only an id, so losing or repeating one does no harm."""
+"""The Celery queues. A message only wakes a slot, so losing or repeating one does no harm."""
 
 import ssl
 from collections.abc import Iterator
@@ -11,11 +11,10 @@ from kombu.exceptions import KombuError
 from redis import RedisError
 
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.store import TIMEOUT_SECONDS
+from rectv_jobs.records import Lane
+from rectv_jobs.script import TIMEOUT_SECONDS
 
-RECONSTRUCT_TASK = "rectv.reconstruct"
-
-_QUEUE = "rectv:queue"
+WORK_TASK = "rectv.work"
 
 
 def celery_app(redis_url: str) -> Celery:
@@ -30,7 +29,6 @@ def celery_app(redis_url: str) -> Celery:
             "socket_timeout": TIMEOUT_SECONDS,
             "socket_connect_timeout": TIMEOUT_SECONDS,
         },
-        task_default_queue=_QUEUE,
         task_ignore_result=True,
         task_publish_retry=False,
     )
@@ -39,21 +37,23 @@ def celery_app(redis_url: str) -> Celery:
     return app
 
 
-class Queue:
-    def __init__(self, redis_url: str) -> None:
-        self._app = celery_app(redis_url)
+class Queues:
+    def __init__(self, redis_url: str, prefix: str) -> None:
+        self._app, self._prefix = celery_app(redis_url), prefix
         self._app.conf.broker_transport_options["max_retries"] = 0
 
     def close(self) -> None:
         self._app.close()
 
-    def announce(self, job_id: str) -> None:
-        with self._producer() as producer:
-            self._app.send_task(RECONSTRUCT_TASK, [job_id], producer=producer, ignore_result=True)
+    def name(self, lane: Lane) -> str:
+        return f"{self._prefix}queue:{lane}"
 
-    def length(self) -> int:
+    def top_up(self, lane: Lane, messages: int) -> None:
+        """See that so many messages are on their way to the lane's workers."""
+        queue = self.name(lane)
         with self._producer() as producer:
-            return producer.channel.queue_declare(_QUEUE).message_count
+            for _ in range(messages - producer.channel.queue_declare(queue).message_count):
+                self._app.send_task(WORK_TASK, queue=queue, producer=producer, ignore_result=True)
 
     @contextmanager
     def _producer(self) -> Iterator[Any]:

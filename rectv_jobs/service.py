@@ -1,51 +1,71 @@
-"""What can be done with jobs: the steps that span the store, the queue and the files."""
+"""What can be done with jobs: the one door to Redis, the queues and the home."""
 
+import hashlib
 import logging
-import threading
+import uuid
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
 from pathlib import Path
-from typing import get_args
+
+import numpy as np
 
 from rectv_core.errors import RectvError
-from rectv_jobs.errors import BrokerError, ConflictError
-from rectv_jobs.fleet import Backlog, Fleet, Statistics
+from rectv_jobs.arrivals import Arrivals
+from rectv_jobs.background import repeating
+from rectv_jobs.callbacks import Courier
+from rectv_jobs.errors import BrokerError, ConflictError, QueueFullError, UnknownJobError
+from rectv_jobs.fleet import Fleet, Statistics
 from rectv_jobs.home import Home
-from rectv_jobs.job import Job, JobPage, Status
-from rectv_jobs.queue import Queue
+from rectv_jobs.job import Delivery, Job, JobPage, Status
+from rectv_jobs.ledger import Ledger
+from rectv_jobs.queue import Queues
+from rectv_jobs.records import Record
+from rectv_jobs.schedule import Schedule
+from rectv_jobs.script import Script
 from rectv_jobs.settings import Settings
-from rectv_jobs.store import JobStore
+from rectv_jobs.store import JobStore, Reservation
 from rectv_jobs.submission import Submission
 
 log = logging.getLogger(__name__)
 
+# Of the keys in Redis. A version that changes it rebuilds them from the records as it starts.
+_LAYOUT = 1
+
 
 class JobService:
+    """Any method raises `BrokerError`, within seconds, if Redis does not answer."""
+
     def __init__(self, settings: Settings) -> None:
-        self.home = Home(settings.home)
-        self.store = JobStore(settings.broker_url, settings.lease_seconds)
-        self._queue = Queue(settings.broker_url)
-        self.settings = settings
+        self.settings, self.home = settings, Home(settings.home)
+        self.tick_seconds = min(0.5, settings.lease_seconds / 10)
+        prefix = f"rectv:{_LAYOUT}:{self.home.identity()}:"
+        self._run = Script(settings.broker_url, prefix, restore=lambda: self.ledger.restore())
+        self._store = JobStore(self._run)
+        self.ledger: Ledger = Ledger(self._run, self.home)
+        self.schedule = Schedule(self._run, settings.lease_seconds)
+        self.queues = Queues(settings.broker_url, prefix)
 
     def close(self) -> None:
-        self._queue.close()
-        self.store.close()
+        self.queues.close()
+        self._run.close()
 
     def healthy(self) -> bool:
         """Whether the broker answers."""
         with suppress(BrokerError):
-            return bool(self.store.time())
+            return bool(self._store.time())
         return False
 
     def require_broker(self) -> None:
         try:
-            self.store.time()
+            self._store.time()
         except BrokerError as error:
             raise RectvError(f"{error} Start it, or correct RECTV_REDIS_URL.") from error
 
     def recall(self, submission: Submission, owner: str, key: str) -> Job | None:
         """The job that this idempotency key has already made."""
-        return self.store.recall(submission, f"{owner}\0{key}")
+        earlier = self._store.recall(_request(owner, key))
+        return self._job_of(earlier, submission) if earlier else None
 
     def submit(
         self,
@@ -56,17 +76,37 @@ class JobService:
         roots: Sequence[Path],
         idempotency_key: str | None = None,
         most_queued: int | None = None,
+        most_bytes: int | None = None,
     ) -> Job:
-        """Queue a job that reads `scan` and nothing outside `roots`."""
-        key = idempotency_key and f"{owner}\0{idempotency_key}"
-        job = self.store.create(submission, roots, key, owner, scan)
-        with suppress(BrokerError):  # the job is on record, so a sweep will announce it
-            self._queue.announce(job.id)
-        log.info("job %s: accepted", job.id)
-        return job
+        """Queue a job that reads `scan`, and nothing outside `roots`. An error leaves no job."""
+        request, fingerprint = _request(owner, idempotency_key), submission.fingerprint()
+        place = self._store.reserve(uuid.uuid4().hex, owner, request, fingerprint, most_queued)
+        if place is None:
+            raise QueueFullError(most_queued or 0)
+        if earlier := self._job_of(place, submission):
+            return earlier
+        # Requests that race with one key hold the same reservation, and so write the same record.
+        record = Record(
+            serial=int(place.serial),
+            job=_new_job(place, submission, owner),
+            scan=scan,
+            roots=list(roots),
+            request=request,
+            fingerprint=fingerprint,
+            wait_for_scan=submission.wait_for_scan,
+            callback_secret=submission.callback.secret if submission.callback else None,
+            most_bytes=most_bytes,
+        )
+        self.ledger.accept(record)
+        with suppress(BrokerError, UnknownJobError):  # it is on record, so a sweep will see to it
+            self.ledger.admit(record)
+            job = self.get(place.id)
+            self.wake_workers()
+            return job
+        return record.job
 
     def get(self, job_id: str) -> Job:
-        return self.store.get(job_id)
+        return self._store.record(job_id).job
 
     def page(
         self,
@@ -76,81 +116,107 @@ class JobService:
         limit: int,
         cursor: str | None,
     ) -> JobPage:
-        page = self.store.page(statuses, limit, cursor)
-        page.jobs = [
-            job
-            for job in page.jobs
-            if owner in (None, job.owner) and (text or "") in f"{job.name} {job.scan} {job.id}"
-        ]
-        return page
-
-    def preview_file(self, job_id: str) -> Path:
-        raise ConflictError(f"Job {self.get(job_id).id} has no preview yet.")
-
-    def history(self, job_id: str) -> list[float]:
-        self.get(job_id)
-        return []
-
-    def workers(self) -> Fleet:
-        waiting = self.store.page(["accepted"], 1, None).total
-        return Fleet(workers=[], queue=Backlog(jobs=waiting, parts=waiting))
-
-    def statistics(self) -> Statistics:
-        jobs = {status: self.store.page([status], 1, None).total for status in get_args(Status)}
-        return Statistics(jobs, 0, self.workers(), {})
-
-    def stored_bytes(self, owner: str) -> int:
-        jobs = self.page(owner, ["successful"], None, 1000, None).jobs
-        return sum(job.result.bytes for job in jobs if job.result)
-
-    def uses_scan(self, path: Path) -> bool:
-        jobs = self.store.page(["accepted", "running"], 1000, None).jobs
-        return any(Path(job.scan).is_relative_to(path) for job in jobs)
+        """An owner's jobs, or everyone's. New jobs do not shift the later pages."""
+        return self._store.page(owner, statuses, text, limit, cursor)
 
     def cancel(self, job_id: str) -> Job:
-        job = self.store.cancel(job_id)
+        self._store.cancel(job_id)
+        self.ledger.settle(job_id)
+        job = self.get(job_id)
         if job.status != "dismissed":
             raise ConflictError(f"Job {job.id} has already ended: its status is {job.status}.")
-        self.home.discard_job(job.id)
         return job
 
     def delete(self, job_id: str) -> None:
-        self.store.delete(job_id)  # refuses any id that we did not make, so it is safe in a path
-        self.home.discard_job(job_id)
+        self._store.delete(job_id)  # refuses any id that we did not make, so it is safe in a path
+        self.ledger.settle(job_id)
+        log.info("job %s: deleted", job_id)
 
     def result_file(self, job_id: str) -> Path:
-        job = self.store.get(job_id)
+        job = self.get(job_id)
         if job.status != "successful":
             raise ConflictError(f"Job {job.id} has no result: it is {job.status}. {job.message}")
-        return self.home.result(job.id, job.attempt)
+        return self.home.job(job.id).result
+
+    def preview_file(self, job_id: str) -> Path:
+        job = self.get(job_id)
+        if job.preview is None:
+            raise ConflictError(f"Job {job.id} has no preview: it is {job.status}. {job.message}")
+        return self.home.job(job.id).preview
+
+    def history(self, job_id: str) -> list[float]:
+        """The objective after each iteration: of the part on show, and at the end of them all."""
+        with suppress(ConflictError, FileNotFoundError), np.load(self.preview_file(job_id)) as file:
+            return file["objective"].tolist()
+        return []
+
+    def workers(self) -> Fleet:
+        return self.schedule.fleet()
+
+    def statistics(self) -> Statistics:
+        return self._store.statistics(self.workers())
+
+    def stored_bytes(self, owner: str) -> int:
+        """Of the owner's results, counting those of jobs that are planned but not finished."""
+        return self._store.stored_bytes(owner)
+
+    def uses_scan(self, path: Path) -> bool:
+        """Whether a job that has not ended reads this file, or a scan in this folder."""
+        return any(scan.is_relative_to(path) for scan in self._store.scans_in_use())
+
+    def wake_workers(self) -> None:
+        for lane, slots in self.schedule.demand().items():
+            if slots:
+                self.queues.top_up(lane, slots)
 
     def sweep(self) -> None:
-        """Rescue jobs whose worker or message was lost. Any number may sweep at once."""
-        for job_id in self.store.expire_leases():
-            log.error("job %s: failed, having lost its worker at every attempt", job_id)
-            self.home.discard_job(job_id)
-        for job_id in self.store.take_unannounced(self._queue.length()):
-            log.info("job %s: queued again", job_id)
-            self._queue.announce(job_id)
+        """Rescue whatever lost its process or its message. Any number may sweep at once."""
+        self.home.tend_reserve()
+        for job_id in self.schedule.expire_leases():
+            log.warning("job %s: a worker has fallen silent, and its step is taken back", job_id)
+        self.ledger.catch_up()
+        self.wake_workers()
+
+    def expire_jobs(self) -> None:
+        if days := self.settings.keep_days:
+            for job_id in self._run("older", "ended", 100, 86_400 * days):
+                with suppress(UnknownJobError):
+                    self.delete(job_id)
 
     @contextmanager
     def sweeping(self) -> Iterator[None]:
-        """Sweep in the background for as long as the block lasts."""
-        done = threading.Event()
-
-        def repeat() -> None:
-            while not done.wait(self.store.lease_seconds / 10):
-                try:
-                    self.sweep()
-                except BrokerError as error:
-                    log.warning("%s", error)
-                except Exception:
-                    log.exception("A sweep failed")
-
-        thread = threading.Thread(target=repeat, name="sweep", daemon=True)
-        thread.start()
-        try:
+        """Do the API's chores in the background, for as long as the block lasts."""
+        arrivals = Arrivals(self._run, self.settings.settle_seconds)
+        courier = Courier(self._run, self.settings.callback_hosts)
+        with ExitStack() as stack:
+            for chore in (self.sweep, arrivals.look, courier.dispatch, self.expire_jobs):
+                stack.enter_context(repeating(chore, self.tick_seconds))
             yield
-        finally:
-            done.set()
-            thread.join()
+
+    def _job_of(self, place: Reservation, submission: Submission) -> Job | None:
+        if place.fingerprint != submission.fingerprint():
+            raise ConflictError(
+                f"This Idempotency-Key made job {place.id} from another request. "
+                "Use a new key for a new job."
+            )
+        return self.get(place.id) if place.status else None
+
+
+def _request(owner: str, key: str | None) -> str:
+    return hashlib.sha256(ascii((owner, key)).encode()).hexdigest() if key else ""
+
+
+def _new_job(place: Reservation, submission: Submission, owner: str) -> Job:
+    return Job(
+        id=place.id,
+        name=submission.name,
+        owner=owner,
+        scan=submission.scan,
+        parameters=submission.parameters.model_dump(mode="json", exclude_unset=True),
+        sweep=submission.sweep,
+        priority=submission.settled_priority,
+        status="accepted",
+        message="Waiting for a worker",
+        created=datetime.fromtimestamp(float(place.created), UTC),
+        callback=Delivery(url=submission.callback.url) if submission.callback else None,
+    )

@@ -23,9 +23,11 @@ class Settings(BaseSettings):
     redis_url: SecretStr | None = None
     api_key: SecretStr | None = None
     lease_seconds: Annotated[float, Field(ge=1, le=86_400)] = 20
-    checkpoint_seconds: Annotated[float, Field(gt=0, le=86_400)] = 120
+    checkpoint_seconds: Annotated[float, Field(gt=0, le=86_400)] = 10
+    settle_seconds: Annotated[float, Field(gt=0, le=86_400)] = 3
     keep_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
     callback_hosts: Annotated[tuple[str, ...], NoDecode] = ()
+    standalone: bool = False  # set by `rectv serve`: do not count on a GPU worker joining
 
     @classmethod
     def load(cls, **options: Any) -> Self:

@@ -1,8 +1,8 @@
 """The Celery worker."""
 
+import logging
 import os
-import secrets
-import socket
+import signal
 import warnings
 from contextlib import closing, suppress
 from typing import Any
@@ -11,37 +11,66 @@ from celery import Celery, signals
 from celery.exceptions import SecurityWarning
 
 from rectv_core.threads import thread_count
-from rectv_jobs.errors import BrokerError
+from rectv_jobs.fleet import Worker
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.queue import celery_app
+from rectv_jobs.records import LANES
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
+from rectv_worker.hardware import Hardware, examine_hardware
+from rectv_worker.presence import Presence
+
+log = logging.getLogger(__name__)
 
 
-def run_worker(settings: Settings, slots: int) -> int:
-    """Run up to `slots` jobs at once until told to stop. Returns an exit status."""
-    _share_cores(slots)
+def run_worker(settings: Settings, slots: int | None) -> int:
+    """Run `slots` steps at once, or one for each GPU, until stopped. Returns an exit status."""
+    configure_logging()
+    hardware = examine_hardware()
+    with closing(JobService(settings)) as service:
+        presence = Presence(service, hardware, slots or len(hardware.gpus) or 1)
+        worker = presence.worker
+        with presence.kept_up():
+            if worker.problem:
+                return _stand_by(worker)
+            log.info(
+                "worker %s: %d %s slot(s), home %s",
+                worker.name,
+                worker.slots,
+                worker.device,
+                settings.home,
+            )
+            signals.worker_shutting_down.connect(presence.leave)
+            return _consume(service, worker, hardware)
+
+
+def _stand_by(worker: Worker) -> int:
+    """Stay listed with the problem, where restarting again and again would hide it."""
+    log.error("worker %s takes no jobs: %s", worker.name, worker.problem)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with suppress(KeyboardInterrupt):
+        while True:
+            signal.pause()
+    return 1
+
+
+def _consume(service: JobService, worker: Worker, hardware: Hardware) -> int:
+    _share_cores(worker.slots)
     # Celery warns root of pickled messages, and we accept only JSON.
     warnings.simplefilter("ignore", SecurityWarning)
-    name = f"{secrets.token_hex(4)}@{socket.gethostname()}"
-    with closing(JobService(settings)) as service, service.sweeping():
-
-        @signals.worker_shutting_down.connect
-        def hand_back(**_: Any) -> None:
-            """This makes our claims stale, so the pool stops at its next iteration."""
-            with suppress(BrokerError):  # then the leases run out instead
-                service.store.release(name)
-
-        worker = _create_app(settings).Worker(
-            hostname=name,
-            concurrency=slots,
-            quiet=True,
-            without_gossip=True,
-            without_heartbeat=True,
-            without_mingle=True,
-        )
-        worker.start()
-    return worker.exitcode or 0
+    app = _create_app(service.settings)
+    app.conf.update(rectv_worker=worker, rectv_gpus=hardware.gpus)
+    consumer = app.Worker(
+        hostname=worker.name,
+        concurrency=worker.slots,
+        queues=[service.queues.name(lane) for lane in LANES if worker.serves(lane)],
+        quiet=True,
+        without_gossip=True,
+        without_heartbeat=True,
+        without_mingle=True,
+    )
+    consumer.start()
+    return consumer.exitcode or 0
 
 
 def _create_app(settings: Settings) -> Celery:

@@ -1,82 +1,59 @@
-"""One attempt at a job, from its claim to its final state."""
+"""One attempt at one step: where it writes, and how what it writes comes to count."""
 
-import logging
-import time
+import threading
 from collections.abc import Callable
-from functools import partial
+from pathlib import Path
+from typing import TypeVar
 
-from rectv_core.errors import RectvError
 from rectv_core.parameters import Parameters
-from rectv_core.results import Summary
-from rectv_core.scans.roots import locate
-from rectv_jobs.errors import BrokerError
-from rectv_jobs.home import Home
-from rectv_jobs.job import Result
-from rectv_jobs.store import Claim, JobStore
-from rectv_worker.lease import Lease
+from rectv_core.previews import Preview
+from rectv_jobs.durable import sync_folder
+from rectv_jobs.schedule import Claim
+from rectv_jobs.service import JobService
+from rectv_worker.lease import Lease, StaleClaimError, insist
 
-log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 
-def run_attempt(store: JobStore, home: Home, claim: Claim) -> None:
-    """Reconstruct and record the outcome. Files stay only if the store accepts the result."""
-    job = claim.job
-    log.info("job %s: attempt %d started", job.id, job.attempt)
-    try:
-        summary = _reconstruct(store, home, claim)
-        result = Result.model_validate(
-            summary.model_dump(mode="json")
-            | {"bytes": home.result(job.id, job.attempt).stat().st_size}
-        )
-    except Exception as error:
-        home.discard_attempt(job.id, job.attempt)
-        if _insist(partial(store.fail, claim, cause := _cause(error))):
-            home.discard_job(job.id)
-            log.error("job %s: %s", job.id, cause, exc_info=not isinstance(error, RectvError))
-            return
-    else:
-        if _insist(partial(store.succeed, claim, result, summary.warnings)):
-            log.info("job %s: finished in %.1f s", job.id, summary.seconds)
-            return
-        home.discard_attempt(job.id, job.attempt)
-    log.info("job %s: attempt %d stopped, as it is no longer wanted", job.id, job.attempt)
+class Attempt:
+    def __init__(self, service: JobService, claim: Claim, leaving: threading.Event) -> None:
+        self.service, self.claim, self._leaving = service, claim, leaving
+        self.lease = Lease(service.schedule, claim, leaving)
+        self.job_folder = service.home.job(claim.job_id)
+        self.scratch = self.job_folder.attempt(claim.token)
 
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters.model_validate(self.claim.record.job.parameters)
 
-def _reconstruct(store: JobStore, home: Home, claim: Claim) -> Summary:
-    # Imported here, so that a broken installation fails the job and says why.
-    from rectv_core.pipeline import reconstruct_file
+    def prepare(self) -> None:
+        """From here on no earlier attempt at this step can add to the job's files."""
+        for token in self.claim.earlier:
+            self.job_folder.discard_attempt(token)
+        self.scratch.mkdir(parents=True, exist_ok=True)
 
-    job = claim.job
-    with Lease(store, claim) as lease:
-        for earlier in range(1, job.attempt):
-            home.discard_attempt(job.id, earlier)
-        output = home.result(job.id, job.attempt)
-        output.parent.mkdir(parents=True)
-        return reconstruct_file(
-            locate(claim.path, claim.roots),
-            output,
-            Parameters.model_validate(job.parameters),
-            roots=claim.roots,
-            report=lease.report,
+    def keep(self, draft: Path, place: Path) -> None:
+        """Move finished work out of `scratch`, if the claim still holds."""
+        self.lease.confirm()
+        draft.replace(place)
+        sync_folder(place.parent)
+
+    def show(self, preview: Preview) -> None:
+        """Unlike `keep`, this never waits for the broker."""
+        draft = self.scratch / "preview.npz"
+        preview.save(draft)
+        draft.replace(self.job_folder.preview)
+        self.lease.announce(
+            {"kind": preview.kind, "frames": len(preview.images), "row": float(preview.row)}
         )
 
+    def ask(self, request: Callable[[], T]) -> T:
+        return insist(request, self._leaving)
 
-def _cause(error: Exception) -> str:
-    match error:
-        case RectvError():
-            return str(error)
-        case MemoryError():
-            return "The worker ran out of memory. Set a lower memory_limit, or take fewer rows."
-        case OSError():
-            return f"The worker could not read or write a file: {error}"
-    return f"Unexpected {type(error).__name__}: {error}. The worker's log has the details."
+    def tell(self, outcome: Callable[[], bool]) -> None:
+        """Record how the step ended."""
+        if not self.ask(outcome):
+            raise StaleClaimError
 
-
-def _insist(record: Callable[[], bool]) -> bool:
-    """Wait out a broker's restart rather than drop hours of work."""
-    while True:
-        try:
-            return record()
-        except BrokerError as error:
-            log.warning("%s", error)
-            time.sleep(1)
+    def discard(self) -> None:
+        self.job_folder.discard_attempt(self.claim.token)

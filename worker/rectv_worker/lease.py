@@ -1,29 +1,45 @@
-"""Keeping a claim alive while its job runs."""
+"""Keeping a claim alive while its step runs."""
 
 import threading
+import time
+from collections.abc import Callable
 from contextlib import suppress
-from typing import Self
+from dataclasses import replace
+from typing import Any, Self, TypeVar
 
-from rectv_core.progress import Progress
+from rectv_core.progress import Pause, Progress
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.store import Claim, JobStore
+from rectv_jobs.schedule import Claim, Hold, Report, Schedule
+
+T = TypeVar("T")
 
 _BEAT_SECONDS = 0.2
 
 
 class StaleClaimError(Exception):
-    """The job was cancelled, deleted or given to another worker."""
+    """The job has ended, or the step was given to another worker."""
+
+
+def insist(request: Callable[[], T], leaving: threading.Event) -> T:
+    """Wait out the broker's absence rather than drop hours of work, unless told to leave."""
+    while True:
+        try:
+            return request()
+        except BrokerError:
+            if leaving.wait(_BEAT_SECONDS):
+                raise
 
 
 class Lease:
-    """Talks to the store on its own thread, so that neither a long step loses the lease nor a
-    slow broker holds up the solver."""
+    """Talks to the broker on its own thread, so that neither a long iteration loses the lease nor
+    a slow broker holds up the solver."""
 
-    def __init__(self, store: JobStore, claim: Claim) -> None:
-        self._store = store
-        self._claim = claim
-        self._progress = Progress("preparing", 0)
-        self._ended = threading.Event()
+    def __init__(self, schedule: Schedule, claim: Claim, leaving: threading.Event) -> None:
+        self._schedule, self._claim, self._leaving = schedule, claim, leaving
+        self._report, self._hold = Report(), "held"
+        self._previews: list[dict[str, Any]] = []  # yet to be announced
+        self._origin: tuple[float, float] | None = None  # when we first had a share, and which
+        self._renewing, self._ended = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._beat, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
@@ -34,14 +50,62 @@ class Lease:
         self._ended.set()
         self._thread.join()
 
-    def report(self, progress: Progress) -> None:
-        """The reconstruction's reporter: it ends the work once the claim is stale."""
-        if self._ended.is_set():
+    @property
+    def leading(self) -> bool:
+        return self._hold == "leading"
+
+    def begin(self, stage: str, device: str | None) -> None:
+        self._report = Report(stage, device=device)
+        self.confirm()
+
+    def confirm(self) -> None:
+        """Go on only if the claim holds at this moment."""
+        if insist(self._renew, self._leaving) == "stale":
             raise StaleClaimError
-        self._progress = progress
+
+    def check(self) -> None:
+        """End work that is no longer wanted, or pause it for a worker that is leaving."""
+        if self._hold == "stale":
+            raise StaleClaimError
+        if self._leaving.is_set():
+            raise Pause
+
+    def note(self, progress: Progress) -> None:
+        share = progress.percent / 100
+        self._report = replace(
+            self._report,
+            stage=progress.stage,
+            share=share,
+            pace=self._pace(share),
+            iteration=progress.iteration,
+            iterations=progress.iterations,
+        )
+        # What a resumed step had done before must not count towards its pace.
+        if self._origin is None and progress.iteration is not None:
+            self._origin = time.monotonic(), share
+
+    def report(self, progress: Progress) -> None:
+        self.note(progress)
+        self.check()
+
+    def announce(self, preview: dict[str, Any]) -> None:
+        self._previews.append(preview)
+
+    def _pace(self, share: float) -> float | None:
+        if self._origin is None or share <= self._origin[1]:
+            return None
+        return (time.monotonic() - self._origin[0]) / (share - self._origin[1])
+
+    def _renew(self) -> Hold:
+        with self._renewing:
+            previews = self._previews[:]
+            newest = previews[-1] if previews else None
+            report = replace(self._report, preview=newest, leaving=self._leaving.is_set())
+            self._hold = hold = self._schedule.renew(self._claim, report)
+            del self._previews[: len(previews)]
+        return hold
 
     def _beat(self) -> None:
         while not self._ended.wait(_BEAT_SECONDS):
-            with suppress(BrokerError):  # work goes on; the store decides whether it counts
-                if not self._store.renew(self._claim, self._progress):
-                    self._ended.set()
+            with suppress(BrokerError):  # work goes on; the broker decides whether it counts
+                self._renew()

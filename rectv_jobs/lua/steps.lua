@@ -1,0 +1,195 @@
+-- Claiming and finishing steps. Step 0 plans a job, steps 1 to N solve its N parts, and step
+-- N + 1 joins them. A sweep is step 0 alone.
+
+local MOST_ATTEMPTS = 3
+local PLANNED, SOLVED, WRITTEN = 3, 95, 99 -- percent
+
+local function work(id, field) return call('HGET', key('work', id), field) end
+
+local function lease_of(token)
+  local fields = call('HMGET', key('lease', token), 'id', 'step', 'leaving', 'since')
+  if not fields[1] then return nil end
+  return { id = fields[1], step = tonumber(fields[2]), leaving = fields[3], since = fields[4] }
+end
+
+-- An operation that only the holder of a lease may do. It answers a stale one with nothing.
+local function as_holder(operation)
+  return function(token, ...)
+    local lease = lease_of(token)
+    if not lease then return false end
+    lease.token = token
+    return operation(lease, ...) or 1
+  end
+end
+
+local function shown_number(id, field) return tonumber(call('HGET', key('shown', id), field)) or 0 end
+
+local function start(id, step)
+  move(id, 'running')
+  if call('HEXISTS', key('shown', id), 'started') == 0 then show(id, { started = now }) end
+  local attempt = 1 + (work(id, 'losses:' .. step) or 0)
+  show(id, { attempt = math.max(attempt, shown_number(id, 'attempt')) })
+end
+
+-- End a lease. Returns whether the job is left with no worker.
+local function release(lease, message)
+  revoke(lease.id, lease.token)
+  count('work_seconds', now - lease.since)
+  if call('EXISTS', key('running', lease.id)) == 1 then return false end
+  hide_activity(lease.id)
+  show(lease.id, { message = message })
+  return true
+end
+
+local function requeue(lease, message)
+  if release(lease, message) then move(lease.id, 'accepted') end
+  offer(lease.id, lease.step)
+end
+
+local function next_step(lanes)
+  local best
+  for _, lane in ipairs(lanes) do
+    local first = call('ZRANGE', key('ready', lane), 0, 0, 'WITHSCORES')
+    if first[1] and (not best or tonumber(first[2]) < best.order) then
+      best = { lane = lane, member = first[1], order = tonumber(first[2]) }
+    end
+  end
+  if not best then return nil end
+  call('ZREM', key('ready', best.lane), best.member)
+  local id, step = string.match(best.member, '(%x+):(%d+)')
+  return id, tonumber(step)
+end
+
+-- Repeating this with the same token, after a reply that was lost, gives the same step.
+function operations.claim(token, seconds, worker, process, ...)
+  if not lease_of(token) then
+    local id, step = next_step({ ... })
+    if not id then return false end
+    call('HSET', key('lease', token), 'id', id, 'step', step, 'since', now)
+    call('HSET', key('lease', token), 'worker', worker, 'process', process)
+    call('ZADD', key('running', id), step, token)
+    local tokens = 'tokens:' .. step
+    call('HSET', key('work', id), tokens, (work(id, tokens) or '') .. ' ' .. token)
+  end
+  call('ZADD', key('leases'), now + seconds, token)
+  local lease = lease_of(token)
+  local id, step = lease.id, lease.step
+  return { get(id, 'record'), step, work(id, 'plan'), work(id, 'tokens:' .. step), tostring(now) }
+end
+
+-- How many parts are solved, counting the shares of those under way.
+local function parts_solved(id)
+  local solved = tonumber(work(id, 'solved'))
+  for _, token in ipairs(members('running', id)) do
+    solved = solved + (call('HGET', key('lease', token), 'share') or 0)
+  end
+  return solved
+end
+
+-- The job's percent, how many steps like this one are left, and words for where it stands.
+local function standing(lease, share)
+  local id, parts = lease.id, tonumber(work(lease.id, 'parts'))
+  if lease.step == 0 then return WRITTEN * share, 1 - share, '' end
+  if lease.step > parts then return SOLVED + (WRITTEN - SOLVED) * share, 1 - share, '' end
+  local solved = parts_solved(id)
+  local place = parts > 1 and string.format(' (%d of %d parts done)', work(id, 'solved'), parts)
+  return PLANNED + (SOLVED - PLANNED) * solved / parts, parts - solved, place or ''
+end
+
+local function record_progress(lease, report, leads)
+  local id = lease.id
+  start(id, lease.step)
+  call('HSET', key('lease', lease.token), 'share', report.share)
+  local percent, left, place = standing(lease, report.share)
+  show(id, { progress = math.max(math.floor(100 * percent) / 100, shown_number(id, 'progress')) })
+  if not leads then return end
+  hide_activity(id)
+  show(id, {
+    message = string.gsub(report.stage, '^%l', string.upper) .. place,
+    stage = report.stage,
+    iteration = report.iteration,
+    iterations = report.iterations,
+    device = report.device,
+    seconds_left = report.pace and report.pace * left / call('ZCARD', key('running', id)),
+  })
+end
+
+-- Answers 2 to the job's lead: the first of its running steps, and the one that it shows.
+operations.renew = as_holder(function(lease, seconds, text)
+  local id, report = lease.id, cjson.decode(text)
+  local leads = call('ZRANGE', key('running', id), 0, 0)[1] == lease.token
+  call('ZADD', key('leases'), now + seconds, lease.token)
+  if report.leaving then call('HSET', key('lease', lease.token), 'leaving', 1) end
+  if report.stage then record_progress(lease, report, leads) end
+  if report.preview then
+    report.preview.version = call('HINCRBY', key('job', id), 'previews', 1)
+    show(id, { preview = report.preview })
+  end
+  return leads and 2
+end)
+
+operations.planned = as_holder(function(lease, plan, parts, bytes, warnings)
+  local id = lease.id
+  release(lease, 'Waiting for a worker')
+  call('HSET', key('work', id), 'plan', plan, 'parts', parts, 'solved', 0)
+  call('HSET', key('shown', id), 'warnings', warnings)
+  show(id, { parts = { done = 0, total = tonumber(parts) } })
+  charge(id, bytes)
+  for step = 1, tonumber(parts) do offer(id, step) end
+end)
+
+operations.solved = as_holder(function(lease)
+  local id, parts = lease.id, tonumber(work(lease.id, 'parts'))
+  release(lease, 'Waiting for a worker')
+  count('parts_solved')
+  local done = call('HINCRBY', key('work', id), 'solved', 1)
+  show(id, { parts = { done = done, total = parts } })
+  if done == parts then offer(id, parts + 1) end
+end)
+
+operations.conclude = as_holder(function(lease, verdict)
+  start(lease.id, lease.step)
+  release(lease, 'Finishing')
+  decide(lease.id, verdict)
+end)
+
+operations.postpone = as_holder(function(lease, message)
+  halt(lease.id)
+  move(lease.id, 'accepted')
+  call('HDEL', key('shown', lease.id), 'progress', 'parts', 'warnings')
+  charge(lease.id, 0)
+  await_scan(lease.id, message)
+end)
+
+operations.hand_back = as_holder(function(lease)
+  requeue(lease, 'Its worker was stopped; waiting for another')
+end)
+
+operations.lose = as_holder(function(lease)
+  -- A worker that is killed for being slow to stop was not killed by its job.
+  if lease.leaving then return operations.hand_back(lease.token) end
+  count('steps_lost')
+  if call('HINCRBY', key('work', lease.id), 'losses:' .. lease.step, 1) < MOST_ATTEMPTS then
+    return requeue(lease, 'Its worker was lost; waiting for another')
+  end
+  show(lease.id, { attempt = MOST_ATTEMPTS })
+  fail(lease.id, 'The worker died or hung in each of ' .. MOST_ATTEMPTS .. ' attempts. It may have '
+    .. "run out of memory: see the worker's log, or set a lower memory_limit.")
+end)
+
+-- Take back the steps of silent workers. Returns their jobs.
+function operations.expire_leases(grace)
+  -- A gap between sweeps means that Redis was away, when no worker could renew. Let them.
+  if now - (call('GETSET', key('swept'), now) or now) > tonumber(grace) then
+    for _, token in ipairs(call('ZRANGEBYSCORE', key('leases'), 0, now + grace)) do
+      call('ZADD', key('leases'), now + grace, token)
+    end
+  end
+  local ids = {}
+  for _, token in ipairs(call('ZRANGEBYSCORE', key('leases'), 0, now)) do
+    local lease = lease_of(token) -- gone, if an earlier one failed its job
+    if lease then table.insert(ids, lease.id) end
+    operations.lose(token)
+  end
+  return ids
+end

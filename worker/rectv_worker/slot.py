@@ -1,0 +1,106 @@
+"""One of a worker's slots: it runs the most urgent step, and the next, until none is left."""
+
+import errno
+import logging
+import os
+import secrets
+import threading
+import time
+from contextlib import suppress
+from functools import partial
+
+from rectv_core.errors import OutsideRootsError, RectvError, ScanError
+from rectv_core.progress import Pause
+from rectv_jobs.errors import BrokerError
+from rectv_jobs.fleet import Worker
+from rectv_jobs.schedule import Claim
+from rectv_jobs.service import JobService
+from rectv_worker.attempt import Attempt
+from rectv_worker.lease import StaleClaimError, insist
+
+log = logging.getLogger(__name__)
+
+_NO_ROOM = os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT)
+
+
+class Slot:
+    def __init__(self, service: JobService, worker: Worker) -> None:
+        self._service, self._worker = service, worker
+        self.leaving = threading.Event()
+        self.sound = True  # an error on a GPU may spoil all later work in the same process
+
+    def work(self) -> None:
+        with suppress(BrokerError):  # only when leaving: then the lease runs out instead
+            while self.sound and not self.leaving.is_set() and (claim := self._claim()):
+                with suppress(BrokerError):
+                    self._service.wake_workers()  # the step before may have readied many
+                self.run(claim)
+
+    def run(self, claim: Claim) -> None:
+        attempt, started = Attempt(self._service, claim, self.leaving), time.monotonic()
+        name = f"job {claim.job_id}: step {claim.step}"
+        log.info("%s started on %s", name, self._worker.name)
+        try:
+            with attempt.lease:
+                outcome = self._try(attempt)
+        except StaleClaimError:
+            outcome = "stopped, as it is no longer wanted,"
+        finally:
+            attempt.discard()
+        log.info("%s %s after %.1f s", name, outcome, time.monotonic() - started)
+        with suppress(BrokerError):  # then a sweep does it
+            self._service.ledger.settle(claim.job_id)
+
+    def _claim(self) -> Claim | None:
+        request = partial(self._service.schedule.claim, secrets.token_hex(8), self._worker)
+        return insist(request, self.leaving)
+
+    def _try(self, attempt: Attempt) -> str:
+        claim, schedule = attempt.claim, self._service.schedule
+        try:
+            # Imported here, so that a broken installation fails the job and says why.
+            from rectv_worker.steps import run_step
+
+            attempt.prepare()
+            run_step(attempt)
+        except (StaleClaimError, BrokerError):
+            raise
+        except Pause:
+            attempt.tell(partial(schedule.hand_back, claim))
+            return "handed back"
+        except Exception as error:
+            attempt.discard()  # first, as the broker may need the room
+            if claim.awaits_scan and _may_be_unfinished(error):
+                attempt.tell(partial(schedule.postpone, claim, str(error)))
+                return "postponed"
+            attempt.tell(partial(schedule.fail, claim, cause_of(error)))
+            if not isinstance(error, RectvError):
+                log.exception("job %s: the error in full", claim.job_id)
+                self.sound = self._worker.device == "cpu"
+            return "failed"
+        return "done"
+
+
+def cause_of(error: Exception) -> str:
+    """Why a job failed, for its owner."""
+    if _lacked_room(error):
+        return "The server's disk is full. Delete old jobs, or ask the operator to free some space."
+    match error:
+        case RectvError():
+            return str(error)
+        case MemoryError():
+            return "The worker ran out of memory. Set a lower memory_limit, or take fewer rows."
+        case OSError():
+            return f"The worker could not read or write a file: {error}"
+    return f"Unexpected {type(error).__name__}: {error}. The worker's log has the details."
+
+
+def _lacked_room(error: BaseException | None) -> bool:
+    """HDF5 gives the reason only in its words, and often fails again as it closes the file."""
+    return error is not None and (
+        any(words in str(error) for words in _NO_ROOM) or _lacked_room(error.__context__)
+    )
+
+
+def _may_be_unfinished(error: Exception) -> bool:
+    return isinstance(error, ScanError) and not isinstance(error, OutsideRootsError)

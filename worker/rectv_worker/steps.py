@@ -1,0 +1,156 @@
+"""What each step of a job does: plan it, solve a part, join the parts, or sweep."""
+
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from rectv_core.devices.base import Device
+from rectv_core.devices.select import select_device
+from rectv_core.errors import RectvError
+from rectv_core.parameters.sweep import Sweep
+from rectv_core.piecework import assemble, preview_by_fbp, solve_to_file
+from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import make_plan
+from rectv_core.previews import Preview, shrunk, some_frames
+from rectv_core.progress import Progress
+from rectv_core.resources import free_memory, size_in_words
+from rectv_core.results import Summary, require_disk
+from rectv_core.sweep import run_sweep
+from rectv_jobs.job import Result
+from rectv_worker.attempt import Attempt
+from rectv_worker.scan_watch import Identity, content_of, current_stamp, opened
+from rectv_worker.worksite import ThriftyCheckpoint, Worksite
+
+_TOUCHED = (
+    "The scan's file was modified while the job ran, though no change was seen in the projections "
+    "that were sampled. If more than its metadata changed, submit it again."
+)
+
+
+def run_step(attempt: Attempt) -> None:
+    claim = attempt.claim
+    if sweep := claim.record.job.sweep:
+        _sweep(attempt, sweep)
+    elif claim.plan is None:
+        _plan(attempt)
+    else:
+        site = Worksite.load(attempt.job_folder.work / claim.plan)
+        if claim.step <= len(site.plan.parts):
+            _solve(attempt, site, site.part_at(claim.step))
+        else:
+            _assemble(attempt, site)
+
+
+def _plan(attempt: Attempt) -> None:
+    stamp = current_stamp(attempt)
+    with opened(attempt) as scan:
+        device, content = _begin(attempt, "preparing"), content_of(scan)
+        if (site := Worksite.find(attempt, content)) is None:
+            plan = make_plan(scan, attempt.parameters, _memory_share(attempt))
+            _require_room(attempt, plan)
+            site = Worksite.create(attempt, plan, Identity(content, stamp))
+        attempt.show(preview_by_fbp(device, scan, site.plan))
+    attempt.lease.confirm()  # which announces the preview
+    plan, schedule = site.plan, attempt.service.schedule
+    facts = site.folder.name, len(plan.parts), _bytes(plan), plan.warnings
+    attempt.tell(lambda: schedule.planned(attempt.claim, *facts))
+
+
+def _solve(attempt: Attempt, site: Worksite, number: int) -> None:
+    device, lease = _begin(attempt, "reading"), attempt.lease
+
+    def report(progress: Progress) -> None:
+        # A part that is solved is nearer to its end than to a checkpoint.
+        (lease.note if progress.stage == "writing" else lease.report)(progress)
+
+    def show(preview: Preview) -> None:
+        if lease.leading:
+            attempt.show(preview)
+
+    checkpoint = ThriftyCheckpoint(attempt, site.checkpoint_file(number), site.plan.memory)
+    if not site.part_file(number).exists():
+        draft = attempt.scratch / "part.h5"
+        with opened(attempt) as scan:
+            site.scan.require(scan)
+            solve_to_file(
+                device,
+                scan,
+                site.plan,
+                number,
+                draft,
+                checkpoint=checkpoint,
+                report=report,
+                show=show,
+            )
+        attempt.keep(draft, site.part_file(number))
+    checkpoint.path.unlink(missing_ok=True)
+    attempt.tell(lambda: attempt.service.schedule.solved(attempt.claim))
+
+
+def _assemble(attempt: Attempt, site: Worksite) -> None:
+    attempt.lease.begin("writing", None)
+    plan, draft = site.plan, attempt.scratch / "result.h5"
+    if current_stamp(attempt) not in (None, site.scan.stamp):
+        if attempt.claim.awaits_scan:  # its writer may only have paused
+            with opened(attempt) as scan:
+                site.scan.require(scan)
+        plan = replace(plan, warnings=(*plan.warnings, _TOUCHED))
+    files = [site.part_file(number) for number in range(len(plan.parts))]
+    _publish(attempt, draft, assemble(plan, files, draft, attempt.lease.report))
+
+
+def _sweep(attempt: Attempt, sweep: Sweep) -> None:
+    draft, report = attempt.scratch / "result.h5", attempt.lease.report
+    with opened(attempt) as scan:
+        device, share = _begin(attempt, "preparing"), _memory_share(attempt)
+        summary = run_sweep(device, scan, attempt.parameters, sweep, draft, report, share)
+    _publish(attempt, draft, summary)
+
+
+def _begin(attempt: Attempt, stage: str) -> Device:
+    device = select_device(attempt.parameters.device)
+    attempt.lease.begin(stage, device.name)
+    return device
+
+
+def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
+    with h5py.File(draft, locking=False) as file:
+        volume, times, rows = (file["entry/data"][name] for name in ("volume", "half_turn", "row"))
+        frames, middle = some_frames(len(times)), len(rows) // 2
+        images = np.stack([shrunk(volume[frame, middle]) for frame in frames])
+        times, rows = times[:], rows[:]
+    if summary.parameters.method == "fbp":
+        attempt.show(Preview("fbp", images, times[frames], rows[middle], []))
+    else:
+        attempt.show(Preview("iterate", images, times[frames], rows[middle], summary.objective))
+    axes = {"half_turn": times.tolist(), "row": rows.tolist(), "bytes": draft.stat().st_size}
+    result = Result.model_validate(summary.model_dump(mode="json") | axes)
+    attempt.keep(draft, attempt.job_folder.result)
+    attempt.tell(lambda: attempt.service.schedule.succeed(attempt.claim, result, summary.warnings))
+
+
+def _memory_share(attempt: Attempt) -> float:
+    """Any worker may take any part, so each must fit the smallest."""
+    workers, lane = attempt.ask(attempt.service.workers).workers, attempt.claim.record.lane
+    free = max(1, free_memory())
+    return min([free, *(worker.memory_bytes for worker in workers if worker.serves(lane))]) / free
+
+
+def _require_room(attempt: Attempt, plan: Plan) -> None:
+    require_disk(plan.problem.shape, attempt.scratch, copies=2)  # the parts, and then their join
+    record = attempt.claim.record
+    if record.most_bytes is not None:
+        stored = attempt.ask(lambda: attempt.service.stored_bytes(record.job.owner))
+        if _bytes(plan) > (left := max(0, record.most_bytes - stored)):
+            raise RectvError(
+                f"The result would take {size_in_words(_bytes(plan))}, and your storage limit "
+                f"leaves {size_in_words(left)}. Delete old jobs or uploads, or ask for fewer "
+                "`frames` or `rows`."
+            )
+
+
+def _bytes(plan: Plan) -> int:
+    return 4 * math.prod(plan.problem.shape)
