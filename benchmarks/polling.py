@@ -64,9 +64,7 @@ def percentiles(server: Served, running: str, seconds: float) -> dict[str, float
     for route in routes:
         own = [1000 * taken for name, taken in times if name == route]
         median, p99[route] = np.percentile(own, [50, 99])
-        print(
-            f"{total:>6} jobs, {route:<6}: median {median:5.1f} ms, p99 {p99[route]:5.1f} ms of {len(own)}"
-        )
+        print(f"{total:>6} jobs, {route:<6}: median {median:5.1f} ms, p99 {p99[route]:5.1f} ms")
     return p99
 
 

@@ -46,6 +46,11 @@ class Quotas:
             queued_jobs=None if user.is_operator else settings.max_user_jobs,
         )
 
+    def room_for_results(self, user: User) -> int | None:
+        """The bytes that all this user's results may take."""
+        most = self.limits(user).storage_bytes
+        return None if most is None else most - self._uploaded(user)
+
     def admit_job(self, user: User) -> None:
         most = self.limits(user).storage_bytes
         if most is not None and (stored := self._stored(user)) >= most:
@@ -79,5 +84,7 @@ class Quotas:
             )
 
     def _stored(self, user: User) -> int:
-        sent = sum(upload.bytes for upload in self._uploads.all() if upload.owner == user.name)
-        return sent + self._service.stored_bytes(user.name)
+        return self._uploaded(user) + self._service.stored_bytes(user.name)
+
+    def _uploaded(self, user: User) -> int:
+        return sum(upload.bytes for upload in self._uploads.all() if upload.owner == user.name)

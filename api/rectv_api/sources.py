@@ -12,7 +12,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.scans.roots import PRIVATE_LIST, MissingFileError, Place, locate
 from rectv_jobs.home import Home
 
-_PRIVATE = "api-key", "broker", "jobs", "sessions", "tokens", "uploads"
+_PRIVATE = "api-key", "broker", "jobs", "records", "sessions", "tokens", "uploads"
 
 
 @dataclass(frozen=True)

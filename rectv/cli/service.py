@@ -99,7 +99,7 @@ def worker(home: HomeFolder = None, workers: Workers = None) -> None:
     settings = Settings.load(home=home)
     _prepare(settings)
     _require_broker(settings)
-    raise typer.Exit(run_worker(settings, workers or 1))
+    raise typer.Exit(run_worker(settings, workers))
 
 
 def _api_settings(**options: Any) -> "ApiSettings":

@@ -56,6 +56,7 @@ def _roles(settings: ApiSettings, listener: socket.socket, workers: int | None) 
         **os.environ,
         "RECTV_HOME": str(settings.home),
         "RECTV_REDIS_URL": settings.broker_url,
+        "RECTV_STANDALONE": "1",
         "RECTV_WORKERS": str(workers or ""),
         "RECTV_TLS_CERT": str(settings.tls_cert or ""),
         "RECTV_TLS_KEY": str(settings.tls_key or ""),

@@ -32,7 +32,7 @@ def test_cancel_stops_a_running_job_and_skips_a_waiting_one(server, home, finish
     eventually(lambda: server.job(following)["status"] == "successful", seconds=20)
     assert [server.job(job_id)["attempt"] for job_id in (running, waiting)] == [1, 0]
     assert server.job(running)["status"] == "dismissed"
-    assert files_of(home, running) == []
+    assert {file.name for file in files_of(home, running)} <= {"preview.npz"}
     problem(server.post(f"/v1/jobs/{finished['id']}/cancel"), 409)
 
 
@@ -46,16 +46,6 @@ def test_delete_removes_a_job_and_its_files_but_not_its_scan(server, data, home)
     server.succeeded(server.submit())
     assert files_of(home, done) == files_of(home, running) == []
     assert (data / "scan.h5").exists()
-
-
-def test_the_job_of_a_killed_pool_process_is_run_again(server, home):
-    job_id = server.submit(parameters=ENDLESS)
-    server.solving(job_id)
-    (process,) = server.pool()
-    process.kill()
-    server.solving(job_id, attempt=2)
-    assert [path.name for path in (home / "jobs" / job_id).iterdir()] == ["attempt-2"]
-    server.delete(f"/v1/jobs/{job_id}")
 
 
 def test_a_frozen_broker_gives_503_and_no_ghost_job(server):

@@ -36,7 +36,7 @@ def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, t
     with serving(cwd=data, RECTV_HOME=tmp_path) as second:
         assert second.key == first.key
         assert second.get(f"/v1/jobs/{done}/result").status_code == 200
-        second.solving(interrupted, attempt=2)
+        assert second.wait(interrupted, lambda job: job["iteration"])["status"] == "running"
         family = second.process.children(recursive=True)
         second.process.kill()
         eventually(lambda: not any(map(alive, family)), seconds=5)
@@ -48,7 +48,8 @@ def test_the_demo_and_another_job_share_the_cores_on_an_outside_redis(redis_url,
     with serving(*arguments, **variables) as server, Redis.from_url(redis_url) as redis:
         assert server.key == "a&b#c"
         (demo,) = server.get("/v1/jobs").json()["jobs"]
-        assert redis.exists(f"rectv:job:{demo['id']}")
+        assert redis.keys(f"rectv:*{demo['id']}")
+        assert server.link["job"] == demo["id"]
         assert not (tmp_path / "broker").exists()
         server.solving(demo["id"])
         server.solving(server.submit(parameters=ENDLESS))

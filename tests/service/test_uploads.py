@@ -112,6 +112,7 @@ def test_size_and_storage_are_limited_before_a_byte_is_sent_even_in_a_race(user,
     assert "30 MB" in problem(user.post("/v1/jobs", json={"scan": "scan.h5"}), 403)["detail"]
     user.delete(f"/v1/uploads/{user.get('/v1/uploads').json()['uploads'][0]['id']}")
     job = user.succeeded(user.submit())
+    assert "storage limit" in user.wait(user.submit(parameters={"frames": 2000}))["message"]
     problem(begin(user, 15 * MB), 413)
     assert begin(user, 15 * MB - job["result"]["bytes"]).status_code == 201
 

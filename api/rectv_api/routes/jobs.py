@@ -84,4 +84,5 @@ def _submit(api: Context, user: User, submission: Submission, key: str | None) -
         roots=source.roots,
         idempotency_key=key,
         most_queued=api.quotas.limits(user).queued_jobs,
+        most_bytes=api.quotas.room_for_results(user),
     )
