@@ -1,0 +1,57 @@
+"""A strict stand-in for the little of CuPy that rectv uses, which runs the real kernels on the host.
+
+It refuses what CuPy would let pass but a GPU might punish, and it has no name that CuPy lacks:
+tests/cuda/test_cupy.py compares the two.
+"""
+
+from types import ModuleType
+
+from cupy_double import arrays, fft, kernels, runtime
+
+
+def _module(name, **members):
+    module = ModuleType(name)
+    vars(module).update(members)
+    return module
+
+
+cupy = _module(
+    "cupy",
+    ndarray=arrays.ndarray,
+    empty=arrays.empty,
+    zeros=arrays.zeros,
+    get_default_memory_pool=runtime.get_default_memory_pool,
+    RawModule=kernels.RawModule,
+    RawKernel=kernels.RawKernel,
+    cuda=_module(
+        "cupy.cuda",
+        Device=runtime.Device,
+        Event=runtime.Event,
+        Stream=runtime.Stream,
+        MemoryPool=runtime.MemoryPool,
+        MemoryPointer=arrays.MemoryPointer,
+        PinnedMemory=arrays.PinnedMemory,
+        PinnedMemoryPointer=arrays.PinnedMemoryPointer,
+        compiler=_module("cupy.cuda.compiler", CompileException=kernels.CompileException),
+        memory=_module("cupy.cuda.memory", OutOfMemoryError=arrays.OutOfMemoryError),
+        runtime=_module(
+            "cupy.cuda.runtime",
+            CUDARuntimeError=runtime.CUDARuntimeError,
+            getDeviceCount=runtime.getDeviceCount,
+            hostAllocPortable=arrays.PORTABLE,
+        ),
+        cufft=_module(
+            "cupy.cuda.cufft",
+            CUFFT_FORWARD=fft.FORWARD,
+            CUFFT_INVERSE=fft.INVERSE,
+            CuFFTError=fft.CuFFTError,
+            PlanNd=fft.PlanNd,
+        ),
+    ),
+)
+
+# To be put in `sys.modules`.
+MODULES = {
+    "cupy": cupy,
+    "cupyx.scipy.fftpack": _module("cupyx.scipy.fftpack", get_fft_plan=fft.get_fft_plan),
+}

@@ -1,0 +1,28 @@
+// What a kernel without barriers or shared memory needs of CUDA, for g++.
+
+#include <math.h>
+
+#define __global__
+#define __device__
+
+struct alignas(8) float2 {
+    float x, y;
+};
+
+// Unsigned and of 32 bits as on a GPU, so that a product of them overflows here too.
+static struct {
+    unsigned x;
+} blockIdx, blockDim, threadIdx;
+
+inline float rsqrtf(float x) { return 1 / sqrtf(x); }
+
+// Run the threads of blocks [first, stop) one after another.
+template <typename Thread>
+void run_blocks(long long first, long long stop, long long block, bool backwards, Thread thread) {
+    blockDim.x = block;
+    for (long long turn = 0; turn < (stop - first) * block; ++turn) {
+        const long long index = backwards ? stop * block - 1 - turn : first * block + turn;
+        blockIdx.x = index / block, threadIdx.x = index % block;
+        thread();
+    }
+}

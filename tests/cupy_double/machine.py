@@ -1,0 +1,55 @@
+"""The imaginary machine: its GPUs, the work that waits on them, and a count of what was done."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+
+class Misuse(BaseException):
+    """Something that a real GPU might answer with garbage. No `except Exception` hides it."""
+
+
+def require(condition, complaint):
+    if not condition:
+        raise Misuse(complaint)
+
+
+@dataclass
+class Machine:
+    """Nothing that is queued runs until the host waits for a stream, and then only until it may go.
+
+    Of the streams that can move, the oldest always does, or with `newest_first` the newest. Between
+    them, the two orders let each stream run as far ahead of each other as the events allow.
+    """
+
+    memory: list[float]  # of each GPU
+    newest_first: bool = False
+    backwards: bool = False  # the order in which the threads of a launch run
+    unreported: int = 0  # bytes of each GPU that seem free, but are not
+    pinnable: float = float("inf")
+
+    gpu: int = 0  # the current one
+    current_streams: dict = field(default_factory=dict)
+    streams: list = field(default_factory=list)
+    used: Counter = field(default_factory=Counter)  # bytes, by GPU
+    pooled: Counter = field(default_factory=Counter)  # freed, but not given back to the GPU
+    pinned: dict = field(default_factory=dict)  # sizes by address
+    counts: Counter = field(default_factory=Counter)
+
+    running: ClassVar["Machine"]
+
+    @property
+    def stream(self):
+        require(self.current_streams.get(self.gpu), "work on the default stream")
+        return self.current_streams[self.gpu]
+
+    def defer(self, work):
+        self.stream._pending.append(work)
+
+    def drain(self, stream):
+        self.counts["host waits"] += 1
+        order = self.streams[::-1] if self.newest_first else self.streams
+        while stream._pending:
+            free = next((each for each in order if each._can_move()), None)
+            require(free, "the streams wait for each other for ever")
+            free._pending.popleft()()
