@@ -36,10 +36,6 @@ export async function showCompose(root, signal) {
   const workers = h("div.stack");
   let inspected = null; // the parameters last sent, as JSON
 
-  function ask(parameters) {
-    return request("scans/inspect", { body: { scan, parameters }, seconds: 600, signal });
-  }
-
   function edited() {
     motion.select(form.read().half_turns);
     launch.wait();
@@ -54,10 +50,9 @@ export async function showCompose(root, signal) {
     if (inspected === sent) return;
     inspected = sent;
     try {
-      const inspection = await ask(given);
+      const body = { scan, parameters: given };
+      const inspection = await request("scans/inspect", { body, seconds: 600, signal });
       if (inspected === sent) show(inspection, given);
-      if (!given.half_turns) motion.show(inspection);
-      else if (!motion.isShown()) motion.show(await ask({ ...given, half_turns: undefined }));
     } catch (error) {
       if (signal.aborted || inspected !== sent) return;
       inspected = null;
@@ -72,6 +67,7 @@ export async function showCompose(root, signal) {
     form.blame([]);
     form.suggest({ ...inspection.parameters, ...whole });
     contents.show(inspection, given);
+    motion.show(inspection);
     trials.allow(inspection);
     launch.show(inspection);
   }

@@ -34,10 +34,10 @@ export function contentsCard(scan, retry, signal) {
             `column ${center.toFixed(2)}`,
           ],
           ["Detector", `${columns} × ${rows} pixels`],
-          ["Projections", `${projections} of ${inspection.values}`],
+          ["Projections", `${projections} (${inspection.values})`],
           [
             "Half-turns",
-            `${inspection.half_turns} of ${spread(inspection.views_per_half_turn)} views`,
+            `${inspection.half_turns} × ${spread(inspection.views_per_half_turn)} views`,
           ],
           ["Format", inspection.format],
           ["Noise", figure(inspection.noise, 2)],
@@ -92,7 +92,13 @@ function scanImage(scan, kind, label, signal) {
   }
 
   return {
-    element: h("figure", {}, h("div.well", {}, image.element, line), chooser.element, trouble),
+    element: h(
+      "figure",
+      {},
+      h("div.well", {}, image.element, h("span.spinner"), line),
+      chooser.element,
+      trouble,
+    ),
     index: () => index,
     /** Stay at the same index if `span` still holds it, or else go to `share` of the way along. */
     show(given, axis, span, share) {

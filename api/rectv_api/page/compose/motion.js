@@ -64,7 +64,7 @@ export function motionCard(choose) {
   return {
     element,
     select,
-    isShown: () => inspection !== null,
+
     show(found) {
       inspection = found;
       element.hidden = found.half_turns < 2;
@@ -90,7 +90,7 @@ function barsOf(motion) {
   const headroom = motion.some(({ moving }) => moving) ? 1.12 : 6;
   const top = headroom * motion.reduce((most, { change }) => Math.max(most, change), 1e-9);
   return motion.map(({ half_turn, change, moving }) => {
-    const height = Math.max(0.02, change / top);
+    const height = Math.max(0.06, change / top);
     const box = { x: half_turn + 0.06, width: 0.88, y: 1 - height, height };
     return svg(moving ? "rect.moving" : "rect", box);
   });

@@ -7,7 +7,8 @@ import { deviceName } from "../lib/jobs.js";
 import { poll } from "../lib/timing.js";
 import { notice } from "../lib/widgets.js";
 
-const NO_WORKER = "No worker is running, so jobs will wait. Ask the operator to start one.";
+const NO_WORKER =
+  "No worker is running, so jobs wait. One may be starting; if not, tell the operator.";
 
 function workerWarnings(workers) {
   if (!workers.length) return notice("warning", NO_WORKER);

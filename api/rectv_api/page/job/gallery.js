@@ -28,7 +28,7 @@ export function gallery({ id, sweep, result }, take, signal) {
         "aria-pressed": "false",
         onclick: () => choose(index),
       },
-      h("span.well", { onpointermove: aim }, images[index].element),
+      h("span.well", { onpointermove: aim }, images[index].element, h("span.spinner")),
       h("span", {}, sweep.values.length > 1 ? text : `${label} ${text}`),
     );
   });

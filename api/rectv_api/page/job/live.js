@@ -6,8 +6,10 @@ import { fill, h, region, setText } from "../lib/dom.js";
 import { dotted } from "../lib/format.js";
 import { activity, outlook } from "../lib/jobs.js";
 import { picture } from "../lib/picture.js";
+import { rest } from "../lib/timing.js";
 import { loading, slider } from "../lib/widgets.js";
 
+const PATIENCE_SECONDS = 20;
 const KINDS = { fbp: "First look, by FBP", iterate: "Converging" };
 const WAITING = "Waiting for a worker. The job goes on if you close this page.";
 const PREPARING = "Reading the scan. A first picture will appear here.";
@@ -26,8 +28,10 @@ export function livePanel(signal) {
   let job = null;
   let chosen = null;
   time.element.hidden = true;
-  // Only a hint: the job's own polling reports whatever would make this fail.
-  warnOfWorkers(workers, signal).catch(() => fill(workers));
+  // A service that has just started is given time. Its faults are for the job's own polling to tell.
+  rest(PATIENCE_SECONDS, signal)
+    .then(() => warnOfWorkers(workers, signal))
+    .catch(() => fill(workers));
 
   function showPreview() {
     const { kind, version, frames, row } = job.preview;

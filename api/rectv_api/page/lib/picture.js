@@ -15,6 +15,7 @@ export function picture(alt, signal, onerror = () => {}) {
     const [path, options] = wanted;
     const key = JSON.stringify(wanted);
     if (key === shown) return;
+    element.setAttribute("aria-busy", "true");
     try {
       await display(
         element,
@@ -24,6 +25,7 @@ export function picture(alt, signal, onerror = () => {}) {
     } catch (error) {
       if (!signal.aborted) onerror(error);
     }
+    element.removeAttribute("aria-busy");
   });
 
   return {

@@ -50,7 +50,7 @@ export class Companion {
 
   /** Start on whatever `view` needs. */
   follow(view) {
-    const bytes = view.result.shape.reduce((product, side) => product * side, 4);
+    const { bytes } = view.result;
     const needed = bytes <= MOST_WHOLE_BYTES ? "all" : view.axis === "z" ? view.index : null;
     const slice = view.wipe === null ? null : needed;
     if (slice !== this.#slice) this.#start(slice);
