@@ -52,6 +52,7 @@ class Attempt:
 
     def tell(self, outcome: Callable[[], bool]) -> None:
         """Record how the step ended."""
+        self.lease.confirm()  # which announces the last preview
         if not self.ask(outcome):
             raise StaleClaimError
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import h5py
 import numpy as np
@@ -53,7 +54,6 @@ def _plan(attempt: Attempt) -> None:
             _require_room(attempt, plan)
             site = Worksite.create(attempt, plan, Identity(content, stamp))
         attempt.show(preview_by_fbp(device, scan, site.plan))
-    attempt.lease.confirm()  # which announces the preview
     plan, schedule = site.plan, attempt.service.schedule
     facts = site.folder.name, len(plan.parts), _bytes(plan), plan.warnings
     attempt.tell(lambda: schedule.planned(attempt.claim, *facts))
@@ -122,13 +122,11 @@ def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
         frames, middle = some_frames(len(times)), len(rows) // 2
         images = np.stack([shrunk(volume[frame, middle]) for frame in frames])
         times, rows = times[:], rows[:]
-    if summary.parameters.method == "fbp":
-        attempt.show(Preview("fbp", images, times[frames], rows[middle], []))
-    else:
-        attempt.show(Preview("iterate", images, times[frames], rows[middle], summary.objective))
+    kind: Literal["fbp", "iterate"] = "fbp" if summary.parameters.method == "fbp" else "iterate"
     axes = {"half_turn": times.tolist(), "row": rows.tolist(), "bytes": draft.stat().st_size}
     result = Result.model_validate(summary.model_dump(mode="json") | axes)
     attempt.keep(draft, attempt.job_folder.result)
+    attempt.show(Preview(kind, images, times[frames], rows[middle], summary.objective))
     attempt.tell(lambda: attempt.service.schedule.succeed(attempt.claim, result, summary.warnings))
 
 
