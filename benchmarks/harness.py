@@ -1,12 +1,38 @@
 """What the benchmarks share: timing side by side, and saying what it ran on."""
 
 import platform
+import sys
 import time
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+
+from rectv_core import pipeline
+from rectv_core.devices.select import select_device
+from rectv_core.parameters import Parameters
+from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import make_plan
+from rectv_core.progress import report_nothing
+from rectv_core.scans import Scan, scan_from_arrays
+from rectv_core.simulation import Foam
 from rectv_core.threads import thread_count
+
+RECTV = [sys.executable, "-m", "rectv"]
+
+
+def planned(foam: Foam, **given: Any) -> tuple[Scan, Plan]:
+    parameters, (projections, flats, darks) = Parameters(center=foam.center, **given), foam.counts()
+    scan = scan_from_arrays(projections, foam.degrees, parameters, flats=flats, darks=darks)
+    return scan, make_plan(scan, parameters)
+
+
+def solved(scan: Scan, plan: Plan) -> np.ndarray:
+    volume = np.empty(plan.problem.shape, np.float32)
+    pipeline.run(select_device("cpu"), scan, plan, volume, report_nothing)
+    return volume
 
 
 def best_times(tasks: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:

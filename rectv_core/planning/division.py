@@ -7,9 +7,10 @@ from itertools import pairwise
 from rectv_core.planning.plan import Piece, Problem
 from rectv_core.projection.gridding import LANES
 
-# With these overlaps a part agrees with the undivided solution; benchmarks/division.py measures it.
-_ROW_OVERLAP = 3
-_TIME_OVERLAP = 2.0  # half-turns, and as many frames at least
+# The least overlaps that keep a part within 1% of the undivided solution with room to spare, even at
+# a low dose; benchmarks/overlap.py measures them.
+_ROW_OVERLAP = 2
+_TIME_OVERLAP = 4.0  # half-turns, and as many frames at least
 _FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan
 # Taller slabs would save under a tenth of the work, and leave other workers idle and urgent jobs
 # waiting.
@@ -85,7 +86,7 @@ def divide(workload: Workload, limit: int) -> Division | None:
     if not choices:
         return None
     _, minus_height, length = min(choices)
-    slabs, windows = _cut(slices, -minus_height, row_overlap), _cut(frames, length, frame_overlap)
+    slabs, windows = cut(slices, -minus_height, row_overlap), cut(frames, length, frame_overlap)
     memory = workload.memory(-minus_height, length, len(slabs) * len(windows) > 1)
     return Division(slabs, windows, memory)
 
@@ -105,7 +106,8 @@ def _lengths(total: int, overlap: int) -> list[int]:
     return sorted({total, *(-(-inner // count) + 2 * overlap for count in range(1, inner + 1))})
 
 
-def _cut(total: int, length: int, overlap: int) -> tuple[Piece, ...]:
+def cut(total: int, length: int, overlap: int) -> tuple[Piece, ...]:
+    """`total` slices or frames in even pieces of at most `length`, overlap included."""
     count = _count(total, length, overlap)
     joints = [overlap + (total - 2 * overlap) * piece // count for piece in range(1, count)]
     return tuple(

@@ -1,0 +1,104 @@
+"""Jobs larger than memory: peak memory and time as they grow, and the paper's full size.
+
+python benchmarks/scale.py [growth] [width] [plan]
+"""
+
+import os
+import subprocess
+import sys
+import time
+from dataclasses import dataclass, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from harness import RECTV, machine, planned
+
+from rectv_core.parameters import Parameters
+from rectv_core.planning.planner import make_plan
+from rectv_core.resources import size_in_words
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.simulation import Foam
+
+LIMIT = 200_000_000
+
+
+def job(foam: Foam, *options: str) -> tuple[float, int]:
+    """The seconds and the peak bytes of a whole `rectv reconstruct`."""
+    with TemporaryDirectory() as folder:
+        foam.save(scan := Path(folder, "scan.h5"))
+        started = time.perf_counter()
+        command = [*RECTV, "reconstruct", scan, "-o", Path(folder, "result.h5"), *options]
+        # Through a small parent: a child's peak counts what it inherited before it was replaced.
+        report = (
+            "import os, resource as r, sys; s = os.spawnv(os.P_WAIT, sys.argv[1], sys.argv[1:])"
+        )
+        report += "; print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss); sys.exit(s)"
+        output = subprocess.check_output(
+            [sys.executable, "-c", report, *command], stderr=subprocess.DEVNULL
+        )
+        unit = 1 if os.uname().sysname == "Darwin" else 1024
+        return time.perf_counter() - started, unit * int(output.split()[-1])
+
+
+def growth() -> None:
+    options = f"--memory-limit={LIMIT}", "--iterations=20", "--tolerance=0"
+    tiny = Foam(columns=32, rows=1, half_turns=2, per_half_turn=32)
+    start_up = min(job(tiny, *options)[1] for _ in range(2))
+    print(f"Start-up takes {size_in_words(start_up)}; the limit is {size_in_words(LIMIT)}.")
+    base, first = Foam(columns=96, rows=24, half_turns=20, per_half_turn=64), None
+    for foam in (base, replace(base, rows=240), replace(base, half_turns=200)):
+        parts = len(planned(foam, memory_limit=LIMIT)[1].parts)
+        seconds, peak = job(foam, *options)
+        first = first or seconds
+        print(
+            f"{foam.rows} rows, {foam.half_turns} half-turns, {parts} parts: time x "
+            f"{seconds / first:.1f}, peak beyond start-up {(peak - start_up) / LIMIT:.2f} of the limit"
+        )
+
+
+def width() -> None:
+    foam = Foam(columns=2016, rows=3, per_half_turn=300)
+    seconds, peak = job(foam)
+    print(
+        f"3 rows of 2016 columns, 2400 projections: {seconds:.0f} s, peak {size_in_words(peak)}, "
+        f"planned {size_in_words(planned(foam)[1].memory)}"
+    )
+
+
+@dataclass(frozen=True)
+class Tiled:
+    """One row of a few images, repeated to any size: reading it costs no disk."""
+
+    stack: Stack
+    shape: tuple[int, int, int]
+    dtype = np.dtype(np.uint16)
+
+    def read(self, images: np.ndarray, rows: slice) -> np.ndarray:
+        own, order = np.unique(images % self.stack.shape[0], return_inverse=True)
+        return self.stack.read(own, slice(0, 1))[order].repeat(rows.stop - rows.start, axis=1)
+
+
+def plan() -> None:
+    turn = planned(Foam(columns=2016, rows=1, half_turns=2, per_half_turn=300, motion="still"))[0]
+    times = np.arange(39_000) / 300
+    flats, darks = (
+        (Reference(Tiled(each[0].images, (512, 1800, 2016))),) for each in (turn.flats, turn.darks)
+    )
+    projections = Tiled(turn.projections, (len(times), 1800, 2016))
+    scan = replace(
+        turn, projections=projections, angles=np.pi * times, times=times, flats=flats, darks=darks
+    )
+    started = time.perf_counter()
+    whole = make_plan(scan, Parameters())
+    print(
+        f"39,000 x 1800 x 2016: {len(whole.parts)} parts of {size_in_words(whole.memory)}, planned "
+        f"in {time.perf_counter() - started:.2f} s, with the centre and the weights found"
+    )
+
+
+if __name__ == "__main__":
+    print(machine())
+    chosen = {each.__name__: each for each in (growth, width, plan)}
+    for name in sys.argv[1:] or chosen:
+        chosen[name]()
