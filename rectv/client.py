@@ -24,6 +24,7 @@ Job = dict[str, Any]
 PathLike = str | os.PathLike[str]
 
 _POLL_SECONDS = 0.5
+_INSPECT_SECONDS = 600  # more than the server allows by default
 
 
 def _ignore(*_: object) -> None:
@@ -66,7 +67,8 @@ class Client:
         """
         body = {"scan": os.fspath(scan), "parameters": dict(parameters or {}), **fields}
         key = quote(idempotency_key or str(uuid.uuid4()), safe="/:", errors="backslashreplace")
-        return self._post("/v1/jobs", body, {"Idempotency-Key": key})
+        request = _json(body, {"Idempotency-Key": key})
+        return document(self._connection.request("POST", "/v1/jobs", **request))
 
     def job(self, job_id: str) -> Job:
         return document(self._connection.request("GET", _route(job_id)))
@@ -122,7 +124,8 @@ class Client:
     ) -> dict[str, Any]:
         """What the scan holds, which half-turns move, and what a job on it would take."""
         body = {"scan": os.fspath(scan), "parameters": dict(parameters or {})}
-        return self._post("/v1/scans/inspect", body, {})
+        request = _json(body, {}) | {"timeout": _INSPECT_SECONDS}
+        return document(self._connection.request("POST", "/v1/scans/inspect", **request))
 
     def slice(
         self, job_id: str, *, frame: int = 0, axis: str = "z", index: int | None = None
@@ -169,10 +172,10 @@ class Client:
             if draft.exists() and not draft.stat().st_size:
                 draft.unlink()
 
-    def _post(self, route: str, body: dict[str, Any], headers: dict[str, str]) -> dict[str, Any]:
-        headers = headers | {"Content-Type": "application/json"}
-        content = json.dumps(body, default=_plain)
-        return document(self._connection.request("POST", route, content=content, headers=headers))
+
+def _json(body: dict[str, Any], headers: dict[str, str]) -> dict[str, Any]:
+    content = json.dumps(body, default=_plain)
+    return {"content": content, "headers": headers | {"Content-Type": "application/json"}}
 
 
 def _route(job_id: str) -> str:

@@ -20,8 +20,7 @@ Outcome = TypeVar("Outcome")
 
 _DEFAULT_URL = "http://127.0.0.1:8000"
 _PASSING = (502, 503, 504)
-# Longer than the server gives an inspection by default.
-_TIMEOUT = httpx.Timeout(300, connect=10)
+_TIMEOUT = httpx.Timeout(60, connect=10)
 
 
 class ServiceError(RectvError):

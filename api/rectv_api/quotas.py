@@ -46,19 +46,18 @@ class Quotas:
             queued_jobs=None if user.is_operator else settings.max_user_jobs,
         )
 
-    def room_for_results(self, user: User) -> int | None:
-        """The bytes that all this user's results may take."""
-        most = self.limits(user).storage_bytes
-        return None if most is None else most - self._uploaded(user)
-
-    def admit_job(self, user: User) -> None:
-        most = self.limits(user).storage_bytes
-        if most is not None and (stored := self._stored(user)) >= most:
+    def admit_job(self, user: User) -> int | None:
+        """The bytes that all this user's results may take. Refuses a user who has no room left."""
+        if (most := self.limits(user).storage_bytes) is None:
+            return None
+        uploaded = sum(self._upload_sizes(user))
+        if (stored := uploaded + self._service.stored_bytes(user.name)) >= most:
             raise HTTPException(
                 403,
                 f"Your uploads and results take {size_in_words(stored)}, and your storage limit is "
                 f"{size_in_words(most)}. Delete some to make room for a result.",
             )
+        return most - uploaded
 
     def admit_upload(self, user: User, size: int) -> None:
         limits, refused = self.limits(user), f"An upload of {size_in_words(size)} is too large:"
@@ -68,7 +67,12 @@ class Quotas:
                 f"{refused} the limit is {size_in_words(limits.upload_bytes)}. "
                 "Ask the operator to put the scan in a data root.",
             )
-        if (most := limits.storage_bytes) and (stored := self._stored(user)) + size > most:
+        if len(sizes := self._upload_sizes(user)) >= _MOST_UPLOADS:
+            raise HTTPException(
+                403, f"You have {_MOST_UPLOADS} uploads, which is the limit. Delete some."
+            )
+        stored = sum(sizes) + self._service.stored_bytes(user.name)
+        if (most := limits.storage_bytes) and stored + size > most:
             raise HTTPException(
                 413,
                 f"{refused} your uploads and results already take {size_in_words(stored)} of your "
@@ -78,13 +82,6 @@ class Quotas:
             raise HTTPException(
                 413, f"{refused} the server's disk has {size_in_words(free)} free. Free some space."
             )
-        if sum(upload.owner == user.name for upload in self._uploads.all()) >= _MOST_UPLOADS:
-            raise HTTPException(
-                403, f"You have {_MOST_UPLOADS} uploads, which is the limit. Delete some."
-            )
 
-    def _stored(self, user: User) -> int:
-        return self._uploaded(user) + self._service.stored_bytes(user.name)
-
-    def _uploaded(self, user: User) -> int:
-        return sum(upload.bytes for upload in self._uploads.all() if upload.owner == user.name)
+    def _upload_sizes(self, user: User) -> list[int]:
+        return [upload.bytes for upload in self._uploads.all() if upload.owner == user.name]

@@ -2,7 +2,8 @@
 
 import math
 import signal
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 from typing import TypeVar
 
 import anyio
@@ -32,7 +33,6 @@ class Readers:
         self, work: Callable[[Scan, Parameters], Outcome], source: Source, parameters: Parameters
     ) -> Outcome:
         """What `work`, which must pickle, makes of the scan."""
-        await self._take_turn()
         try:
             with anyio.fail_after(self._seconds):
                 task = work, source, parameters, self._seconds
@@ -49,16 +49,20 @@ class Readers:
                 f"Reading {source.path.name} crashed: the file is damaged, or needs more memory "
                 "than the server has. Check it with `rectv inspect`."
             ) from None
-        finally:
-            self._turns.release()
 
-    async def _take_turn(self) -> None:
+    @asynccontextmanager
+    async def turn(self) -> AsyncIterator[None]:
+        """Wait for a free process, so that the wait does not count against the reading."""
         try:
             with anyio.fail_after(self._seconds):
                 await self._turns.acquire()
         except TimeoutError:
             detail = "The server is busy reading other scans. Try again shortly."
             raise HTTPException(429, detail, {"Retry-After": "10"}) from None
+        try:
+            yield
+        finally:
+            self._turns.release()
 
 
 def png_of(scan: Scan, parameters: Parameters, kind: ImageKind, index: int | None) -> bytes:

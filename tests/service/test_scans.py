@@ -96,7 +96,7 @@ def test_links_inside_a_scan_stay_inside_the_token_or_the_upload(new_user, data,
         file["exchange/data"] = h5py.ExternalLink(str(data / "scan.h5"), "/exchange/data")
     narrow, wide = new_user(own), new_user()
     assert wide.post("/v1/scans/image", json={"scan": str(own / "mine.h5")}).status_code == 200
-    uploaded = wide.upload((own / "mine.h5").read_bytes())["scan"]
+    uploaded = wide.upload((own / "mine.h5").read_bytes(), "mine.h5")["scan"]
     for user, scan in ((narrow, "mine.h5"), (wide, uploaded)):
         problem(user.post("/v1/scans/image", json={"scan": scan}), 403)
         job = user.wait(user.submit(scan))
@@ -110,7 +110,7 @@ def test_links_inside_a_scan_stay_inside_the_token_or_the_upload(new_user, data,
 def test_a_home_inside_a_data_root_stays_private(new_user, home, data, finished):
     user = new_user()
     upload = new_user().upload((data / "scan.h5").read_bytes())
-    assert set(names(user, home)) <= {"scans", "serve.lock"}
+    assert set(names(user, home)) <= {"id", "scans", "serve.lock"}
     for secret in (home / "api-key", *home.glob(f"*/{upload['id']}/data/*"), home / "jobs"):
         problem(user.post("/v1/jobs", json={"scan": str(secret)}), 403)
         body = {"scan": "scan.h5", "parameters": {"angles": {"file": str(secret)}}}

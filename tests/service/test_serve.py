@@ -71,7 +71,8 @@ def test_the_roles_run_apart_on_an_outside_redis(redis_url, data, tmp_path):
             api.solving(endless)
             worker.terminate()
             assert worker.wait(30) == 0
-        assert "stopped" in api.job(endless)["message"]
+        assert "Waiting for a worker" in api.job(endless)["message"]
+        assert api.key not in api.greeting
         Redis.from_url(redis_url).shutdown(nosave=True)
         problem(api.get("/healthz"), 503)
         assert (

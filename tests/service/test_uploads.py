@@ -4,6 +4,7 @@ import random
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from http.client import HTTPConnection
+from pathlib import Path
 
 import pytest
 
@@ -90,6 +91,16 @@ def test_a_body_that_overruns_does_not_complete_the_upload(user, body):
     assert send(user, route, 0, bytes(10)).json()["offset"] == 10
 
 
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_named_and_the_upload_goes_on_later(user, home):
+    begun = begin(user, 10)
+    (file,) = home.glob(f"uploads/{begun.json()['id']}/data/*")
+    file.unlink(), file.symlink_to("/dev/full")
+    assert "full" in problem(send(user, begun.headers["location"], 0, bytes(10)), 507)["detail"]
+    file.unlink(), file.touch()
+    assert send(user, begun.headers["location"], 0, bytes(10)).json()["offset"] == 10
+
+
 @pytest.mark.parametrize("name", ["../../api-key", "..", "<b>泡</b>\r\n.h5", "\0", "é" * 1000])
 def test_a_name_stays_text(user, home, name):
     upload = user.upload(b"content", name)
@@ -112,9 +123,9 @@ def test_size_and_storage_are_limited_before_a_byte_is_sent_even_in_a_race(user,
     assert "30 MB" in problem(user.post("/v1/jobs", json={"scan": "scan.h5"}), 403)["detail"]
     user.delete(f"/v1/uploads/{user.get('/v1/uploads').json()['uploads'][0]['id']}")
     job = user.succeeded(user.submit())
-    assert "storage limit" in user.wait(user.submit(parameters={"frames": 2000}))["message"]
     problem(begin(user, 15 * MB), 413)
-    assert begin(user, 15 * MB - job["result"]["bytes"]).status_code == 201
+    assert begin(user, 15 * MB - job["result"]["bytes"] - 1).status_code == 201
+    assert "storage limit" in user.wait(user.submit())["message"]
 
 
 def test_queued_jobs_are_limited_but_for_the_operator(user, server):

@@ -76,7 +76,7 @@ def _submit(api: Context, user: User, submission: Submission, key: str | None) -
         check_callback_url(submission.callback.url, api.settings.callback_hosts)
     source = api.sources.find(submission.scan, user, awaited=bool(submission.wait_for_scan))
     source.require_inside(submission.parameters)
-    api.quotas.admit_job(user)
+    most_bytes = api.quotas.admit_job(user)
     return api.service.submit(
         submission,
         owner=user.name,
@@ -84,5 +84,5 @@ def _submit(api: Context, user: User, submission: Submission, key: str | None) -
         roots=source.roots,
         idempotency_key=key,
         most_queued=api.quotas.limits(user).queued_jobs,
-        most_bytes=api.quotas.room_for_results(user),
+        most_bytes=most_bytes,
     )

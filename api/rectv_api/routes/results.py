@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Response
+from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from rectv_api.dependencies import Api, OwnJob
@@ -54,6 +54,7 @@ async def get_result(
     job: OwnJob,
     result: ResultFile,
     api: Api,
+    request: Request,
     format: Annotated[
         Literal["hdf5", "tiff", "ome-zarr"], Query(description="The last two come as a zip.")
     ] = "hdf5",
@@ -62,7 +63,9 @@ async def get_result(
     name = _attachment(job, _ENDINGS[format])
     if format == "hdf5":
         return Download(result, headers=name, media_type=_HDF5)
-    blocks = await api.exporting.run(zipped, result, format)
+    blocks = (
+        iter(()) if request.method == "HEAD" else await api.exporting.run(zipped, result, format)
+    )
     return StreamingResponse(api.exporting.stream(blocks), headers=name, media_type=_ZIP)
 
 

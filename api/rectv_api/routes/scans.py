@@ -1,20 +1,23 @@
 """Finding a scan, and looking at it before a job is spent on it."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field
 
 from rectv_api.browsing import Listing, list_folder, list_roots
+from rectv_api.context import Context
 from rectv_api.demo import DEMO, demo_file
 from rectv_api.dependencies import Api, Caller
-from rectv_api.readers import png_of
+from rectv_api.readers import Outcome, png_of
 from rectv_api.responses import PLANE_TYPES, content
 from rectv_core.inspection import ImageKind, Inspection, inspect_scan
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Index, Model
 from rectv_core.parameters.source import Name
+from rectv_core.scans import Scan
 
 router = APIRouter(prefix="/v1", tags=["scans"])
 
@@ -55,18 +58,15 @@ async def list_files(
 
 
 @router.post("/scans/inspect")
-async def inspect(request: ScanRequest, api: Api, user: Caller) -> Inspection:
+async def inspect(asked: ScanRequest, api: Api, request: Request) -> Inspection:
     """What a scan holds, which half-turns move, and what a job on it would take."""
-    source = await api.filing.run(api.sources.find, request.scan, user)
-    return await api.readers.read(inspect_scan, source, request.parameters)
+    return await _read(inspect_scan, asked, api, request)
 
 
 @router.post("/scans/image", response_class=Response, responses=content(PLANE_TYPES["png"]))
-async def draw_scan(request: ImageRequest, api: Api, user: Caller) -> Response:
+async def draw_scan(asked: ImageRequest, api: Api, request: Request) -> Response:
     """A projection or a sinogram, as line integrals."""
-    source = await api.filing.run(api.sources.find, request.scan, user)
-    draw = partial(png_of, kind=request.kind, index=request.index)
-    image = await api.readers.read(draw, source, request.parameters)
+    image = await _read(partial(png_of, kind=asked.kind, index=asked.index), asked, api, request)
     return Response(image, media_type=PLANE_TYPES["png"])
 
 
@@ -75,3 +75,13 @@ async def make_demo(api: Api) -> ScanName:
     """A simulated scan of moving bubbles, which every user may read."""
     await api.filing.run(demo_file, api.service.home)
     return ScanName(scan=DEMO)
+
+
+async def _read(
+    work: Callable[[Scan, Parameters], Outcome], asked: ScanRequest, api: Context, request: Request
+) -> Outcome:
+    source = await api.filing.run(api.sources.find, asked.scan, request.state.user)
+    async with api.readers.turn():
+        if await request.is_disconnected():  # the page drops a request when a field is edited
+            raise HTTPException(400, "The request was abandoned.")
+        return await api.readers.read(work, source, asked.parameters)

@@ -21,6 +21,7 @@ class Health(Described):
     status: Literal["ok"]
 
 
+@open_router.head("/healthz", include_in_schema=False)
 @open_router.get("/healthz")
 def check_health(api: Api) -> Health:
     """200 when the API and its broker both answer. Needs no key."""
