@@ -65,13 +65,21 @@ class ImageSource(Model):
     dataset: Name | None = None
     """The HDF5 dataset of images, in `file` or else in the scan."""
 
+    entries: Span | None = None
+    """`[start, stop)` of the images in `file` or `dataset`, or else of the scan's own frames."""
+
     constant: Annotated[float, Field(ge=0, le=1e30), NUMERIC] | None = None
     """The same count in every pixel."""
 
+    @property
+    def among_projections(self) -> bool:
+        """Whether the images lie, unmarked, in the stack of projections."""
+        return bool(self.entries and not (self.file or self.dataset))
+
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if bool(self.file or self.dataset) == (self.constant is not None):
-            raise ValueError("give either a `constant`, or a `file` or `dataset`")
+        if bool(self.file or self.dataset or self.entries) == (self.constant is not None):
+            raise ValueError("give either a `constant`, or a `file`, `dataset` or `entries`")
         return self
 
 
@@ -101,7 +109,7 @@ class SourceParameters(Model):
     """The HDF5 dataset that marks each frame: 0 projection, 1 flat, 2 dark, 3 invalid."""
 
     entry: Name | None = None
-    """The NXtomo entry to read, or a pattern such as `entry*` for several to join."""
+    """The NXtomo entry or Bliss scan to read, or a pattern such as `entry*` of entries to join."""
 
     axes: Axes | None = None
     """The order of the stored projections' axes. As labelled, or else `theta:y:x`, when absent."""

@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recording_of_array
+from rectv_core.scans.neighbours import scan_in
 from rectv_core.scans.roots import locate
 from rectv_core.scans.scan import Reference, Scan, Stack
 from rectv_core.scans.sources import Sources
+from rectv_core.scans.staging import staged
 
 __all__ = ["Reference", "Scan", "Stack", "open_scan", "scan_from_arrays"]
 
@@ -21,10 +23,13 @@ def open_scan(
 ) -> Iterator[Scan]:
     """Open a file or a folder, reading no file outside `roots` and hardly any pixels."""
     path = locate(path, roots)
+    if path.is_dir():
+        path = scan_in(path, roots)
     with closing(Sources(path, roots)) as sources:
         recording = sources.read(path, parameters)
         sources.override(recording, parameters)
-        yield assemble(recording, parameters)
+        with staged(assemble(recording, parameters), recording.grain) as scan:
+            yield scan
 
 
 def scan_from_arrays(

@@ -1,15 +1,18 @@
 """Settling the angle and the time of each projection, and which projections count."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.angle_units import detect_unit
-from rectv_core.scans.recording import PROJECTION, Recording, StoredAngles
-from rectv_core.scans.rotation import count_return_views, unwrap
-from rectv_core.scans.scan import usual_step
-from rectv_core.scans.stacks import middle_rows
+from rectv_core.scans.likeness import distance, outlines
+from rectv_core.scans.recording import Recording, StoredAngles
+from rectv_core.scans.rotation import count_return_views, find_glitches, unwrap
+from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.stacks import runs
 
 _REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
 _LEAST_DEGREES = 10
@@ -23,26 +26,49 @@ def settle_angles(
     wanted = _wanted(recording, parameters)
     known = np.isfinite(degrees)
     _leave_out(recording, wanted, ~known, "that have no finite angle")
-    # Views that are left out still show how far the stage went, unless one is a lone glitch.
-    lone = ~wanted & np.append(False, wanted[:-1]) & np.append(wanted[1:], False)
-    path = np.flatnonzero(known & ~lone)
+    _require_two(wanted)
+    if len(path := np.flatnonzero(known)) > 2:
+        known[path[find_glitches(degrees[path])]] = False
+        _leave_out(recording, wanted, ~known, "whose angles lie far from their neighbours'")
+    path = np.flatnonzero(known & ~_short_gaps(wanted, degrees))
     _require_two(wanted)
     if returns := count_return_views(degrees[path]):
         path, returned = path[:-returns], np.arange(len(wanted)) >= path[-returns]
         _leave_out(recording, wanted, returned, "at the end whose angles jump back")
         _require_two(wanted)
 
-    def resembles(view: int, previous: int, twin: int) -> bool:
-        stack = recording.projections
-        images = stack.read(path[[twin, previous, view]], middle_rows(stack)).astype(float)
-        to_twin, to_previous = np.nansum(np.abs(images[:2] - images[2]), axis=(1, 2))
-        return bool(to_previous < to_twin)
-
-    rotation = unwrap(degrees[path], resembles)
+    stack = recording.projections
+    rotation = unwrap(degrees[path], lambda views: _goes_on(stack, path, degrees, views))
     recording.warnings += [*rotation.warnings, *_coverage_warnings(rotation.times)]
     used = wanted[path]
     # Rounding gives the same bits whether the angles were stored wrapped, in radians or not.
     return path[used], np.radians(np.round(rotation.degrees[used], 9)), rotation.times[used]
+
+
+def _short_gaps(wanted: Array, degrees: Floats) -> Array:
+    """Views left out whose angles, which may be wrong, are not needed to follow the stage."""
+    step = usual_step(np.abs(np.diff(degrees[wanted])))
+    gaps = np.zeros(len(wanted), bool)
+    for run in runs(wanted)[1:]:  # views at the start still set the time
+        gaps[run] = not wanted[run.start] and (run.stop - run.start) * step < 90
+    return gaps
+
+
+def _goes_on(stack: Stack, path: Indices, degrees: Floats, restarts: Indices) -> bool:
+    """Whether the views at which the angles start again follow on from those before them.
+
+    If the stage went back instead, they are nearer to the earlier views at the same angles.
+    """
+    angles, chosen = degrees[path], restarts[:8]
+    twins = [
+        start + np.argmin(np.abs(angles[start:stop] - angles[stop]))
+        for start, stop in pairwise([0, *chosen])
+    ]
+    earlier, before, after, twin = outlines(
+        stack, path[np.array([np.maximum(chosen - 2, 0), chosen - 1, chosen, twins])]
+    )
+    usual = distance(earlier, before)
+    return distance(before, after) - usual < (distance(twin, after) - usual) / 3
 
 
 def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
@@ -53,13 +79,17 @@ def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
         listed = StoredAngles(np.array(given.degrees), "`angles.degrees`")
         return _turning(_for_projections(listed, recording, None), listed.source)
     if (stored := recording.angles) is None:
-        raise ScanError(f"The scan has no angles. {_REMEDY}")
+        raise ScanError(
+            f"The scan has no angles for its {recording.projections.shape[0]} projections. Set "
+            '`angles` to {"per_half_turn": N}, with N projections to each 180°, or to a list: '
+            '{"file": "angles.txt"}, {"dataset": "/path"} or {"degrees": [...]}.'
+        )
     numbers = _for_projections(stored, recording, given.entries if given else None)
     finite = _turning(numbers, stored.source)[np.isfinite(numbers)]
     unit = parameters.angle_unit or stored.unit
     if unit is None:
         unit = recording.settled["angle_unit"] = detect_unit(
-            finite, stored.source, recording.warnings
+            numbers, recording.projections, stored.source, recording.warnings
         )
     elif parameters.angle_unit is None:
         _check_label(stored, finite, recording.warnings)
@@ -92,7 +122,7 @@ def _check_label(stored: StoredAngles, numbers: Floats, warnings: list[str]) -> 
 def _for_projections(
     stored: StoredAngles, recording: Recording, entries: tuple[int, int] | None
 ) -> Floats:
-    numbers, keys = stored.numbers, recording.keys
+    numbers = stored.numbers
     count, *sides = recording.projections.shape
     if entries:
         if entries[1] > len(numbers) or entries[1] - entries[0] != count:
@@ -102,10 +132,8 @@ def _for_projections(
                 f"{stored.source}, one for each projection",
             )
         return numbers[slice(*entries)]
-    if len(numbers) == count:
-        return numbers
-    if keys is not None and len(numbers) == len(keys):
-        return numbers[keys == PROJECTION]
+    if (fitting := recording.of_projections(numbers)) is not None:
+        return fitting
     if len(numbers) in sides:
         remedy = "If the projections lie along another axis, set `axes`; else set `angles`."
     elif len(numbers) > count:
@@ -160,11 +188,6 @@ def _coverage_warnings(times: Floats) -> list[str]:
     steps = np.diff(times)
     step = usual_step(steps)
     warnings = []
-    if times[-1] + step < 0.95:
-        warnings.append(
-            f"The angles cover only {180 * times[-1]:.3g}° of the 180° that a slice needs. "
-            "If that is not so, check `angles` and `angle_unit`."
-        )
     if step > 0.25:
         warnings.append(
             f"Time follows the angle, so a half-turn holds only {1 / step:.2g} views. "

@@ -9,7 +9,7 @@ from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.angles import settle_angles
 from rectv_core.scans.recording import Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference, Scan
-from rectv_core.scans.stacks import STANDARD_AXES, images_like, select, stack_of, uniform
+from rectv_core.scans.stacks import STANDARD_AXES, Sliceable, images_like, select, stack_of, uniform
 from rectv_core.scans.values import settle_values
 
 
@@ -17,7 +17,8 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     if (count := recording.projections.shape[0]) < 2:
         raise ScanError(
             f"The scan has {count} projections, too few to reconstruct. Give a stack of "
-            "projections or, if each is a file of its own, their folder."
+            "projections or, if each is a file of its own, their folder. If the image is a "
+            'sinogram, set `axes` to "y:theta:x".'
         )
     used, angles, times = settle_angles(recording, parameters)
     values = settle_values(recording, parameters)
@@ -52,7 +53,9 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     )
 
 
-def recording_of_array(projections: Array, name: str, parameters: SourceParameters) -> Recording:
+def recording_of_array(
+    projections: Sliceable, name: str, parameters: SourceParameters
+) -> Recording:
     axes = parameters.axes or STANDARD_AXES
     return Recording("arrays", stack_of(projections, name, axes), axes)
 

@@ -1,4 +1,4 @@
-"""Folders of TIFF files, and the flats, darks and angles that lie beside a scan."""
+"""Folders of TIFF files."""
 
 import os
 import re
@@ -11,22 +11,14 @@ import numpy as np
 from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans import names
-from rectv_core.scans.recording import (
-    DARK,
-    FLAT,
-    PROJECTION,
-    Recording,
-    Role,
-    StoredAngles,
-    needed_roles,
-)
+from rectv_core.scans.logs import apply_logs
+from rectv_core.scans.recording import Recording, Role, needed_roles
 from rectv_core.scans.roots import Roots, locate
-from rectv_core.scans.scan import Reference, Stack
-from rectv_core.scans.stacks import STANDARD_AXES, mismatch, reordered
-from rectv_core.scans.tiff import tiff_stack
+from rectv_core.scans.scan import Reference
+from rectv_core.scans.stacks import STANDARD_AXES, grain_of, pages_like, reordered
+from rectv_core.scans.tiff import compressed_chunks, tiff_stack
 
 TIFF_SUFFIXES = (".tif", ".tiff")
-ANGLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".npy")
 
 
 def list_folder(folder: Path) -> list[str]:
@@ -42,8 +34,25 @@ def tiffs_in(folder: Path) -> list[str]:
     return [name for name in list_folder(folder) if name.lower().endswith(TIFF_SUFFIXES)]
 
 
+def tiffs_under(folder: Path, roots: Roots) -> list[str]:
+    """The TIFFs in a located folder and in its subfolders, relative to it."""
+    files = []
+    for name in list_folder(folder):
+        if name.lower().endswith(TIFF_SUFFIXES):
+            files.append(name)
+        elif (folder / name).is_symlink() or (folder / name).is_dir():
+            try:
+                inner = locate(folder / name, roots)
+                files += [f"{name}/{each}" for each in tiffs_in(inner)] if inner.is_dir() else []
+            except ScanError:
+                found = names.words(name)
+                if names.role_of(found) or found & names.PROJECTIONS:
+                    raise
+    return files
+
+
 def read_folder(folder: Path, parameters: SourceParameters, roots: Roots) -> Recording:
-    series = _series(folder, roots, parameters.projections)
+    series = _series(tiffs_under(folder, roots))
     warnings: list[str] = []
     if pattern := parameters.projections:
         files = [name for group in series.values() for name in group if _matches(name, pattern)]
@@ -56,59 +65,38 @@ def read_folder(folder: Path, parameters: SourceParameters, roots: Roots) -> Rec
     paths = [folder / name for name in files]
     recording = recording_of_tiffs(paths, parameters, roots)
     recording.warnings += [*warnings, *_numbering_warnings(files)]
-    _apply_tomcat_log(recording, paths[0].parent, roots)
-    own, taken = names.words(_pattern(files[0])), set(files)
+    beside = locate(paths[0].parent, roots)
+    apply_logs(recording, [beside / name for name in list_folder(beside)], roots)
+    for (role, position, name), group in _references(series, files, recording).items():
+        if role in needed_roles(parameters):
+            pages = tiff_stack([folder / each for each in group], roots)
+            images = pages_like(pages, name, recording.projections, recording.axes)
+            recording.add(role, Reference(images, position), name)
+    return recording
+
+
+def _references(
+    series: dict[str, list[str]], projections: list[str], recording: Recording
+) -> dict[tuple[Role, int, str], list[str]]:
+    """The files of each set of flats or darks, by its role, position and pattern."""
+    own, taken = names.words(_pattern(projections[0])), set(projections)
+    sets = defaultdict(list)
     for pattern, group in series.items():
         found = names.words(pattern) - own
-        role = names.role_of(found)
-        if role is None or role not in needed_roles(parameters) or group[0] in taken:
-            continue
-        images = tiff_stack([folder / name for name in group], roots)
-        add_reference(recording, role, images, pattern, after=bool(found & names.AFTER))
-    return recording
+        if (role := names.role_of(found)) and group[0] not in taken:
+            usual = role, recording.end(found & names.AFTER)
+            for name in group:
+                sets[*(names.als_reference(name) or usual), pattern].append(name)
+    return sets
 
 
 def recording_of_tiffs(paths: list[Path], parameters: SourceParameters, roots: Roots) -> Recording:
     axes = parameters.axes or STANDARD_AXES
-    for path in filter(Path.is_symlink, paths):
-        locate(path, roots)
-    return Recording("TIFF", reordered(tiff_stack(paths, roots), paths[0].name, axes), axes)
-
-
-def add_reference(recording: Recording, role: Role, images: Stack, name: str, after: bool) -> None:
-    if images.shape[1:] != recording.projections.shape[1:]:
-        raise mismatch(name, images.shape, recording.projections)
-    position = recording.projections.shape[0] if after else 0
-    recording.references[role].append(Reference(images, position))
-
-
-def angle_files(listed: list[str]) -> list[str]:
-    return [
-        name
-        for name in listed
-        if name.lower().endswith(ANGLE_SUFFIXES) and names.words(name) & names.ANGLES
-    ]
-
-
-def companions(scan: Path) -> dict[str, set[str]]:
-    """Neighbours named for a part of this scan and of no other, with the words that say which.
-
-    Beside `rock_07.tif` these are `flat.tif` and `rock_07_dark.tif`, but not `rock_08_dark.tif`.
-    """
-    own = _tokens(scan.stem) - names.PROJECTIONS
-    found = {}
-    for name in list_folder(scan.parent):
-        tokens = _tokens(Path(name).stem)
-        extra = {token for token in tokens - own if own & tokens or not token.isdigit()}
-        telling = {word for word in extra if names.role_of([word]) or word in names.ANGLES}
-        neutral = names.BEFORE | names.AFTER | {"field", "fields", "deg", "rad"}
-        if telling and not extra - telling - neutral and (own <= tokens or not own & tokens):
-            found[name] = extra
-    return found
-
-
-def _tokens(stem: str) -> set[str]:
-    return names.words(stem) | set(re.findall(r"[0-9]+", stem))
+    for path in filter(os.path.islink, paths):
+        locate(path, roots)  # so that a bad link is refused now, not hours into the job
+    projections = reordered(tiff_stack(paths, roots), paths[0].name, axes)
+    grain = grain_of(compressed_chunks(locate(paths[0], roots)), axes)
+    return Recording("TIFF", projections, axes, grain)
 
 
 def _matches(name: str, pattern: str) -> bool:
@@ -121,20 +109,8 @@ def _pattern(name: str) -> str:
     return folder + slash + re.sub(r"[0-9]+(?=[^0-9]*$)", "*", file)
 
 
-def _series(folder: Path, roots: Roots, pattern: str | None) -> dict[str, list[str]]:
-    """The TIFFs in a folder and its subfolders, grouped by name."""
-    files = []
-    for name in list_folder(folder):
-        if name.lower().endswith(TIFF_SUFFIXES):
-            files.append(name)
-        elif (folder / name).is_dir() or (folder / name).is_symlink():
-            try:
-                inner = locate(folder / name, roots)
-                files += [f"{name}/{each}" for each in tiffs_in(inner)] if inner.is_dir() else []
-            except ScanError:
-                found = names.words(name)
-                if names.role_of(found) or (found & names.PROJECTIONS and not pattern):
-                    raise
+def _series(files: list[str]) -> dict[str, list[str]]:
+    """Files grouped by name."""
     series = defaultdict(list)
     for name in files:
         series[_pattern(name)].append(name)
@@ -147,16 +123,12 @@ def _series(folder: Path, roots: Roots, pattern: str | None) -> dict[str, list[s
 
 
 def _projection_series(folder: Path, series: dict[str, list[str]], warnings: list[str]) -> str:
-    if not series:
-        raise ScanError(
-            f"{folder.name} is not a scan: it is a folder with no TIFF files. It holds "
-            f"{names.listing(list_folder(folder)) or 'nothing'}. Give the scan's own file."
-        )
     # Words in every name are the sample's, even `white`.
     common = set.intersection(*map(names.words, series))
     plain = [each for each in series if not names.role_of(names.words(each) - common)]
-    if not plain:
-        plain = [max(series, key=lambda each: len(series[each]))]
+    longest = max(series, key=lambda each: len(series[each]))
+    if max((len(series[each]) for each in plain), default=0) < min(3, len(series[longest])):
+        plain.append(longest)  # the only other images are a snapshot or two
     largest = max(len(series[each]) for each in plain)
     likely = [each for each in plain if len(series[each]) * 10 > largest]
     likely = [each for each in likely if _named_projections(each, common)] or likely
@@ -187,41 +159,3 @@ def _numbering_warnings(files: list[str]) -> list[str]:
         f"The files' numbers skip in {len(gaps)} places, first after {files[gaps[0]]}. "
         "The angles must skip the missing projections too."
     ]
-
-
-def _apply_tomcat_log(recording: Recording, folder: Path, roots: Roots) -> None:
-    """TOMCAT numbers darks, flats, projections and flats as one series, and logs the counts."""
-    logs = [name for name in list_folder(folder) if name.endswith(".log")]
-    if len(logs) != 1:
-        return
-    try:
-        with locate(folder / logs[0], roots).open(errors="replace") as file:
-            text = file.read(1 << 16)
-    except (ScanError, OSError):
-        return
-    pairs = re.findall(
-        r"^([A-Za-z][A-Za-z -]{1,40})[^:\n]{0,40}: *(-?\d{1,7}(?:\.\d+)?)\s*$", text, re.M
-    )
-    log = {name.strip().lower(): float(number) for name, number in pairs}
-    try:
-        darks, flats, views = (
-            int(log[f"number of {x}"]) for x in ("darks", "flats", "projections")
-        )
-    except KeyError:
-        return
-    after = recording.projections.shape[0] - darks - flats - views
-    if after not in (0, flats) or min(darks, flats, views) < 0:
-        raise ScanError(
-            f"{logs[0]} lists {darks} darks, {flats} flats and {views} projections, but there are "
-            f"{recording.projections.shape[0]} images. If they are still being copied, wait."
-        )
-    keys = np.repeat([DARK, FLAT, PROJECTION, FLAT], [darks, flats, views, after])
-    recording.sort_frames(keys, logs[0])
-    if step := log.get("angular step"):
-        degrees = log.get("rot y min position", 0) + step * np.arange(views)
-        if sweep := log.get("rot y max position", 0) - degrees[0]:
-            # The logged step is rounded; the end points are not.
-            exact = np.linspace(degrees[0], degrees[0] + sweep, views)
-            degrees = exact if abs(sweep / max(1, views - 1) - step) < 1e-3 else degrees
-        recording.angles = StoredAngles(degrees, logs[0], "degrees")
-    recording.pixel_size_um = log.get("actual pixel size")

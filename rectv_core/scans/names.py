@@ -6,17 +6,17 @@ from collections.abc import Iterable
 from rectv_core.scans.recording import Role
 
 _ROLES: dict[Role, re.Pattern[str]] = {
-    "darks": re.compile(r"dark(s|fields?|end|hst)?|d[cfk]|.*drk"),
+    "darks": re.compile(r"dar|dark(s|fields?|end|hst)?|d[cfk]|.*drk"),
     "flats": re.compile(
-        r"(flat|white|bright)(s|fields?)?|ref(s|hst|erences?)?|bg|ff|ob|openbeam|background|.*bak"
+        r"(flat|white|bright)(s|fields?)?|ref(s|hst|erences?)?|bk?g|ff|ob|openbeam|background|.*bak"
     ),
 }
 AFTER = {"after", "post", "end", "final", "darkend"}
-BEFORE = {"before", "pre", "start", "initial"}
+NEUTRAL = AFTER | {"before", "pre", "start", "initial", "field", "fields", "deg", "rad", "avg"}
 ANGLES = {"angle", "angles", "theta", "thetas", "rot", "rotation", "omega", "degrees"}
 PROJECTIONS = {
     *("proj", "projs", "projection", "projections", "tomo", "radio", "radios"),
-    *("raw", "tif", "tiff", "tiffs", "data", "images"),
+    *("raw", "tif", "tiff", "tiffs", "data", "images", "img"),
 }
 
 
@@ -28,6 +28,18 @@ def role_of(found: Iterable[str]) -> Role | None:
     """Whether some words of a name mark flats or darks."""
     found = list(found)
     return next((role for role, rule in _ROLES.items() if any(map(rule.fullmatch, found))), None)
+
+
+def is_angle(name: str) -> bool:
+    """Whether a name is that of a list of angles, or of a rotation stage such as `hrsrot`."""
+    return any(word in ANGLES or word.endswith(("rot", "rz", "theta")) for word in words(name))
+
+
+def als_reference(name: str) -> tuple[Role, int] | None:
+    """The role and position of a flat or dark that ALS named for the projection it was taken at."""
+    if not (match := re.search(r"(bak|drk)_\d+_(\d{1,9})\.tif$", name)):
+        return None
+    return "flats" if match[1] == "bak" else "darks", int(match[2]) and int(match[2]) + 1
 
 
 def natural(name: str) -> list[str | int]:

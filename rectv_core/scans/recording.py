@@ -9,7 +9,7 @@ from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.errors import ScanError
 from rectv_core.parameters.source import AngleUnit, Axes, SourceParameters
 from rectv_core.scans.scan import Reference, Stack
-from rectv_core.scans.stacks import STANDARD_AXES, runs, select
+from rectv_core.scans.stacks import STANDARD_AXES, Grain, mismatch, runs, select
 
 Role = Literal["flats", "darks"]
 
@@ -31,6 +31,7 @@ class Recording:
     format: str
     projections: Stack
     axes: Axes = STANDARD_AXES
+    grain: Grain | None = None  # unless the images are stored as they are
     angles: StoredAngles | None = None  # for each projection, or for each frame that has a key
     keys: Indices | None = None  # where projections, flats and darks share one stack
     references: dict[Role, list[Reference]] = field(
@@ -43,6 +44,21 @@ class Recording:
     seconds: Floats | None = None  # when each projection was taken
     warnings: list[str] = field(default_factory=list)
     settled: dict[str, Any] = field(default_factory=dict)
+
+    def add(self, role: Role, reference: Reference, name: str) -> None:
+        if reference.images.shape[1:] != self.projections.shape[1:]:
+            raise mismatch(name, reference.images.shape, self.projections)
+        self.references[role].append(reference)
+
+    def end(self, after: object) -> int:
+        """The position of flats or darks taken after the projections, or else before them."""
+        return self.projections.shape[0] if after else 0
+
+    def of_projections(self, numbers: Floats) -> Floats | None:
+        """From one number for each projection, or for each frame; `None` if there are neither."""
+        if self.keys is not None and len(numbers) == len(self.keys):
+            return numbers[self.keys == PROJECTION]
+        return numbers if len(numbers) == self.projections.shape[0] else None
 
     def sort_frames(self, keys: Indices, name: str) -> None:
         """Take the flats, darks and invalid frames out from among the projections."""
@@ -64,6 +80,8 @@ class Recording:
         self.projections = select(frames, np.flatnonzero(keys == PROJECTION))
         if self.unwritten is not None:
             self.unwritten = self.unwritten[keys == PROJECTION]
+        if self.seconds is not None:
+            self.seconds = self.of_projections(self.seconds)
 
 
 def needs_angles(parameters: SourceParameters) -> bool:

@@ -5,6 +5,7 @@ import stat
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 from rectv_core.errors import OutsideRootsError, ScanError
 
@@ -55,6 +56,13 @@ def locate_first(name: str, candidates: Sequence[Path], roots: Roots) -> Path:
     raise MissingFileError(f"{name} is missing: there is no such file or folder. Check the path.")
 
 
+def reopen(located: Path) -> BinaryIO:
+    """Open a file that was located some time ago, unless a link has since taken its place."""
+    if _real(located) != located:
+        raise ScanError(f"{located.name} was replaced while it was being read. Start again.")
+    return located.open("rb")
+
+
 @dataclass(frozen=True)
 class Place:
     """The folders from which relative paths start, and the roots that they must stay in."""
@@ -62,12 +70,9 @@ class Place:
     folders: tuple[Path, ...]
     roots: Roots
 
-    def candidates(self, name: str) -> list[Path]:
-        fallbacks = [Path()] if self.roots is None else self.roots
-        return [folder / name for folder in (*self.folders, *fallbacks)]
-
     def locate(self, name: str) -> Path:
-        return locate_first(name, self.candidates(name), self.roots)
+        fallbacks = [Path()] if self.roots is None else self.roots
+        return locate_first(name, [each / name for each in (*self.folders, *fallbacks)], self.roots)
 
 
 def _real(path: Path) -> Path:

@@ -5,15 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.arrays import Floats
+from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.scans.scan import usual_step
 
 _COARSE_STEP = 30  # degrees; beyond it, neighbours in time are not neighbours in angle
 _TICK = 1e-9  # half-turns between views at one angle, so that time never stands still
 
-# Given a view, its predecessor and an earlier view with the same stored angle, says
-# whether the view looks more like its predecessor.
-Resembles = Callable[[int, int, int], bool]
+# Says whether the images go on smoothly into the given views, at which the angles start again.
+Smooth = Callable[[Indices], bool]
 
 
 @dataclass(frozen=True)
@@ -21,6 +20,14 @@ class Rotation:
     degrees: Floats  # unwrapped
     times: Floats  # half-turns since the first view, strictly ascending
     warnings: tuple[str, ...] = ()
+
+
+def find_glitches(degrees: Floats) -> Array:
+    """Marks lone readings that lie far off, while those on either side of them follow on."""
+    _, step = _pace(degrees)
+    far = np.abs(_shortest(np.diff(degrees))) > max(10 * step, _COARSE_STEP)
+    bridged = np.abs(_shortest(degrees[2:] - degrees[:-2])) < 4 * step
+    return np.pad(far[:-1] & far[1:] & bridged, 1)
 
 
 def count_return_views(degrees: Floats) -> int:
@@ -35,7 +42,7 @@ def count_return_views(degrees: Floats) -> int:
     return len(tail) - int(jumps[0]) if len(jumps) else 0
 
 
-def unwrap(degrees: Floats, resembles: Resembles) -> Rotation:
+def unwrap(degrees: Floats, smooth: Smooth) -> Rotation:
     """Follow the stage through wraps, jitter, pauses, gaps, rewinds and reversals."""
     direction, step = _pace(degrees)
     slack = min(max(3 * step, 1), 10)  # how far the stage may seem to slip back
@@ -58,9 +65,7 @@ def unwrap(degrees: Floats, resembles: Resembles) -> Rotation:
     # was rewound. One gives the mirror images of the other, so the pictures must tell.
     restarts = np.append(0, np.cumsum(forward < -slack))
     continuous = degrees + direction * 180 * restarts
-    first = int(np.argmax(restarts > 0))
-    twin = int(np.argmin(np.abs(degrees[:first] - degrees[first])))
-    turning = step <= _COARSE_STEP and resembles(first, first - 1, twin)
+    turning = step <= _COARSE_STEP and smooth(1 + np.flatnonzero(forward < -slack))
     note = (
         "The angles start again after each half-turn. Judging by the projections, the stage "
         f"{'kept turning' if turning else 'went back each time'}; if not, set `angles`."

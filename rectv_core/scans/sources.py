@@ -1,5 +1,6 @@
 """Opening the files that a scan and its parameters name, whatever their formats."""
 
+import math
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Literal
@@ -7,16 +8,17 @@ from typing import Literal
 import h5py
 import numpy as np
 
-from rectv_core.arrays import Array
+from rectv_core.arrays import Indices
 from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import MAX_IMAGES, AngleSource, ImageSource, SourceParameters
-from rectv_core.scans import folders, names
+from rectv_core.scans import folders, names, neighbours, npy
 from rectv_core.scans.angle_text import read_angle_text
 from rectv_core.scans.assembly import recording_of_array
 from rectv_core.scans.hdf5 import datasets, images_for, read_hdf5
 from rectv_core.scans.hdf5.links import Files, Node
 from rectv_core.scans.recording import (
     KEYS,
+    PROJECTION,
     Recording,
     Role,
     StoredAngles,
@@ -24,9 +26,10 @@ from rectv_core.scans.recording import (
     needs_angles,
 )
 from rectv_core.scans.roots import Place, Roots, locate
-from rectv_core.scans.scan import Stack
-from rectv_core.scans.stacks import STANDARD_AXES, images_like, uniform
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.stacks import STANDARD_AXES, images_like, join, pages_like, select, uniform
 from rectv_core.scans.tiff import SIGNATURES, tiff_stack
+from rectv_core.scans.values import lacks_flats
 
 Kind = Literal["folder", "HDF5", "TIFF", "NumPy", "other"]
 
@@ -36,6 +39,7 @@ _APPLIES: dict[str, tuple[Kind, ...]] = {
     "entry": ("HDF5",),
     "image_key": ("HDF5",),
 }
+_ROLES: dict[str, Role] = {"flats": "flats", "flats_after": "flats", "darks": "darks"}
 
 
 class Sources:
@@ -63,7 +67,10 @@ class Sources:
             if getattr(parameters, name) and kind not in kinds:
                 raise ParameterError(name, f"does not apply to {path.name}, which is not HDF5")
         if kind == "HDF5":
-            return read_hdf5(self._files.root(path), parameters)
+            recording = read_hdf5(self._files.root(path), parameters)
+            if "flats" in needed_roles(parameters) and lacks_flats(recording):
+                self._add_companions(path, recording, parameters)
+            return recording
         if kind == "folder":
             recording = folders.read_folder(path, parameters, self._roots)
         elif kind == "TIFF":
@@ -71,47 +78,54 @@ class Sources:
         else:
             recording = _read_npy(path, parameters)
         self._add_companions(path, recording, parameters)
+        if recording.angles is None and needs_angles(parameters):
+            self._add_angle_file(path, recording)
         return recording
 
     def override(self, recording: Recording, parameters: SourceParameters) -> None:
         """Put the angles, flats and darks that the parameters name in place of the scan's."""
         if parameters.angles and (parameters.angles.file or parameters.angles.dataset):
             recording.angles = self._angles(parameters.angles)
-        for role in KEYS:
-            if source := getattr(parameters, role):
-                recording.references[role] = []
-                self._add(recording, role, source, after=False)
-        if parameters.flats_after:
-            count = recording.projections.shape[0]
-            earlier = [each for each in recording.references["flats"] if each.position < count]
-            recording.references["flats"] = earlier
-            self._add(recording, "flats", parameters.flats_after, after=True)
+        given = {name: source for name in _ROLES if (source := getattr(parameters, name))}
+        for name, source in given.items():
+            role, after = _ROLES[name], name == "flats_after"
+            # Flats for the end leave the scan's earlier ones in place.
+            earlier = [
+                each for each in recording.references[role] if each.position < recording.end(after)
+            ]
+            recording.references[role] = earlier
+            if not source.among_projections:
+                self._add(recording, name, source, after)
+        _take_from_projections(recording, given)
 
-    def _add(self, recording: Recording, role: Role, source: ImageSource, after: bool) -> None:
-        name = source.dataset or source.file or role
-        if not (stacks := self._images(recording, role, source)):
-            raise ParameterError(role, f"{name} holds no {role}")
+    def _add(self, recording: Recording, parameter: str, source: ImageSource, after: bool) -> None:
+        name, role = source.dataset or source.file or parameter, _ROLES[parameter]
+        if not (stacks := self._images(recording, parameter, source)):
+            raise ParameterError(parameter, f"{name} holds no {role}")
+        if source.entries:
+            whole = join(stacks, name)
+            stacks = [select(whole, _entries(parameter, source.entries, whole))]
         for images in stacks:
-            folders.add_reference(recording, role, images, name, after)
+            recording.add(role, Reference(images, recording.end(after)), name)
 
-    def _images(self, recording: Recording, role: Role, source: ImageSource) -> list[Stack]:
+    def _images(self, recording: Recording, parameter: str, source: ImageSource) -> list[Stack]:
+        like = recording.projections, recording.axes
         if source.constant is not None:
             return [uniform(source.constant, recording.projections)]
         if source.dataset:
-            node = self._dataset(source.file, source.dataset, f"{role}.dataset")
+            node = self._dataset(source.file, source.dataset, f"{parameter}.dataset")
             return list(filter(None, [datasets.images_in(node, recording)]))
         paths = self._expand(source.file or "")
         if paths and _kind(paths[0]) == "TIFF":
-            return [tiff_stack(paths, self._roots)]
+            return [pages_like(tiff_stack(paths, self._roots), paths[0].name, *like)]
         stacks = []
         for path in paths:
             if (kind := _kind(path)) == "HDF5":
-                stacks += images_for(role, self._files.root(path), recording)
+                stacks += images_for(_ROLES[parameter], self._files.root(path), recording)
             elif kind == "NumPy":
-                array = _load_npy(path)
-                stacks.append(images_like(array, path.name, recording.projections, recording.axes))
+                stacks.append(images_like(npy.NpyArray(path), path.name, *like))
             else:
-                raise ParameterError(f"{role}.file", f"{path.name} is not HDF5, TIFF or .npy")
+                raise ParameterError(f"{parameter}.file", f"{path.name} is not HDF5, TIFF or .npy")
         return stacks
 
     def _expand(self, name: str) -> list[Path]:
@@ -139,9 +153,9 @@ class Sources:
         if (kind := _kind(path)) == "other":
             return read_angle_text(path)
         if kind == "NumPy":
-            array = _load_npy(path)
-            if array.dtype.kind in "uif" and array.size <= MAX_IMAGES:
-                return StoredAngles(np.array(array, float).ravel(), path.name)
+            array = npy.NpyArray(path)
+            if array.dtype.kind in "uif" and 0 < math.prod(array.shape) <= MAX_IMAGES:
+                return StoredAngles(np.array(array[...], float).ravel(), path.name)
         if kind == "HDF5":
             raise ParameterError("angles.dataset", f"must say where in {path.name} the angles are")
         raise ParameterError("angles.file", f"{path.name} is not a list of angles")
@@ -149,35 +163,28 @@ class Sources:
     def _add_companions(
         self, scan: Path, recording: Recording, parameters: SourceParameters
     ) -> None:
-        """Formats that hold only images leave the rest to files in or beside them."""
-        try:
-            locate(scan.parent, self._roots)
-            beside = folders.companions(scan)
-        except ScanError:
-            beside = {}
+        """Take the flats and darks that the scan lacks from files beside it."""
+        beside = neighbours.companions(scan, self._roots)
         for role in needed_roles(parameters):
-            if recording.references[role]:
-                continue
             found = [
                 name
                 for name, words in beside.items()
                 if names.role_of(words) == role
-                and Path(name).suffix.lower() in ("", ".npy", *folders.TIFF_SUFFIXES)
+                and Path(name).suffix.lower() in neighbours.IMAGE_SUFFIXES
             ]
+            if recording.references[role] or not found:
+                continue
             for name in found:
                 source = ImageSource(file=str(scan.parent / name))
                 self._add(recording, role, source, after=bool(beside[name] & names.AFTER))
-            if found:
-                recording.warnings.append(
-                    f"Took {role} from {names.listing(found)} beside the scan; "
-                    f"`{role}` overrides that."
-                )
-        if recording.angles is None and needs_angles(parameters):
-            self._add_angle_file(scan, recording, list(beside))
+            recording.warnings.append(
+                f"Took {role} from {names.listing(found)} beside the scan; `{role}` overrides that."
+            )
 
-    def _add_angle_file(self, scan: Path, recording: Recording, beside: list[str]) -> None:
-        inside = folders.angle_files(folders.list_folder(scan)) if scan.is_dir() else []
-        folder, found = (scan, inside) if inside else (scan.parent, folders.angle_files(beside))
+    def _add_angle_file(self, scan: Path, recording: Recording) -> None:
+        inside = neighbours.angle_files(folders.list_folder(scan)) if scan.is_dir() else []
+        folder = scan if inside else scan.parent
+        found = inside or neighbours.angle_files(list(neighbours.companions(scan, self._roots)))
         if len(found) > 1:
             raise ScanError(
                 f"The angles could be in any of {names.listing(found)}. Set `angles.file` to one."
@@ -190,6 +197,24 @@ class Sources:
                 )
 
 
+def _take_from_projections(recording: Recording, given: dict[str, ImageSource]) -> None:
+    """Sort out the flats and darks that the user points to among unmarked frames."""
+    keys = np.full(recording.projections.shape[0], PROJECTION)
+    for name, source in given.items():
+        if source.entries and source.among_projections:
+            if recording.keys is not None:
+                raise ParameterError(f"{name}.entries", "needs a `file` or `dataset` in this scan")
+            keys[_entries(name, source.entries, recording.projections)] = KEYS[_ROLES[name]]
+    if np.any(keys != PROJECTION):
+        recording.sort_frames(keys, "`entries`")
+
+
+def _entries(parameter: str, span: tuple[int, int], stack: Stack) -> Indices:
+    if span[1] > stack.shape[0]:
+        raise ParameterError(f"{parameter}.entries", f"there are only {stack.shape[0]} images")
+    return np.arange(*span)
+
+
 def _kind(path: Path) -> Kind:
     """By content, since extensions vary: .h5, .hdf, .nxs, .nx, .tdf and more."""
     if path.is_dir():
@@ -199,25 +224,15 @@ def _kind(path: Path) -> Kind:
             start = file.read(8)
         if start.startswith(SIGNATURES):
             return "TIFF"
-        if start.startswith(b"\x93NUMPY"):
+        if start.startswith(npy.SIGNATURE):
             return "NumPy"
         return "HDF5" if start.startswith(b"\x89HDF") or h5py.is_hdf5(path) else "other"
     except OSError as error:
         raise ScanError(f"{path.name} is unreadable: {error}. Check the file.") from error
 
 
-def _load_npy(path: Path) -> Array:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError, OverflowError, SyntaxError) as error:
-        raise ScanError(
-            f"{path.name} is truncated, or is not an array of numbers within the limits "
-            f"({error}). If it is still being copied, wait; else save it again."
-        ) from error
-
-
 def _read_npy(path: Path, parameters: SourceParameters) -> Recording:
-    recording = recording_of_array(_load_npy(path), path.name, parameters)
+    recording = recording_of_array(npy.NpyArray(path), path.name, parameters)
     recording.format = "NumPy"
     if parameters.axes is None:
         count, rows, columns = recording.projections.shape

@@ -18,6 +18,8 @@ STANDARD_AXES: Axes = "theta:y:x"
 
 _BLOCK_BYTES = 64 << 20
 
+Grain = tuple[int, int]  # how many images, and rows of them, are compressed together
+
 
 class Sliceable(Protocol):
     """A NumPy array, or something on disk that gives one when it is sliced."""
@@ -54,10 +56,20 @@ def stack_of(array: Sliceable, name: str, axes: Axes = STANDARD_AXES) -> Stack:
     elif len(array.shape) == 4:
         order.insert(0, "scan")
     if len(array.shape) != len(order):
-        raise ScanError(f"{name} has shape {array.shape}, which is not a stack of images.")
+        raise ScanError(
+            f"{name} has shape {array.shape}, which is not a stack of images. Give projections."
+        )
     stack = _Sliced(array, tuple(order))
     check_images(name, stack.shape, array.dtype)
     return stack
+
+
+def grain_of(chunks: Sequence[int], axes: Axes) -> Grain | None:
+    """From the shape of a stack's compressed chunks."""
+    if len(chunks) < 3:
+        return None
+    sizes = dict(zip(axes.split(":"), chunks[-3:], strict=True))
+    return sizes["theta"], sizes["y"]
 
 
 def reordered(pages: Stack, name: str, axes: Axes) -> Stack:
@@ -65,11 +77,18 @@ def reordered(pages: Stack, name: str, axes: Axes) -> Stack:
     return pages if axes == STANDARD_AXES else stack_of(_Pages(pages), name, axes)
 
 
+def pages_like(pages: Stack, name: str, projections: Stack, axes: Axes) -> Stack:
+    """Flats or darks in pages, which lie on their side if those of the projections do."""
+    return pages if axes == STANDARD_AXES else images_like(_Pages(pages), name, projections, axes)
+
+
 def images_like(array: Sliceable, name: str, projections: Stack, axes: Axes) -> Stack:
     """Flats or darks: one image or a stack, stored as the projections are or the usual way."""
     size = projections.shape[1:]
     orders = [tuple(each.split(":")) for each in (axes, STANDARD_AXES)]
-    if len(array.shape) == 2:
+    if len(array.shape) == 4:
+        orders = [("scan", *order) for order in orders]
+    elif len(array.shape) == 2:
         orders = [tuple(axis for axis in order if axis != "theta") for order in orders]
         orders.append(("theta", "x"))
     elif len(array.shape) == 1:
@@ -110,6 +129,14 @@ def sample(stack: Stack, count: int) -> Array:
     """A few middle rows of `count` images from all along a stack: cheap at any size."""
     images = np.unique(np.linspace(0, stack.shape[0] - 1, count).astype(int))
     return stack.read(images, middle_rows(stack))
+
+
+def is_blank(stack: Stack) -> bool:
+    """Whether some images from along a stack, and the whole of its first, hold only zeros."""
+    if np.nan_to_num(sample(stack, 3)).any():
+        return False
+    bands = (slice(top, top + 256) for top in range(0, stack.shape[1], 256))
+    return not any(np.nan_to_num(stack.read(np.zeros(1, int), band)).any() for band in bands)
 
 
 def middle_rows(stack: Stack) -> slice:
@@ -165,7 +192,10 @@ class _Sliced:
         most = max(1, _BLOCK_BYTES // image_bytes)
         depth = min(dict(zip(self.axes, chunks, strict=True)).get("theta", 1), 4 * most)
         scans, views = np.divmod(images, self._sizes["theta"])
-        apart = (np.diff(views) > 1) & (np.diff(views // depth) > 0)
+        # Only a compressed chunk has to be read whole, and with it the images not asked for.
+        apart = np.diff(views) > 1
+        if getattr(self.array, "packed", False):
+            apart &= np.diff(views // depth) > 0
         full = np.diff(views // (depth * max(1, most // depth))) > 0
         return runs(np.cumsum(np.append(False, apart | full | (np.diff(scans) > 0))))
 

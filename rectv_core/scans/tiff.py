@@ -3,10 +3,10 @@
 import math
 import struct
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 import tifffile
@@ -14,7 +14,7 @@ import tifffile
 from rectv_core.arrays import Array, Indices
 from rectv_core.errors import RectvError, ScanError
 from rectv_core.parameters.source import MAX_IMAGES
-from rectv_core.scans.roots import Roots, locate
+from rectv_core.scans.roots import Roots, locate, reopen
 from rectv_core.scans.scan import Stack
 from rectv_core.scans.stacks import allocate, check_images, join, runs
 
@@ -34,6 +34,16 @@ def tiff_stack(paths: Sequence[Path], roots: Roots) -> Stack:
     return join([first, *(_index(locate(path, roots)) for path in paths[1:])], name)
 
 
+def compressed_chunks(path: Path) -> tuple[int, ...]:
+    """The images, rows and columns of a located file that can only be decoded together, if any."""
+    with _opened(path) as handle, _parsed(handle) as file:
+        page = file.pages.first
+        separate, depth, rows, columns, _ = page.shaped
+        if page.is_final:
+            return ()
+        return separate * depth, page.rowsperstrip if _in_strips(page) else rows, columns
+
+
 @dataclass(frozen=True)
 class _File:
     path: Path
@@ -41,44 +51,68 @@ class _File:
     dtype: np.dtype[Any]
     pages: list[int]  # where each page's directory is, to go straight to it
     planes: int  # images in each page
+    # Where the pixels start in pages that were found to be plain, and need no parsing again.
+    plain: dict[int, tuple[int, np.dtype[Any]]] = field(default_factory=dict)
 
     def read(self, images: Indices, rows: slice) -> Array:
         out = allocate(self, images, rows)
         pages, planes = np.divmod(images, self.planes)
-        with _opened(self.path) as file:
+        span = range(self.shape[1])[rows]
+        with _opened(self.path) as handle, ExitStack() as stack:
+            file = None
             for run in runs(pages):
-                number = int(pages[run.start])
-                file.filehandle.seek(self.pages[number])
-                page = tifffile.TiffPage(file, index=number)
-                _require_like(page, self)
-                out[run] = _rows(page, planes[run], rows)
+                if (number := int(pages[run.start])) not in self.plain:
+                    file = file or stack.enter_context(_parsed(handle))
+                    if not (page := self._page(file, number)).is_final:
+                        out[run] = _decoded(page, planes[run], span)
+                        continue
+                for plane, image in zip(planes[run].tolist(), out[run], strict=True):
+                    start, dtype = self.plain[number]
+                    row = plane * self.shape[1] + span.start
+                    handle.seek(start + row * self.shape[2] * dtype.itemsize)
+                    pixels = np.frombuffer(handle.read(image.size * dtype.itemsize), dtype)
+                    image[...] = pixels.reshape(image.shape)
         return out
+
+    def note(self, number: int, page: Any) -> None:
+        if page.is_final:
+            self.plain[number] = page.dataoffsets[0], page.dtype.newbyteorder(page.parent.byteorder)
+
+    def _page(self, file: tifffile.TiffFile, number: int) -> Any:
+        file.filehandle.seek(self.pages[number])
+        page = tifffile.TiffPage(file, index=number)
+        *_, rows, columns, colours = page.shaped
+        _require_like(self.path, (colours, rows, columns), page.dtype, self)
+        self.note(number, page)
+        return page
 
 
 @dataclass(frozen=True)
 class _Series:
+    """Files of one image each."""
+
     paths: Sequence[Path]
     roots: Roots
     shape: tuple[int, int, int]
     dtype: np.dtype[Any]
+    indexed: dict[int, _File] = field(default_factory=dict)
 
     def read(self, images: Indices, rows: slice) -> Array:
         out = allocate(self, images, rows)
-        for place, image in enumerate(images):
-            with _opened(locate(self.paths[image], self.roots)) as file:
-                _require_like(file.pages.first, self)
-                if file.pages.is_multipage:
-                    raise ScanError(f"{file.filename} has several pages, unlike its neighbours.")
-                out[place] = _rows(file.pages.first, np.zeros(1, int), rows)[0]
+        for place, image in enumerate(images.tolist()):
+            if image not in self.indexed:
+                file = _index(locate(self.paths[image], self.roots))
+                _require_like(file.path, file.shape, file.dtype, self)
+                self.indexed[image] = file
+            out[place] = self.indexed[image].read(np.zeros(1, int), rows)[0]
         return out
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
+def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
-        # Without OME and its kin, which would open the other files that they name.
-        with tifffile.TiffFile(path, is_ome=False, is_mmstack=False, is_ndtiff=False) as file:
-            yield file
+        with reopen(path) as handle:
+            yield handle
     except (RectvError, MemoryError):
         raise
     except Exception as error:  # each codec has errors of its own
@@ -88,8 +122,13 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
         ) from error
 
 
+def _parsed(handle: BinaryIO) -> tifffile.TiffFile:
+    # Without OME and its kin, which would open the other files that they name.
+    return tifffile.TiffFile(handle, offset=0, is_ome=False, is_mmstack=False, is_ndtiff=False)
+
+
 def _index(path: Path) -> _File:
-    with _opened(path) as file:
+    with _opened(path) as handle, _parsed(handle) as file:
         first = file.pages.first
         separate, depth, rows, columns, colours = first.shaped
         if colours > 1 or first.dtype is None:
@@ -103,6 +142,7 @@ def _index(path: Path) -> _File:
         end = first.dataoffsets[0] + planes * rows * columns * first.dtype.itemsize
         if first.is_final and end > file.filehandle.size:
             raise EOFError(f"it has {file.filehandle.size} of at least {end} bytes")
+        stack.note(0, first)
         return stack
 
 
@@ -131,34 +171,28 @@ def _declared_images(file: tifffile.TiffFile, pixels: int) -> int:
     return 1
 
 
-def _require_like(page: Any, stack: Stack) -> None:
-    if page.shaped[2:] != (*stack.shape[1:], 1) or not np.can_cast(page.dtype, stack.dtype):
+def _require_like(path: Path, shape: tuple[int, ...], dtype: Any, stack: Stack) -> None:
+    """`shape` must be that of one image of `stack`."""
+    if shape != (1, *stack.shape[1:]) or not np.can_cast(dtype, stack.dtype):
         raise ScanError(
-            f"{page.parent.filename} has an image of {page.shape} {page.dtype} among others of "
-            f"{stack.shape[1:]} {stack.dtype}. Remove it, or leave it out with `exclude`."
+            f"{path.name} holds {shape} {dtype} among images of {(1, *stack.shape[1:])} "
+            f"{stack.dtype}. Remove it, or leave it out with `exclude`."
         )
 
 
-def _rows(page: Any, planes: Indices, rows: slice) -> Array:
-    """Some rows of some of a page's images, reading no others where the layout allows."""
-    separate, depth, height, width, _ = page.shaped
-    start, stop, _ = rows.indices(height)
-    handle = page.parent.filehandle
-    if page.is_final:
-        dtype = page.dtype.newbyteorder(page.parent.byteorder)
-        blocks = []
-        for plane in planes.tolist():
-            handle.seek(page.dataoffsets[0] + (plane * height + start) * width * dtype.itemsize)
-            blocks.append(
-                np.frombuffer(handle.read((stop - start) * width * dtype.itemsize), dtype)
-            )
-        return np.reshape(blocks, (len(planes), stop - start, width))
-    if page.is_tiled or separate * depth > 1 or page.jpegtables or start >= stop:
-        return page.asarray(maxworkers=1).reshape(-1, height, width)[planes, rows]
-    first = start // page.rowsperstrip
+def _in_strips(page: Any) -> bool:
+    return not (page.is_tiled or page.shaped[:2] != (1, 1) or page.jpegtables)
+
+
+def _decoded(page: Any, planes: Indices, rows: range) -> Array:
+    """Some rows of some of a page's images, decoding no others where the layout allows."""
+    height, width = page.shaped[2:4]
+    if not _in_strips(page) or not rows:
+        return page.asarray(maxworkers=1).reshape(-1, height, width)[planes, rows.start : rows.stop]
+    handle, first = page.parent.filehandle, rows.start // page.rowsperstrip
     strips = []
-    for strip in range(first, -(-stop // page.rowsperstrip)):
+    for strip in range(first, -(-rows.stop // page.rowsperstrip)):
         handle.seek(page.dataoffsets[strip])
         strips.append(page.decode(handle.read(page.databytecounts[strip]), strip)[0])
     block = np.concatenate([strip.reshape(-1, width) for strip in strips])
-    return block[None, start - first * page.rowsperstrip :][:, : stop - start]
+    return block[None, rows.start - first * page.rowsperstrip :][:, : len(rows)]

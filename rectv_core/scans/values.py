@@ -7,7 +7,7 @@ from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.recording import KEYS, Recording, Role
 from rectv_core.scans.scan import Reference, Stack
-from rectv_core.scans.stacks import sample, uniform
+from rectv_core.scans.stacks import is_blank, sample, uniform
 
 _MOST_ATTENUATION = 20  # no detector sees e⁻²⁰ of the beam
 
@@ -33,15 +33,38 @@ def settle_values(recording: Recording, parameters: SourceParameters) -> Values:
             'to {"file": ...}, {"dataset": ...} or {"constant": ...}; or, if the projections are '
             "already normalised, set `values` to transmission or attenuation."
         )
-    elif not recording.references["darks"] and parameters.darks is None:
-        recording.warnings.append("There are no darks, so 0 was used. `darks` can give some.")
+    else:
+        recording.warnings += _doubts(recording)
     return values
+
+
+def lacks_flats(recording: Recording) -> bool:
+    """Whether the projections are plainly counts, and the scan itself has no flats for them."""
+    if recording.references["flats"] or recording.constants.get("flats"):
+        return False
+    stack = recording.projections
+    return stack.dtype.kind != "f" or _high(sample(stack, 8)) > _MOST_ATTENUATION
+
+
+def _doubts(recording: Recording) -> list[str]:
+    """Signs that the flats and darks do not go with the projections."""
+    flats, darks = (recording.references[role] for role in KEYS)
+    flat = _high(sample(flats[0].images, 3))
+    doubts = [] if darks else ["There are no darks, so 0 was used. `darks` can give some."]
+    if darks and 0 < flat < _high(sample(darks[0].images, 3)):
+        doubts.append("The darks are brighter than the flats. Check `flats` and `darks`.")
+    elif 0 < 2 * flat < (high := _high(sample(recording.projections, 3))):
+        doubts.append(
+            f"The projections reach {high:.3g} and the flats only {flat:.3g}, so they were not "
+            "exposed alike and the values are offset. Check `flats`."
+        )
+    return doubts
 
 
 def _usable(recording: Recording, role: Role) -> list[Reference]:
     """Writers leave blank images where none were taken, and may give a constant instead."""
     stored = recording.references[role]
-    if lit := [each for each in stored if np.nan_to_num(sample(each.images, 3)).any()]:
+    if lit := [each for each in stored if not is_blank(each.images)]:
         return sorted(lit, key=lambda each: each.position)
     if constant := recording.constants.get(role):
         return [Reference(uniform(constant, recording.projections))]
@@ -92,7 +115,8 @@ def _by_profile(pixels: Floats, high: float) -> Values | None:
     masked = masked and profile[width // 2] < 0.97 and max(edges) < 0.02
     if middle > 0 and min(edges) < 0.2 * middle and not masked:
         return "attenuation"
-    return "attenuation" if high > 2 and middle > max(edges) else None
+    # A sample that fills the detector: transmission would stay below 1, and dip in the middle.
+    return "attenuation" if profile.max() > 1.2 and middle > max(edges) else None
 
 
 def _high(pixels: Array) -> float:

@@ -1,7 +1,9 @@
 """The contents of HDF5 datasets: images, lists of numbers, and quantities with units."""
 
 import math
-import os
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, get_args
 
 import h5py
@@ -11,11 +13,13 @@ from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import MAX_IMAGES, Axes, SourceParameters
 from rectv_core.scans.angle_units import unit_named
+from rectv_core.scans.folders import recording_of_tiffs
 from rectv_core.scans.hdf5.links import Node, as_text, reading
 from rectv_core.scans.hdf5.virtual import VirtualArray
 from rectv_core.scans.recording import INVALID, PROJECTION, Recording, StoredAngles
+from rectv_core.scans.roots import reopen
 from rectv_core.scans.scan import Stack
-from rectv_core.scans.stacks import STANDARD_AXES, images_like, stack_of
+from rectv_core.scans.stacks import STANDARD_AXES, grain_of, images_like, select, stack_of
 
 MICROMETRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1e6),
@@ -26,7 +30,6 @@ MICROMETRES = {
 }
 SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 
-_COMPRESSED_CACHE_BYTES = 32 << 20
 _MOST_LIST_BYTES = 300 << 20
 _MOST_NESTING = 8
 
@@ -46,21 +49,25 @@ class StoredArray:
             (node.locate(name, f"{self._name} keeps its values in"), offset, size)
             for name, offset, size in node.item.external or ()
         ]
-        if self._filters:
-            self._dataset = _with_cache(node)
+        self.packed = bool(self._filters)
 
-    def written(self, axis: int) -> Array:
-        """Which indices along an axis were ever stored. The rest would read as zeros."""
+    def written(self, axis: int) -> Floats:
+        """What share of each index along an axis was ever stored. The rest reads as zeros."""
         stored = self._dataset.id
         with reading(self._name):
             if self.chunks is None:
-                return np.full(self.shape[axis], bool(self._segments or stored.get_storage_size()))
+                return np.full(
+                    self.shape[axis], float(any([self._segments, stored.get_storage_size()]))
+                )
             grid = [-(-size // chunk) for size, chunk in zip(self.shape, self.chunks, strict=True)]
             if stored.get_num_chunks() >= math.prod(grid):
-                return np.ones(self.shape[axis], bool)
-            written, depth = np.zeros(self.shape[axis], bool), self.chunks[axis]
-            stored.chunk_iter(lambda chunk: written[chunk.chunk_offset[axis] :][:depth].fill(True))
-        return written
+                return np.ones(self.shape[axis])
+            layers: Counter[int] = Counter()
+            stored.chunk_iter(lambda chunk: layers.update([chunk.chunk_offset[axis]]))
+        shares = np.zeros(self.shape[axis])
+        for start, count in layers.items():
+            shares[start : start + self.chunks[axis]] = count * grid[axis] / math.prod(grid)
+        return shares
 
     def __getitem__(self, box: tuple[slice, ...]) -> Array:
         with reading(self._name):
@@ -98,16 +105,11 @@ class StoredArray:
                 taken = min(count, size - start)
                 if path.stat().st_size < offset + start + taken:
                     raise ScanError(f"{path.name} is truncated. Wait for it, or copy it again.")
-                parts.append(np.memmap(path, np.uint8, "r", offset + start, taken))
+                with reopen(path) as file:
+                    parts.append(np.memmap(file, np.uint8, "r", offset + start, taken))
                 count -= taken
             start = max(0, start - size)
         return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _with_cache(node: Node) -> h5py.Dataset:
-    access = h5py.h5p.create(h5py.h5p.DATASET_ACCESS)
-    access.set_chunk_cache(10_007, _COMPRESSED_CACHE_BYTES, 1.0)
-    return h5py.Dataset(h5py.h5d.open(node.item.file.id, os.fsencode(node.item.name), access))
 
 
 def describe(node: Node) -> str:
@@ -139,18 +141,37 @@ def named(root: Node, path: str, parameter: str) -> Node:
 
 
 def frames_in(node: Node, format: str, parameters: SourceParameters) -> Recording:
-    """A recording with all the frames of a dataset as its projections."""
+    """A recording whose projections are all the frames that a dataset holds, or names TIFFs of."""
     array, axes = array_of(node), parameters.axes or _axes(node) or STANDARD_AXES
-    recording = Recording(format, stack_of(array, describe(node), axes), axes)
+    if len(array.shape) == 1 and array.dtype.kind in "SO" and (paths := _listed_files(node)):
+        return replace(recording_of_tiffs(paths, parameters, node.files.roots), format=format)
+    grain = grain_of(array.chunks or (), axes) if array.packed else None
+    recording = Recording(format, stack_of(array, describe(node), axes), axes, grain)
     written = array.written(axes.split(":").index("theta") if len(array.shape) == 3 else 0)
     if not written.any():
         raise ScanError(
             f"{describe(node)} declares shape {array.shape}, but no image was ever written to it. "
             "Check that the scan was completed."
         )
+    if np.any((written > 0) & (written < 1)):
+        recording.warnings.append(
+            f"Parts of the images in {describe(node)} were never written, and read as zeros."
+        )
     if len(array.shape) == 3:
-        recording.unwritten = ~written
+        recording.unwritten = written == 0
     return recording
+
+
+def _listed_files(node: Node) -> list[Path]:
+    """Only the first file of each folder is looked for now."""
+    folders: dict[str, Path] = {}
+    paths = []
+    for listed in map(as_text, contents(node)):
+        folder, _, name = listed.replace("\\", "/").rpartition("/")
+        if folder not in folders:
+            folders[folder] = node.locate(listed, f"{describe(node)} lists the file").parent
+        paths.append(folders[folder] / name)
+    return paths
 
 
 def images_in(node: Node, recording: Recording) -> Stack | None:
@@ -158,7 +179,13 @@ def images_in(node: Node, recording: Recording) -> Stack | None:
     array = array_of(node)
     if math.prod(array.shape) <= 1:
         return None
-    return images_like(array, describe(node), recording.projections, _axes(node) or recording.axes)
+    axes = _axes(node) or recording.axes
+    images = images_like(array, describe(node), recording.projections, axes)
+    if array.shape != images.shape or axes != STANDARD_AXES:
+        return images
+    # Frames that an aborted scan never wrote would dim the mean. Blank darks may be true, though.
+    written = np.flatnonzero(array.written(0))
+    return select(images, written) if len(written) else images
 
 
 def contents(node: Node) -> Array:

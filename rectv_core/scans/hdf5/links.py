@@ -122,7 +122,7 @@ class Node:
     def locate(self, name: str, holder: str) -> Path:
         """A file that this one names: at that path or, if the scan was moved, beside this one."""
         folder, parts = self.file.parent, PureWindowsPath(name).parts
-        candidates = [folder / name, folder.joinpath(*parts[-2:]), folder.joinpath(*parts[-1:])]
+        candidates = [folder / name, *(folder.joinpath(*parts[-n:]) for n in (3, 2, 1))]
         advice = f"Copy it into the folder of {self.file.name}."
         try:
             return locate_first(name, candidates, self.files.roots)

@@ -1,9 +1,9 @@
 """NXtomo, as written at Diamond, ESRF and elsewhere."""
 
 import math
-from dataclasses import replace
+import re
 from fnmatch import fnmatchcase
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -12,18 +12,12 @@ from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.hdf5 import datasets
 from rectv_core.scans.hdf5.links import Node
+from rectv_core.scans.hdf5.survey import Survey, read_unknown
+from rectv_core.scans.likeness import distance, outlines
 from rectv_core.scans.names import listing
-from rectv_core.scans.recording import (
-    INVALID,
-    KEYS,
-    PROJECTION,
-    Recording,
-    Role,
-    StoredAngles,
-    needs_angles,
-)
-from rectv_core.scans.scan import Reference, usual_step
-from rectv_core.scans.stacks import join, sample
+from rectv_core.scans.recording import INVALID, Recording, needs_angles
+from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.series import join_recordings
 
 _DETECTOR = "instrument/detector"
 _FRAMES = (f"{_DETECTOR}/data", "data/data")
@@ -36,19 +30,35 @@ _PIXEL_SIZES = (
 )
 
 
-def find_entries(group: Node, depth: int = 2) -> list[Node]:
+def find_entries(group: Node, depth: int = 2, strict: bool = False) -> list[Node]:
     """The entries and subentries whose definition is NXtomo, whatever their names."""
-    if datasets.text_at(group, "definition").lower() == "nxtomo":
+    if "nxtomo" in (
+        datasets.text_at(group, "definition").lower(),
+        group.label("definition").lower(),
+    ):
         return [group]
-    children = [child for name in group.names() if (child := group.peek(name))] if depth else []
-    entries: dict[object, Node] = {}
-    for child in children:
-        for entry in find_entries(child, depth - 1) if child.is_group else ():
-            entries.setdefault(entry.identity, entry)
-    return list(entries.values())
+    children = {name: group.peek(name) for name in group.names()} if depth else {}
+    found = {
+        name: find_entries(child, depth - 1)
+        for name, child in children.items()
+        if child and child.is_group
+    }
+    # A broken link that is numbered like the entries is a lost part of the scan: say so.
+    kinds = {_unnumbered(name) for name, entries in found.items() if entries}
+    for name, child in children.items():
+        if child is None and strict and _unnumbered(name) in kinds:
+            group.get(name)
+    distinct: dict[object, Node] = {}
+    for entry in chain.from_iterable(found.values()):
+        distinct.setdefault(entry.identity, entry)
+    return list(distinct.values())
 
 
-def choose_entries(entries: list[Node], pattern: str) -> list[Node]:
+def _unnumbered(name: str) -> str:
+    return re.sub(r"[0-9]+", "", name)
+
+
+def _choose(entries: list[Node], pattern: str) -> list[Node]:
     pattern = pattern.strip("/")
 
     def matches(path: str) -> bool:
@@ -63,6 +73,8 @@ def choose_entries(entries: list[Node], pattern: str) -> list[Node]:
 
 
 def read_nxtomo(entries: list[Node], parameters: SourceParameters) -> Recording:
+    if parameters.entry:
+        entries = _choose(entries, parameters.entry)
     recordings = [read_entry(entry, parameters) for entry in entries]
     if len(entries) == 1:
         return recordings[0]
@@ -75,7 +87,7 @@ def read_nxtomo(entries: list[Node], parameters: SourceParameters) -> Recording:
                     f"{later[0].path} does not continue {earlier[0].path}. Set `entry` to the "
                     'one to read, or to "*" to join them all in time.'
                 )
-    joined = _join(recordings, paths)
+    joined = join_recordings(recordings, paths)
     if parameters.entry is None:
         joined.warnings.append(
             f"{len(entries)} entries continue each other and were read as one scan ({paths}). "
@@ -85,11 +97,10 @@ def read_nxtomo(entries: list[Node], parameters: SourceParameters) -> Recording:
 
 
 def read_entry(entry: Node, parameters: SourceParameters) -> Recording:
-    if (frames := _first(entry, _FRAMES)) is None:
-        raise ScanError(
-            f"The NXtomo entry {datasets.describe(entry)} has no {_FRAMES[0]}. "
-            "Set `projections` to the dataset that holds the frames."
-        )
+    if parameters.projections or (frames := _first(entry, _FRAMES)) is None:
+        recording = read_unknown(entry, parameters)
+        recording.format, recording.settled = "NXtomo", {}  # its paths hold for this entry only
+        return recording
     recording = datasets.frames_in(frames, "NXtomo", parameters)
     if parameters.image_key:
         keys: Node | None = datasets.named(entry, parameters.image_key, "image_key")
@@ -100,10 +111,12 @@ def read_entry(entry: Node, parameters: SourceParameters) -> Recording:
         recording.sort_frames(marks, datasets.describe(keys))
     if needs_angles(parameters) and (angles := _first(entry, _ANGLES)):
         recording.angles = datasets.angles_in(angles)
+    if keys is None or (recording.angles is None and needs_angles(parameters)):
+        Survey(entry).complete(recording, frames.path, parameters)
     recording.pixel_size_um = datasets.quantity_at(entry, *_PIXEL_SIZES, units=datasets.MICROMETRES)
     for name in ("start_time", "time_stamp"):
         stamps = datasets.quantities_at(entry, f"{_DETECTOR}/{name}", datasets.SECONDS)
-        if stamps is not None and (seconds := _of_projections(stamps, recording)) is not None:
+        if stamps is not None and (seconds := recording.of_projections(stamps)) is not None:
             recording.seconds = seconds
     return recording
 
@@ -122,12 +135,6 @@ def _without_returns(entry: Node, keys: Indices) -> Indices:
     return np.where(control == -1, INVALID, keys)
 
 
-def _of_projections(numbers: Floats, recording: Recording) -> Floats | None:
-    if recording.keys is not None and len(numbers) == len(recording.keys):
-        return numbers[recording.keys == PROJECTION]
-    return numbers if len(numbers) == recording.projections.shape[0] else None
-
-
 def _continues(entry: Node, before: Recording, next_entry: Node, after: Recording) -> bool:
     """Whether the same view of the sample goes on turning from one entry into the next."""
     if before.projections.shape[1:] != after.projections.shape[1:]:
@@ -143,15 +150,23 @@ def _continues(entry: Node, before: Recording, next_entry: Node, after: Recordin
     if np.median(np.diff(first)) * np.median(np.diff(second)) < 0:
         return abs(gap) <= 3 * step
     turn = 2 * math.pi if np.ptp(first) < 6.4 else 360
-    # A pause between tomograms skips whole half-turns; going back to the start does not count.
-    onward = gap * np.median(np.diff(first)) > 0
-    return abs(math.remainder(gap, turn / 2 if onward else turn)) <= 5 * step
+    if abs(second[0] - first[0]) <= 5 * step < abs(math.remainder(gap, turn)):
+        return _same_sample(before.projections, after.projections)
+    # The stage may turn on during a pause between tomograms.
+    return gap * np.median(np.diff(first)) > 0 or abs(math.remainder(gap, turn)) <= 5 * step
+
+
+def _same_sample(before: Stack, after: Stack) -> bool:
+    """For tomograms that start at one angle: is the later's first view one that the earlier saw?"""
+    first, across, last = outlines(before, [0, before.shape[0] // 2, before.shape[0] - 1])
+    (following,) = outlines(after, [0])
+    return min(distance(first, following), distance(last, following)) < distance(first, across) / 2
 
 
 def _entry_angles(entry: Node, recording: Recording) -> Floats | None:
     for path in _ANGLES:
         if (numbers := datasets.quantities_at(entry, path)) is not None:
-            angles = _of_projections(numbers, recording)
+            angles = recording.of_projections(numbers)
             return angles if angles is not None and len(angles) > 1 else None
     return None
 
@@ -162,53 +177,7 @@ def _stage(entry: Node, recording: Recording) -> list[float]:
     def position(axis: str) -> float:
         if (numbers := datasets.quantities_at(entry, f"sample/{axis}_translation")) is None:
             return 0
-        during = _of_projections(numbers, recording)
+        during = recording.of_projections(numbers)
         return float(np.median(numbers if during is None else during))
 
     return [position(axis) for axis in "xyz"]
-
-
-def _join(recordings: list[Recording], name: str) -> Recording:
-    scans = [each for each in recordings if each.projections.shape[0]] or recordings
-    joined = replace(
-        scans[0],
-        projections=join([each.projections for each in scans], name),
-        angles=_joined_angles(scans, name),
-        keys=None,
-        references={role: _joined_references(recordings, role) for role in KEYS},
-        unwritten=None,
-        seconds=None,
-    )
-    unwritten = [each.unwritten for each in scans if each.unwritten is not None]
-    if len(unwritten) == len(scans):
-        joined.unwritten = np.concatenate(unwritten)
-    return joined
-
-
-def _joined_angles(recordings: list[Recording], name: str) -> StoredAngles | None:
-    stored = [each.angles for each in recordings if each.angles]
-    if len(stored) < len(recordings):
-        return None
-    parts = []
-    for angles, recording in zip(stored, recordings, strict=True):
-        if (numbers := _of_projections(angles.numbers, recording)) is None:
-            raise ScanError(
-                f"There are {len(angles.numbers)} angles in {angles.source} for "
-                f"{recording.projections.shape[0]} projections. Set `angles` or `entry`."
-            )
-        parts.append(numbers)
-    return StoredAngles(np.concatenate(parts), name, stored[0].unit)
-
-
-def _joined_references(recordings: list[Recording], role: Role) -> list[Reference]:
-    """ESRF repeats the series' flats and darks in every entry: keep each set once."""
-    distinct: dict[bytes, Reference] = {}
-    start = 0
-    for recording in recordings:
-        for reference in recording.references[role]:
-            pixels = sample(reference.images, 1).tobytes()
-            # A repeated set belongs before the first entry, or else after the last.
-            if pixels not in distinct or reference.position > 0:
-                distinct[pixels] = Reference(reference.images, start + reference.position)
-        start += recording.projections.shape[0]
-    return list(distinct.values())
