@@ -1,6 +1,9 @@
-"""What this machine, or the container on it, has free."""
+"""What this machine has free, within any limits that Docker, Slurm or systemd put on us."""
 
+import math
 from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import psutil
@@ -12,7 +15,27 @@ _CGROUP_V1 = "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_f
 
 def free_memory(root: Path = Path("/")) -> int:
     """The bytes that this process could take without swapping or being killed."""
-    return min([psutil.virtual_memory().available, *_control_group_room(root)])
+    free = psutil.virtual_memory().available
+    for folder in _control_groups(root, "memory"):
+        for limit, usage, spare in (_CGROUP_V2, _CGROUP_V1):
+            with suppress(OSError, ValueError):  # of the other version, or "max"
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                free = min(free, max(0, room + int(counts.get(spare, 0))))
+    return free
+
+
+@cache
+def processor_quota(root: Path = Path("/")) -> float:
+    """How many cores' worth of time this process may have."""
+    quota = math.inf
+    for folder in _control_groups(root, "cpu"):
+        for files in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):
+            with suppress(OSError, ValueError):
+                words = " ".join((folder / name).read_text() for name in files).split()
+                time, period = map(int, words)
+                quota = min(quota, time / period) if time > 0 else quota
+    return quota
 
 
 def size_in_words(size: float) -> str:
@@ -23,23 +46,14 @@ def size_in_words(size: float) -> str:
     return f"{size:,.0f} PB"
 
 
-def _control_group_room(root: Path) -> Iterator[int]:
-    """What is left under each memory limit that Docker, Slurm or systemd has put on us."""
+def _control_groups(root: Path, controller: str) -> Iterator[Path]:
+    """The folders of this process's control groups, and of those that they are in."""
     try:
         memberships = (root / "proc/self/cgroup").read_text().splitlines()
     except OSError:
         return
     for membership in memberships:
         _, controllers, path = membership.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
-        own = Path(path.lstrip("/"))
-        for group in (own, *own.parents):
-            folder = root / "sys/fs/cgroup" / ("memory" if controllers else "") / group
-            try:
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-            except (OSError, ValueError):  # not mounted here, or "max"
-                continue
-            yield max(0, room + int(counts.get(cache, 0)))
+        if not controllers or controller in controllers.split(","):
+            mount, own = root / "sys/fs/cgroup" / controllers, Path(path.lstrip("/"))
+            yield from (mount / group for group in (own, *own.parents))

@@ -20,8 +20,8 @@ from rectv_core.inspection import plan_with_ample_memory
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.sweep import Sweep, Swept, exactly
 from rectv_core.parts import Measurements, Outcome, summarise, write_part
+from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
-from rectv_core.planning.planner import fit_in_memory
 from rectv_core.planning.selection import select_half_turns, views_during
 from rectv_core.progress import Meter, Progress, Reporter, report_nothing
 from rectv_core.projection.spectra import Geometry

@@ -1,0 +1,49 @@
+"""Fitting a job into the memory that it may have."""
+
+import numpy as np
+
+from rectv_core.arrays import Indices
+from rectv_core.bases import LOCAL_BASES
+from rectv_core.corrections import working_bytes
+from rectv_core.errors import ParameterError
+from rectv_core.parameters import Parameters
+from rectv_core.planning.division import Division, Workload, divide
+from rectv_core.planning.plan import Problem
+from rectv_core.projection.folding import fold
+from rectv_core.resources import free_memory, size_in_words
+from rectv_core.scans.scan import Scan
+
+_SHARE_OF_FREE_MEMORY = 0.8
+
+
+def fit_in_memory(
+    scan: Scan, parameters: Parameters, problem: Problem, views: Indices, share: float
+) -> tuple[Division, int]:
+    """The division of the job, and the limit that it was made for."""
+    times = scan.times[views]
+    workload = Workload(
+        problem,
+        iterative=parameters.method == "tv",
+        views=len(views),
+        views_per_half_turn=float(
+            np.max(np.searchsorted(times, times + 1) - np.arange(len(times)))
+        ),
+        rays=len(fold(scan.angles[views], problem.grid.width).angles),
+        local_basis=parameters.method == "fbp" or parameters.basis in LOCAL_BASES,
+        reading_bytes=working_bytes(scan, parameters, len(views), len(problem.rows)),
+    )
+    free = share * free_memory()
+    limit = int(parameters.memory_limit or _SHARE_OF_FREE_MEMORY * free)
+    division = divide(workload, limit)
+    if division and division.memory > free:  # a limit meant for a larger machine
+        limit = int(_SHARE_OF_FREE_MEMORY * free)
+        division = divide(workload, limit)
+    if division is None:
+        remedy = "Raise it" if limit == parameters.memory_limit else "Free some memory"
+        raise ParameterError(
+            "memory_limit",
+            f"even in its smallest parts this job needs {size_in_words(workload.least_memory())}, "
+            f"and may take {size_in_words(limit)}. {remedy}, or use a larger `binning`, or fewer "
+            "`rows`, or a smaller `basis_size`.",
+        )
+    return division, limit
