@@ -14,18 +14,17 @@ import numpy as np
 from rectv_core.arrays import Floats
 from rectv_core.devices.base import Accelerator, Device, DeviceMemoryError
 from rectv_core.fbp import filtered_backprojection
+from rectv_core.footprint import Footprint, Footprints
 from rectv_core.parameters.solver import Filter
-from rectv_core.projection.gridding import LANES
 from rectv_core.projection.projector import Projector
 from rectv_core.projection.spectra import Geometry
 from rectv_core.resources import size_in_words
 from rectv_core.solver import Iteration, Solver
-from rectv_core.streaming import HALOS, SLOTS, StreamedSolver, cut_rows
+from rectv_core.streaming import StreamedSolver, cut_rows
 
 T = TypeVar("T")
 
 _START: Filter = "hann"  # a smooth start spares the iterations that would go into removing noise
-_USABLE = 0.95  # of a GPU's free memory; the rest is for small tables, and for CUDA itself
 
 
 @dataclass(frozen=True)
@@ -38,30 +37,6 @@ class Inversion:
     windows: Floats  # (view, frame) of the filtered back-projection to start from
     tv_weight: float
     time_scale: float
-
-
-@dataclass(frozen=True)
-class _Footprint:
-    """The bytes that some rows take on a GPU."""
-
-    fixed: int
-    row: int
-
-    @classmethod
-    def of(
-        cls, geometry: Geometry, weights: Floats, volumes: int, sinograms: int, halos: int = 0
-    ) -> "_Footprint":
-        """For so many arrays that are shaped like the volume, and like the data."""
-        grid, (views, frames), rays = geometry.grid, weights.shape, len(geometry.folding.angles)
-        row = 4 * (volumes * frames * grid.width**2 + sinograms * views * grid.period)
-        # The grid of the transform, as much again for cuFFT to work in, and the samples.
-        return cls(4 * LANES * (2 * grid.cells**2 + rays * grid.period) + halos * row, row)
-
-    def needs(self, rows: int) -> float:
-        return (self.fixed + rows * self.row) / _USABLE
-
-    def rows_on(self, gpu: Accelerator) -> int:
-        return int(_USABLE * gpu.free_bytes() - self.fixed) // self.row
 
 
 def backproject(
@@ -80,16 +55,14 @@ def backproject(
 def start_solver(device: Device, inversion: Inversion) -> Iteration:
     if not isinstance(device, Accelerator):
         return start_resident(device, inversion)
-    slab = len(inversion.sinograms)
-    resident = _Footprint.of(inversion.geometry, inversion.weights, volumes=6, sinograms=4)
-    if resident.rows_on(device) >= slab:
+    rows, footprints = len(inversion.sinograms), _footprints(inversion.geometry, inversion.weights)
+    if footprints.resident.needs(rows) <= device.free_bytes():
         with suppress(DeviceMemoryError):
             return start_resident(device, inversion)
-    footprint = _streamed(inversion)
-    heights = {gpu: rows for gpu in device.team() if (rows := footprint.rows_on(gpu)) > 0}
-    if not heights:
-        raise _too_large(device, min(resident.needs(slab), footprint.needs(1)))
-    return start_streamed([*heights], inversion, min(heights.values()))
+    heights = {gpu: footprints.streamed.rows_in(gpu.free_bytes()) for gpu in device.team()}
+    if not (able := [gpu for gpu, height in heights.items() if height > 0]):
+        raise _too_large(device, footprints.least(rows))
+    return start_streamed(able, inversion, min(heights[gpu] for gpu in able))
 
 
 def start_resident(device: Device, inversion: Inversion) -> Solver:
@@ -117,7 +90,7 @@ def start_streamed(gpus: Sequence[Accelerator], inversion: Inversion, tallest: i
         factors = inversion.tv_weight, inversion.time_scale
         return StreamedSolver(gpus, geometry, weights, measured, volume, *factors, height)
 
-    return _shrinking(start, min(tallest, rows), gpus[0], _streamed(inversion))
+    return _shrinking(start, min(tallest, rows), gpus[0], _footprints(geometry, weights).streamed)
 
 
 def _backproject_in_chunks(
@@ -138,12 +111,12 @@ def _backproject_in_chunks(
                 frames[...] = gpu.download(volume[row])
             del volume  # before the next chunk takes its memory
 
-    footprint = _Footprint.of(geometry, windows, volumes=1, sinograms=1)
-    _shrinking(fill, min(footprint.rows_on(gpu), len(sinograms)), gpu, footprint)
+    footprint = _footprints(geometry, windows).backprojected
+    _shrinking(fill, min(footprint.rows_in(gpu.free_bytes()), len(sinograms)), gpu, footprint)
 
 
 def _shrinking(
-    attempt: Callable[[int], T], tallest: int, gpu: Accelerator, footprint: _Footprint
+    attempt: Callable[[int], T], tallest: int, gpu: Accelerator, footprint: Footprint
 ) -> T:
     """The result of the first attempt that memory suffices for, with ever shorter chunks."""
     while tallest > 0:
@@ -153,10 +126,9 @@ def _shrinking(
     raise _too_large(gpu, footprint.needs(1))
 
 
-def _streamed(inversion: Inversion) -> _Footprint:
-    """A slot holds f, p and three arrays like the data. The slots of a GPU share f̄ and A f̄."""
-    volumes, sinograms = 5 * SLOTS + 1, 3 * SLOTS + 1
-    return _Footprint.of(inversion.geometry, inversion.weights, volumes, sinograms, HALOS)
+def _footprints(geometry: Geometry, weights: Floats) -> Footprints:
+    views, frames = weights.shape
+    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles))
 
 
 def _too_large(gpu: Accelerator, least: float) -> DeviceMemoryError:

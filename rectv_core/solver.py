@@ -73,8 +73,8 @@ class State:
 class Stepper:
     """The iteration, on a state of up to `rows` rows that is on the projector's device.
 
-    It brings the rows `own` up to date. The state may have one more row on either side, of which
-    only what the own rows depend on is used, and which is of no use afterwards.
+    It brings the first `own` rows up to date. A state that is cut from a taller one has one more,
+    on which the gradient of the last depends, and which is of no use afterwards.
     """
 
     def __init__(self, projector: Projector, steps: Steps, data: DataSteps, rows: int) -> None:
@@ -88,25 +88,29 @@ class Stepper:
         self._voxel_sums = device.zeros(self._ahead.shape[:3])
         self._view_sums = device.zeros(self._predicted.shape[:2])
 
-    def begin(self, state: State, own: slice) -> None:
+    def begin(self, state: State, own: int) -> None:
         """At the start f̄ is f, which is what ρ = 2 means to the residual's recursion."""
         self._update_duals(state, own, state.volume, replace(self._steps, relaxation=2.0))
 
-    def advance(self, state: State, own: slice) -> None:
-        """One iteration: a back-projection, a projection, and a pass over each variable."""
-        ahead, sums = self._ahead[: len(state.volume)], self._voxel_sums[: len(state.volume)]
-        # The row after the own ones moves too, since the gradient of the last depends on it.
-        self._projector.adjoint(state.data_dual[own.start :], ahead[own.start :])
+    def back_project(self, state: State) -> DeviceArray:
+        """Aᵀy: the first half of an iteration."""
+        ahead = self._ahead[: len(state.volume)]
+        self._projector.adjoint(state.data_dual, ahead)
+        return ahead
+
+    def advance(self, state: State, own: int, ahead: DeviceArray) -> None:
+        """The second half, from Aᵀy in `ahead`: a projection, and a pass over each variable."""
+        sums = self._voxel_sums[: len(ahead)]
         self._device.update_volume(
             state.volume, ahead, state.gradient_dual, self._disc, self._steps, sums
         )
-        self._device.add_up(sums[own], state.movement[own])
+        self._device.add_up(sums, state.movement)
         self._update_duals(state, own, ahead, self._steps)
 
-    def _update_duals(self, state: State, own: slice, ahead: DeviceArray, steps: Steps) -> None:
-        device, mine, onward = self._device, state[own], slice(own.start, len(ahead))
-        predicted, view_sums = self._predicted[own], self._view_sums[own]
-        self._projector.forward(ahead[own], predicted)
+    def _update_duals(self, state: State, own: int, ahead: DeviceArray, steps: Steps) -> None:
+        device, mine = self._device, state[:own]
+        predicted, sums = self._predicted[:own], self._view_sums[:own]
+        self._projector.forward(ahead[:own], predicted)
         device.update_data_dual(
             predicted,
             mine.measured,
@@ -115,18 +119,14 @@ class Stepper:
             self._by_view,
             self._by_frequency,
             steps,
-            view_sums,
+            sums,
         )
-        device.add_up(view_sums, mine.misfit)
+        device.add_up(sums, mine.misfit)
+        sums = self._voxel_sums[: len(ahead)]
         device.update_gradient_dual(
-            state.volume[onward],
-            ahead[onward],
-            state.gradient_dual[onward],
-            self._disc,
-            steps,
-            self._voxel_sums[onward],
+            state.volume, ahead, state.gradient_dual, self._disc, steps, sums
         )
-        device.add_up(self._voxel_sums[own], mine.variation)
+        device.add_up(sums, state.variation)
 
 
 class Keeper:
@@ -187,10 +187,10 @@ class Solver(Keeper):
         super().__init__(state, tv_weight, device.download, device.assign)
         steps = choose_steps(projector.geometry, projector.weights, tv_weight, time_scale, rows)
         self._stepper = Stepper(projector, *steps, rows)
-        self._stepper.begin(state, slice(0, rows))
+        self._stepper.begin(state, rows)
 
     def step(self) -> None:
-        self._stepper.advance(self._state, slice(0, self.rows))
+        self._stepper.advance(self._state, self.rows, self._stepper.back_project(self._state))
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,8 @@ from rectv_core.projection.spectra import Geometry
 from rectv_core.solver import Keeper, State, Stepper
 from rectv_core.steps import choose_steps
 
-SLOTS = 2  # on each GPU: a third would do less for overlap than its memory does for taller chunks
-HALOS = 2  # rows
-
-_Work = Callable[[Stepper, State, slice], None]
+SLOTS = 2  # on each GPU: a third would take the room of taller chunks, which need fewer halos
+_ACROSS_ROWS = 2  # the component of the gradient
 
 
 def cut_rows(rows: int, tallest: int, gpus: int = 1) -> list[slice]:
@@ -31,30 +29,37 @@ def cut_rows(rows: int, tallest: int, gpus: int = 1) -> list[slice]:
     return [slice(*ends) for ends in pairwise(rows * i // count for i in range(count + 1))]
 
 
-@dataclass
 class _Slot:
-    """Room for a chunk on a GPU."""
+    """Room on a GPU for a chunk, the whole row after it, and what counts of the row before."""
 
-    gpu: Accelerator
-    stepper: Stepper
-    state: State
-    emptied: Event = None
+    def __init__(self, gpu: Accelerator, projector: Projector, stepper: Stepper, rows: int) -> None:
+        self.gpu, self.stepper = gpu, stepper
+        volume = gpu.zeros(projector.volume_shape(rows))
+        self.state = State.around(gpu.zeros(projector.spectra_shape(rows)), volume, gpu.zeros)
+        self.inflow = gpu.zeros(volume.shape[1:])
+        self.emptied: Event = gpu.compute.mark()
 
 
 @dataclass
 class _Chunk:
-    """Rows of the slab, and where they are in their slot."""
-
-    rows: slice
+    rows: slice  # of the slab
     slot: _Slot
-    own: slice
-    after: int  # rows of halo
-    halo_loaded: Event = None  # the one before the chunk
+    state: State  # in the slot, with the row after
+    inflow_loaded: Event = None
     loaded: Event = None
 
     @property
-    def state(self) -> State:
-        return self.slot.state[: self.own.stop + self.after]
+    def height(self) -> int:
+        return self.rows.stop - self.rows.start
+
+    def begin(self) -> None:
+        self.slot.stepper.begin(self.state, self.height)
+
+    def step(self) -> None:
+        ahead = self.slot.stepper.back_project(self.state)
+        if self.rows.start:  # the one term of Aᵀy + ∇ᵀp that comes from the row before
+            self.slot.gpu.add(ahead[0], self.slot.inflow)
+        self.slot.stepper.advance(self.state, self.height, ahead)
 
 
 class StreamedSolver(Keeper):
@@ -73,77 +78,67 @@ class StreamedSolver(Keeper):
     ) -> None:
         rows = len(volume)
         cuts = cut_rows(rows, tallest, len(gpus))
-        heights = {cut.stop - cut.start for cut in cuts}
-        room = min(rows, max(heights) + HALOS)
+        heights = {min(cut.stop + halo, rows) - cut.start for cut in cuts for halo in (0, 1)}
         steps = choose_steps(geometry, weights, tv_weight, time_scale, rows)
         self._gpus, slots = gpus[: len(cuts)], []
         for gpu in self._gpus:
             projector = Projector(gpu, geometry, weights)
-            for height in {*heights, *(height + 1 for height in heights)}:
+            for height in heights:
                 projector.prepare(height)
-            stepper = Stepper(projector, *steps, room)
-            slots.append([_Slot(gpu, stepper, _blank(projector, room)) for _ in range(SLOTS)])
-            gpu.compute.finish()  # clearing the slots, before anything comes in
-
-        self._chunks = []
+            stepper = Stepper(projector, *steps, max(heights))
+            slots.append([_Slot(gpu, projector, stepper, max(heights)) for _ in range(SLOTS)])
         in_turn = cycle(slot for level in zip(*slots, strict=True) for slot in level)
-        for cut, slot in zip(cuts, in_turn, strict=False):
-            before, after = int(cut.start > 0), int(cut.stop < rows)
-            own = slice(before, before + cut.stop - cut.start)
-            self._chunks.append(_Chunk(cut, slot, own, after))
-
+        self._chunks = [
+            _Chunk(cut, slot, slot.state[: min(cut.stop + 1, rows) - cut.start])
+            for cut, slot in zip(cuts, in_turn, strict=False)
+        ]
         state = State.around(measured, volume, gpus[0].pinned_zeros)
         super().__init__(state, tv_weight, np.asarray, np.copyto)
-        self._sweep(Stepper.begin)
+        self._sweep(_Chunk.begin)
 
     def step(self) -> None:
-        self._sweep(Stepper.advance)
+        self._sweep(_Chunk.step)
 
-    def _sweep(self, work: _Work) -> None:
+    def _sweep(self, work: Callable[[_Chunk], None]) -> None:
         chunks = self._chunks
         try:
             self._load(chunks[0])
             for number, chunk in enumerate(chunks):
                 # Rows on the host may change only once the neighbours have read them as halos.
-                readers = [chunks[number - 1].loaded] if number else []
+                gpu = chunk.slot.gpu
+                if number:
+                    gpu.outward.wait_for(chunks[number - 1].loaded)
                 if number + 1 < len(chunks):
                     self._load(chunks[number + 1])
-                    readers.append(chunks[number + 1].halo_loaded)
-                gpu = chunk.slot.gpu
+                    gpu.outward.wait_for(chunks[number + 1].inflow_loaded)
                 gpu.compute.wait_for(chunk.loaded)
-                work(chunk.slot.stepper, chunk.state, chunk.own)
-                for event in gpu.compute.mark(), *readers:
-                    gpu.outward.wait_for(event)
+                work(chunk)
+                gpu.outward.wait_for(gpu.compute.mark())
                 self._store(chunk)
         finally:  # after an error too, so that no copy outlives its arrays
             for gpu in self._gpus:
-                for queue in gpu.inward, gpu.compute, gpu.outward:
-                    queue.finish()
+                gpu.inward.finish()
+                gpu.outward.finish()
 
     def _load(self, chunk: _Chunk) -> None:
-        queue, host, there = chunk.slot.gpu.inward, self._state, chunk.state
-        if chunk.slot.emptied is not None:
-            queue.wait_for(chunk.slot.emptied)
-        if chunk.rows.start:  # of the row before, only the dual's component across rows counts
-            for frame, dual in enumerate(host.gradient_dual[chunk.rows.start - 1]):
-                queue.send(dual[2], there.gradient_dual[0][frame][2])
-        chunk.halo_loaded = queue.mark()
-        onward = host[chunk.rows.start : chunk.rows.stop + chunk.after]
-        for name in "volume", "gradient_dual", "data_dual":
-            queue.send(getattr(onward, name), getattr(there, name)[chunk.own.start :])
-        for name in "measured", "residual":
-            queue.send(getattr(host, name)[chunk.rows], getattr(there, name)[chunk.own])
+        queue, first = chunk.slot.gpu.inward, chunk.rows.start
+        queue.wait_for(chunk.slot.emptied)
+        if first:
+            for frame, dual in enumerate(self._state.gradient_dual[first - 1]):
+                queue.send(dual[_ACROSS_ROWS], chunk.slot.inflow[frame])
+        chunk.inflow_loaded = queue.mark()
+        host, there = self._state[first : chunk.rows.stop + 1], chunk.state
+        queue.send(host.volume, there.volume)
+        queue.send(host.gradient_dual, there.gradient_dual)
+        queue.send(host.data_dual, there.data_dual)
+        host, there = host[: chunk.height], there[: chunk.height]
+        queue.send(host.measured, there.measured)
+        queue.send(host.residual, there.residual)
         chunk.loaded = queue.mark()
 
     def _store(self, chunk: _Chunk) -> None:
         queue, host = chunk.slot.gpu.outward, self._state[chunk.rows]
-        for name, array in vars(chunk.state[chunk.own]).items():
+        for name, array in vars(chunk.state[: chunk.height]).items():
             if name != "measured":
                 queue.fetch(array, getattr(host, name))
         chunk.slot.emptied = queue.mark()
-
-
-def _blank(projector: Projector, rows: int) -> State:
-    zeros = projector.device.zeros
-    measured, volume = zeros(projector.spectra_shape(rows)), zeros(projector.volume_shape(rows))
-    return State.around(measured, volume, zeros)

@@ -1,4 +1,4 @@
-"""A strict stand-in for the little of CuPy that rectv uses, which runs the real kernels on the host.
+"""A strict stand-in for the little of CuPy that we use. It runs the real kernels on the host.
 
 It refuses what CuPy would let pass but a GPU might punish, and it has no name that CuPy lacks:
 tests/cuda/test_cupy.py compares the two.

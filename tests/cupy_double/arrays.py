@@ -27,7 +27,7 @@ class _Block:
     def __init__(self, size):
         machine, self.gpu = Machine.running, Machine.running.gpu
         stream = machine.stream
-        if machine.used[self.gpu] + size > machine.memory[self.gpu] - machine.unreported:
+        if machine.used[self.gpu] + size > min(machine.memory[self.gpu], machine.limit):
             machine.counts["refused allocations"] += 1
             raise OutOfMemoryError
         machine.used[self.gpu] += size

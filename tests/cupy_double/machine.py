@@ -25,7 +25,7 @@ class Machine:
     memory: list[float]  # of each GPU
     newest_first: bool = False
     backwards: bool = False  # the order in which the threads of a launch run
-    unreported: int = 0  # bytes of each GPU that seem free, but are not
+    limit: float = float("inf")  # of the pool on each GPU, which `mem_info` knows nothing of
     pinnable: float = float("inf")
 
     gpu: int = 0  # the current one

@@ -35,6 +35,9 @@ class Device:
 
 
 class MemoryPool:
+    def set_limit(self, size):
+        Machine.running.limit = size or float("inf")
+
     def free_all_blocks(self):
         Machine.running.pooled[Machine.running.gpu] = 0
 

@@ -54,14 +54,16 @@ KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __res
         const Index below = in_disc(disc, width, y + 1, x) ? width : 0;
         const auto gradient = [&](const float* values) {
             const float* f = values + image * area + y * width + x;
-            return Vector{f[right] - *f, f[below] - *f, f[deeper] - *f, time_scale * (f[later] - *f)};
+            const float change = time_scale * (f[later] - *f);
+            return Vector{f[right] - *f, f[below] - *f, f[deeper] - *f, change};
         };
         total += length(gradient(volume));
 
         float* stored = dual + 4 * image * area + y * width + x;
         const Vector p = {stored[0], stored[area], stored[2 * area], stored[3 * area]};
         const Vector g = gradient(ahead);
-        const Vector q = {p.x + sigma * g.x, p.y + sigma * g.y, p.z + sigma * g.z, p.t + sigma * g.t};
+        const Vector q = {p.x + sigma * g.x, p.y + sigma * g.y,
+                          p.z + sigma * g.z, p.t + sigma * g.t};
         const float shrink = length(q) > tv_weight ? tv_weight / length(q) : 1;
         stored[0] = p.x + rho * (shrink * q.x - p.x);
         stored[area] = p.y + rho * (shrink * q.y - p.y);
@@ -95,6 +97,11 @@ KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
         total += move * move;
     }
     sums[thread] = total;
+}
+
+KERNEL add(float* __restrict__ values, const float* __restrict__ other, Index count) {
+    const Index at = thread_index();
+    if (at < count) values[at] += other[at];
 }
 
 // `ways` threads for each row, which share the first `count` of its values and leave a sum each.

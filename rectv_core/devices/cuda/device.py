@@ -139,6 +139,9 @@ class Gpu:
         arrays = volume, ahead, dual, disc, sums
         self.compute.launch("update_volume", sums.size, *arrays, *factors, *sums.shape)
 
+    def add(self, array: DeviceArray, other: DeviceArray) -> None:
+        self.compute.launch("add", array.size, array, other, array.size)
+
     def add_up(self, sums: DeviceArray, totals: DeviceArray) -> None:
         rows, count = len(sums), sums.size // len(sums)
         ways = min(_WAYS, count)

@@ -3,7 +3,6 @@
 import ctypes
 import sys
 from dataclasses import dataclass
-from importlib.util import find_spec
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
@@ -22,12 +21,12 @@ def take_census() -> Census:
             "this machine has no NVIDIA driver. Install one, or start the container with "
             "`--gpus all`.",
         )
-    if "cupy" not in sys.modules and not find_spec("cupy"):
-        return Census(0, "CuPy is not installed. Install `rectv[cuda12]` or `rectv[cuda13]`.")
     try:
         import cupy
 
         gpus = cupy.cuda.runtime.getDeviceCount()
+    except ModuleNotFoundError:
+        return Census(0, "CuPy is not installed. Install `rectv[cuda12]` or `rectv[cuda13]`.")
     except (ImportError, RuntimeError) as error:
         return Census(
             0,

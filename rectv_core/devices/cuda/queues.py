@@ -28,7 +28,8 @@ def on_gpu(number: int) -> Iterator[None]:
     except (MemoryError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise DeviceMemoryError(
-                f"GPU {number} is out of memory. Stop other programs on it, or use `device: cpu`."
+                f"GPU {number} is out of memory. Stop other programs on it, choose another with "
+                "CUDA_VISIBLE_DEVICES, or use `device: cpu`."
             ) from error
         raise
 
