@@ -1,0 +1,141 @@
+"""Many jobs under random kills. None may be lost, stuck, finished twice, or different.
+
+python benchmarks/soak.py [--jobs 200] [--kills 50] [--seed 0]
+"""
+
+import argparse
+import random
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import psutil
+from cluster import Cluster, cluster, wait_until
+
+from rectv_core.simulation import Foam
+from rectv_jobs.errors import BrokerError
+from rectv_jobs.job import ENDED, LIVE
+
+WORKERS = "worker 0", "worker 1"
+VICTIMS = "pool", "worker", "api", "broker", "broker and its data", "everything"
+STUCK_SECONDS = 120  # with no job ending
+
+KINDS: list[tuple[str, dict[str, Any]]] = [
+    ("small.h5", {"iterations": 300, "tolerance": 0}),
+    ("tall.h5", {"iterations": 30, "tolerance": 0}),
+    ("tall.h5", {"method": "fbp"}),
+]
+
+
+class Witness:
+    """Notes every ending that the service ever shows."""
+
+    def __init__(self, site: Cluster) -> None:
+        self._site = site
+        self.endings: dict[str, set[tuple[str, object]]] = {}
+        self.waiting = 1
+
+    def watch(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while True:
+            self._site.revive()
+            with suppress(BrokerError):
+                jobs = self._site.service.page(None, [], None, 100_000, None).jobs
+                self.waiting = sum(job.status in LIVE for job in jobs)
+                for job in jobs:
+                    if job.status in ENDED or job.id in self.endings:
+                        self.endings.setdefault(job.id, set()).add((job.status, job.finished))
+            if time.monotonic() >= deadline:
+                return
+            time.sleep(0.1)
+
+
+def strike(site: Cluster, victim: str, worker: str) -> None:
+    match victim:
+        case "pool":
+            wait_until(lambda: site.pool(worker), 30)
+            for process in site.pool(worker):
+                with suppress(psutil.NoSuchProcess):
+                    process.kill()
+        case "worker":
+            site.kill(worker)
+        case "api" | "broker":
+            site.kill(victim)
+        case "broker and its data":
+            site.kill("broker")
+            for file in site.service.home.broker.glob("appendonlydir/*"):
+                file.unlink()
+        case "everything":
+            site.kill(*site.processes)
+
+
+def submit(site: Cluster, kind: int) -> str:
+    scan, parameters = KINDS[kind]
+    return site.client.submit(site.folder / scan, parameters)["id"]
+
+
+def soak(site: Cluster, witness: Witness, jobs: int, kills: int, seed: int) -> dict[str, int]:
+    """Returns the kind of each job that got 201."""
+    chance, victims, posts = random.Random(seed), Counter[str](), []
+    with ThreadPoolExecutor(1) as poster:
+        for round_ in range(1, kills + 1):
+            for _ in range(jobs * round_ // kills - len(posts)):
+                kind = chance.randrange(len(KINDS))
+                posts.append((poster.submit(submit, site, kind), kind))
+            witness.watch(chance.uniform(0, 8))
+            victims[victim := chance.choice(VICTIMS)] += 1
+            strike(site, victim, chance.choice(WORKERS))
+        while not posts[-1][0].done():
+            witness.watch(0.5)
+    print("Killed:", ", ".join(f"{victim} {times}" for victim, times in victims.items()))
+    ended, since = 0, time.monotonic()
+    witness.watch(1)
+    while witness.waiting and time.monotonic() - since < STUCK_SECONDS:
+        witness.watch(1)
+        if len(witness.endings) > ended:
+            ended, since = len(witness.endings), time.monotonic()
+    return {post.result(): kind for post, kind in posts}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("jobs", 200), ("kills", 50), ("seed", 0)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    options = parser.parse_args()
+    with cluster(len(WORKERS), RECTV_LEASE_SECONDS="5", RECTV_CHECKPOINT_SECONDS="0.2") as site:
+        for name, rows in (("small.h5", 4), ("tall.h5", 130)):
+            Foam(columns=32, rows=rows, half_turns=2, per_half_turn=24).save(site.folder / name)
+        undisturbed = []
+        for kind in range(len(KINDS)):
+            undisturbed.append(site.volume(job_id := site.client.wait(submit(site, kind))["id"]))
+            site.client.delete(job_id)
+        witness = Witness(site)
+        kinds = soak(site, witness, options.jobs, options.kills, options.seed)
+        jobs = {job.id: job for job in site.service.page(None, [], None, 100_000, None).jobs}
+        done = [job_id for job_id in kinds.keys() & jobs if jobs[job_id].status == "successful"]
+        failed = [job for job in jobs.values() if job.status == "failed"]
+        faults = {
+            "lost": len(kinds.keys() - jobs),
+            "never accepted but run": len(jobs.keys() - kinds),
+            "stuck": witness.waiting,
+            "finished twice": sum(len(seen) > 1 for seen in witness.endings.values()),
+            "different": sum(
+                not np.array_equal(site.volume(i), undisturbed[kinds[i]]) for i in done
+            ),
+            "failed before a third attempt": sum(job.attempt < 3 for job in failed),
+        }
+        if any(faults.values()):
+            print(site.log.read_text()[-20_000:])
+    retried = sum(job.attempt > 1 for job in jobs.values())
+    print(
+        f"{len(kinds)} jobs: {len(done)} successful, {len(failed)} failed; {retried} were retried"
+    )
+    print(", ".join(f"{count} {fault}" for fault, count in faults.items()))
+    raise SystemExit(any(faults.values()))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,133 @@
+"""The Docker files, checked with no Docker: by their schema, and by running their commands."""
+
+import re
+import shutil
+import socket
+import subprocess
+import sys
+import tomllib
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import yaml
+from dockerfile_parse import DockerfileParser
+
+from service.harness import Caller, environment, eventually
+
+ROOT = Path(__file__).parents[2]
+COMPOSE = ROOT / "docker-compose.yml"
+
+
+def services(**dot_env):
+    """As Compose would read them, with these variables in `.env`."""
+
+    def value(match):
+        name, operator, fallback = match.groups()
+        return dot_env.get(name, fallback) if operator == "-" else dot_env[name]
+
+    return yaml.safe_load(re.sub(r"\$\{(\w+):([-?])([^}]*)}", value, COMPOSE.read_text()))[
+        "services"
+    ]
+
+
+def image(target):
+    """The instructions that make an image, those of the stages that it stands on first."""
+    stages = {}
+    with (ROOT / "docker/Dockerfile").open("rb") as file:
+        for line in DockerfileParser(fileobj=file, env_replace=False).structure:
+            if line["instruction"] == "FROM":
+                parent, _, name = line["value"].split()
+                stages[name] = [*stages.get(parent, [])]
+            elif stages:
+                stages[name].append((line["instruction"], line["value"]))
+    return stages[target]
+
+
+def example_env():
+    lines = (ROOT / "docker/example.env").read_text().splitlines()
+    return {line.split("=")[0]: "/x" for line in lines if line and not line.startswith("#")}
+
+
+def test_the_compose_file_meets_its_schema():
+    check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec"]
+    done = subprocess.run([*check, COMPOSE], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout
+
+
+def test_nothing_runs_as_root_unwatched_or_open_and_scans_are_read_only():
+    for name, service in services(**example_env()).items():
+        assert service["user"] in ("redis", "10001:10001")
+        assert service["healthcheck"]["test"][0] == "CMD"
+        assert service.get("ports", []) == (["127.0.0.1:8000:8000"] if name == "api" else [])
+        if name != "redis":
+            assert dict(image(service["build"]["target"]))["USER"] == service["user"]
+            (scans,) = [volume for volume in service["volumes"] if isinstance(volume, dict)]
+            assert scans["read_only"]
+
+
+def test_the_build_sees_what_the_wheel_needs_and_nothing_else():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())
+    packages = project["tool"]["hatch"]["build"]["targets"]["wheel"]["packages"]
+    needed = {package.split("/")[0] for package in packages}
+    needed |= {"pyproject.toml", project["project"]["readme"], *project["project"]["license-files"]}
+    rules = (ROOT / ".dockerignore").read_text().split()
+    assert "*" in rules
+    assert {rule[1:] for rule in rules if rule.startswith("!")} == needed
+    extra = services(**example_env())["gpu-worker"]["build"]["args"]["CUDA"]
+    assert extra in project["project"]["optional-dependencies"]
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.mark.skipif(not shutil.which("redis-server"), reason="redis-server is not installed")
+def test_the_commands_make_a_healthy_service_whose_redis_keeps_its_data(scans, tmp_path):
+    """Only addresses and folders differ from those in the containers."""
+    dot_env = {"RECTV_SCANS": str(scans), "RECTV_API_KEY": "key", "RECTV_REDIS_PASSWORD": "c0ffee"}
+    compose, redis_port, api_port = services(**dot_env), free_port(), free_port()
+    here = {"RECTV_HOME": tmp_path / "home", "RECTV_HOST": "127.0.0.1", "RECTV_PORT": api_port}
+    here |= {"RECTV_THREADS": 1, "PATH": f"{Path(sys.executable).parent}:{environment()['PATH']}"}
+
+    def options(name):
+        given = compose[name]["environment"].items()
+        moved = {k: v.replace("@redis:6379", f"@127.0.0.1:{redis_port}") for k, v in given}
+        return {"env": environment(**moved | here), "cwd": tmp_path, "stdout": subprocess.DEVNULL}
+
+    def healthy(name):
+        program, *arguments = compose[name]["healthcheck"]["test"][1:]
+        address = ["-p", str(redis_port)] if name == "redis" else []
+        command = [program, *address, *arguments]
+        return subprocess.run(command, stderr=subprocess.DEVNULL, **options(name)).returncode == 0
+
+    def start(name):
+        command = compose[name]["command"]
+        if name == "redis":
+            command = [*command, "--bind", "127.0.0.1", "--port", str(redis_port)]
+        else:
+            entry_point = dict(image(compose[name]["build"]["target"]))["ENTRYPOINT"]
+            command = [*yaml.safe_load(entry_point), *command]
+        process = stack.enter_context(subprocess.Popen(command, **options(name)))
+        stack.callback(process.terminate)
+        eventually(lambda: process.poll() is not None or healthy(name))
+        assert process.poll() is None
+        return process
+
+    with ExitStack() as stack, Caller(f"http://127.0.0.1:{api_port}", "key") as api:
+        redis, _ = start("redis"), start("api")
+        assert b"NOAUTH" in subprocess.check_output(["redis-cli", "-p", str(redis_port), "ping"])
+        assert not healthy("cpu-worker")
+        assert compose["gpu-worker"]["command"] == compose["cpu-worker"]["command"]
+        worker = start("cpu-worker")
+        first = api.succeeded(api.submit("small.h5"))
+        redis.kill(), redis.wait()
+        assert not healthy("api")
+        start("redis")
+        assert "rectv_jobs_successful_total 1" in api.get("/metrics").text  # which no record holds
+        assert api.job(first["id"]) == first
+        api.succeeded(api.submit("small.h5"))
+        worker.terminate()
+        assert worker.wait(60) == 0
+        assert api.get("/v1/workers").json()["workers"] == []
