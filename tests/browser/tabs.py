@@ -1,0 +1,91 @@
+"""A browser tab, in the terms of somebody who uses it."""
+
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
+
+from playwright.sync_api import expect
+
+from rectv_core.simulation import Foam
+from service.harness import Caller, invoke
+
+SCENE = Foam(columns=48, rows=4, half_turns=4, per_half_turn=48, center_offset=1.5)
+# Without a slash, so that it can name a file too.
+MARKUP = """<img src=x onerror=alert(1)><b id="bold">&amp; 'it' $HOME 泡"""
+OFFLINE = "net::ERR_"
+
+
+class Tab:
+    def __init__(self, page, caller):
+        self.page, self.caller = page, caller
+        self.url = str(caller.base_url).rstrip("/") + "/"
+        self.requests, self._errors, self._tolerated = [], [], []
+        page.on("request", lambda request: self.requests.append(request))
+        page.on("pageerror", lambda error: self._errors.append(error.stack))
+        page.on("console", lambda line: line.type == "error" and self._errors.append(line.text))
+
+    def tolerate(self, *texts):
+        """Chromium itself logs each request that fails, even one that the test makes fail."""
+        self._tolerated += texts
+
+    def complaints(self):
+        errors = [e for e in self._errors if not any(text in e for text in self._tolerated)]
+        urls = [request.url.removeprefix("blob:") for request in self.requests]
+        return errors + [f"asked another host: {u}" for u in urls if not u.startswith(self.url)]
+
+    def visit(self, **fields):
+        """Follow a link that signs in."""
+        fragment = urlencode({"key": self.caller.key, **fields}, quote_via=quote)
+        self.page.goto(f"{self.url}#{fragment}")
+        expect(self.button("Sign out")).to_be_visible()
+        return self.page
+
+    def place(self):
+        return dict(parse_qsl(urlsplit(self.page.evaluate("location.href")).fragment))
+
+    def button(self, name):
+        return self.page.get_by_role("button", name=name, exact=True)
+
+    def link(self, name):
+        return self.page.get_by_role("link", name=name)
+
+    def field(self, label):
+        return self.page.get_by_label(label, exact=True)
+
+    def sees(self, text):
+        expect(self.page.get_by_text(text).first).to_be_visible()
+
+    def shows(self, frame, axis, index):
+        """Wait until the viewer has drawn this plane."""
+        expect(self.page.locator("canvas")).to_have_accessible_name(
+            f"Frame {frame}, {axis} {index}"
+        )
+
+    def unfold(self):
+        self.page.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")
+
+    def clipboard(self):
+        self.sees("copied.")
+        return self.page.evaluate("navigator.clipboard.readText()")
+
+    def download(self, link):
+        with self.page.expect_download() as download:
+            self.link(link).click()
+        return download.value.path()
+
+    def drag(self, locator, start, stop):
+        """Across an element, between two shares of its width."""
+        locator.scroll_into_view_if_needed()
+        box = locator.bounding_box()
+        y = box["y"] + box["height"] / 2
+        self.page.mouse.move(box["x"] + start * box["width"], y)
+        self.page.mouse.down()
+        self.page.mouse.move(box["x"] + stop * box["width"], y, steps=3)
+        self.page.mouse.up()
+
+    def has_no_markup(self):
+        assert self.page.locator("#bold, img[src=x]").count() == 0
+
+
+def new_user(server, home, name):
+    """Somebody with a token of their own, and no jobs."""
+    key = invoke("token", "create", name, "--home", home).stdout.strip()
+    return Caller(server.base_url, key)

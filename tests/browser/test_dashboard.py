@@ -1,0 +1,105 @@
+import time
+from itertools import pairwise
+
+from playwright.sync_api import expect
+
+from browser.tabs import MARKUP, OFFLINE, new_user
+from service.harness import eventually
+
+LIST = "**/v1/jobs?*"
+HURRY = "dispatchEvent(new Event('online'))"  # ends the page's rest between two refreshes
+
+
+def row(page, name):
+    return page.get_by_role("row").filter(has=page.get_by_role("link", name=name, exact=True))
+
+
+def test_a_job_is_followed_without_a_reload(tab, server, endless):
+    page = tab.visit()
+    job = row(page, "endless")
+    for text in ("Running", "Solving", "iteration", "%", "left", "operator", "CPU"):
+        expect(job).to_contain_text(text)
+    expect(job.get_by_role("img", name="Preview")).to_be_visible()
+    expect(page.get_by_label("Workers and queue")).to_contain_text("1 of 1 busy")
+    server.post(f"/v1/jobs/{endless}/cancel")
+    expect(job).to_contain_text("Cancelled")
+    expect(page.get_by_label("Workers and queue")).to_contain_text("Idle")
+
+
+def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, endless):
+    server.solving(endless)  # so that the others stay in the queue
+    with new_user(server, home, "busy") as user:
+        names = [MARKUP, *(f"run {number}" for number in range(21))]
+        for name in names:
+            user.post(f"/v1/jobs/{user.submit(name=name)}/cancel")
+        waiting = user.submit(name="waiting")
+        tab = open_tab(user)
+        page = tab.visit()
+        tab.sees("1–20 of 23")
+        tab.sees("1 job waiting")
+        tab.button("Older").click()
+        tab.sees("21–23 of 23")
+        expect(row(page, MARKUP)).to_be_visible()
+        expect(tab.button("Older")).to_be_disabled()
+        tab.has_no_markup()
+
+        tab.button("Active").click()
+        expect(page.locator("tbody a")).to_have_text(["waiting"])
+        tab.field("Search jobs").fill("&amp; 'it'")
+        tab.sees("No job matches")
+        tab.button("Cancelled").click()
+        expect(page.locator("tbody a")).to_have_text([MARKUP])
+        page.reload()
+        expect(page.locator("tbody a")).to_have_text([MARKUP])
+        user.delete(f"/v1/jobs/{waiting}")
+
+
+def test_it_backs_off_while_the_server_is_away_and_recovers(tab, finished):
+    page, tries = tab.visit(), []
+    tab.sees("finished")
+    tab.tolerate(OFFLINE)
+    page.route(LIST, lambda route: (tries.append(time.monotonic()), route.abort()))
+    page.evaluate(HURRY)
+    tab.sees("Connection lost")
+    eventually(lambda: page.title() and len(tries) >= 3)
+    first, second = (later - earlier for earlier, later in pairwise(tries[:3]))
+    assert first > 0.9
+    assert second > 1.9
+    tab.sees("finished")  # what was known stays up
+
+    page.unroute(LIST)
+    page.evaluate(HURRY)
+    expect(page.get_by_text("Connection lost")).to_be_hidden()
+
+
+def test_requests_do_not_pile_up_behind_one_that_hangs(tab):
+    held = []
+    tab.page.clock.install()
+    tab.page.route(LIST, lambda route: held.append(route))
+    page = tab.visit()
+    eventually(lambda: page.title() and held)
+    for _ in range(3):
+        page.clock.run_for(2000)
+        page.evaluate(HURRY)
+    assert len([route for route in held if not route.request.failure]) <= 1
+
+    page.clock.run_for(15_000)  # it is given up, and said to be
+    tab.sees("Connection lost")
+
+
+def test_refreshing_leaves_nothing_behind(tab, finished):
+    page = tab.visit(q="finished")
+    expect(page.get_by_role("img", name="Preview")).to_be_visible()
+    devtools = page.context.new_cdp_session(page)
+
+    def after_refreshes(count):
+        goal = len(tab.requests) + 2 * count
+        while len(tab.requests) < goal:
+            page.evaluate(HURRY)
+        devtools.send("HeapProfiler.collectGarbage")
+        return devtools.send("Memory.getDOMCounters")
+
+    before, after = after_refreshes(3), after_refreshes(40)
+    assert after["nodes"] - before["nodes"] < 20
+    assert after["jsEventListeners"] - before["jsEventListeners"] < 20
+    assert sum("/preview" in request.url for request in tab.requests) == 1

@@ -1,0 +1,176 @@
+import json
+import os
+import subprocess
+
+import pytest
+from playwright.sync_api import expect
+
+from browser.tabs import MARKUP, OFFLINE, SCENE
+from rectv_core.parameters import Parameters
+from service.harness import eventually
+
+UPLOAD = "**/v1/uploads/*"
+
+
+def started_job(tab):
+    tab.button("Reconstruct").click()
+    return tab.caller.job(eventually(lambda: tab.place().get("job")))
+
+
+def test_a_scan_is_uploaded_inspected_narrowed_and_reconstructed(tab, data):
+    page = tab.visit(new="")
+    page.get_by_label("Drop a scan here").set_input_files(data / MARKUP / f"{MARKUP}.h5")
+    expect(page.locator("dt:text('Centre found') + dd")).to_contain_text("column")
+    found = page.locator("dt:text('Centre found') + dd").inner_text().split()[1]
+    assert float(found) == pytest.approx(SCENE.center, abs=0.25)
+    for kind in ("projection", "sinogram"):
+        expect(page.get_by_alt_text(f"A {kind} of the scan")).to_have_js_property(
+            "naturalWidth", 48
+        )
+    tab.sees(f"{4 * 8 * 4 * 48 * 48 / 1000:.0f} kB")
+
+    tab.drag(page.get_by_label("Motion in each half-turn"), 0.7, 0.3)
+    tab.sees("Half-turns 1 to 3 of 4")
+    tab.sees(f"{4 * 4 * 4 * 48 * 48 / 1000:.0f} kB")
+    tab.field("Name").fill(MARKUP)
+    job = started_job(tab)
+    assert (job["name"], job["parameters"]) == (MARKUP, {"half_turns": [1, 3]})
+    expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
+    expect(tab.button("Pause")).to_be_visible()
+    assert MARKUP in page.title()
+    tab.has_no_markup()
+
+
+def test_an_upload_resumes_after_a_break_and_after_a_reload(tab, server, tmp_path):
+    content, piece = os.urandom(2**24 + 1000), 2**24
+    (file := tmp_path / "large.h5").write_bytes(content)
+    offsets = []
+
+    def break_the_second_piece(route):
+        offset = route.request.headers.get("upload-offset")
+        route.abort() if offset == str(piece) else route.continue_()
+
+    tab.tolerate(OFFLINE, "status of 422")  # and what arrives is no scan
+    page = tab.visit(new="")
+    page.route(UPLOAD, break_the_second_piece)
+    page.get_by_label("Drop a scan here").set_input_files(file)
+    tab.sees("Connection lost")
+    tab.button("Pause").click()
+    tab.sees("Paused at 16.8 MB")
+    page.unroute(UPLOAD)
+    page.reload()
+    tab.sees("Drop it again to resume")
+
+    page.on("request", lambda request: offsets.append(request.headers.get("upload-offset")))
+    page.get_by_label("Drop a scan here").set_input_files(file)
+    expect(page.get_by_role("heading", name="New job: large.h5")).to_be_visible()
+    assert list(filter(None, offsets)) == [str(piece)]
+    tab.link("Choose another scan").click()
+    tab.button("Delete large.h5").click()
+    tab.button("Delete").click()
+    expect(tab.link("large.h5")).to_be_hidden()
+
+
+def test_a_dropped_file_is_not_spliced_onto_its_namesake(tab, server):
+    namesake = server.post("/v1/uploads", json={"name": "twin.h5", "bytes": 4}).json()
+    server.patch(f"/v1/uploads/{namesake['id']}", content=b"ab", headers={"Upload-Offset": "0"})
+    tab.tolerate("status of 422")
+    page = tab.visit(new="")
+    dropped = page.evaluate_handle(
+        "() => { const d = new DataTransfer(); d.items.add(new File(['wxyz'], 'twin.h5')); return d }"
+    )
+    page.get_by_text("Drop a scan here").dispatch_event("drop", {"dataTransfer": dropped})
+    assert eventually(lambda: tab.place().get("scan")) != namesake["scan"]
+    assert server.get(f"/v1/uploads/{namesake['id']}").json()["offset"] == 2
+
+
+def test_a_browsed_scan_is_copied_as_a_curl_command_that_says_the_same(tab, data):
+    page = tab.visit(new="")
+    page.get_by_role("button", name=MARKUP).click()
+    tab.link(f"{MARKUP}.h5").click()
+    expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
+    tab.has_no_markup()
+    tab.sees("Computing")
+    tab.unfold()
+    typed = {
+        "Detector rows to": "2",
+        "Memory limit": "2GB",
+        "Projections to leave out": "7, 20:30",
+        "Projections a half-turn": "48",
+        "Name": MARKUP,
+    }
+    for label, text in typed.items():
+        tab.field(label).fill(text)
+    tab.field("Binning").select_option(label="2")
+    tab.field("Speck removal").select_option(label="off")
+    tab.button("Copy as curl").click()
+
+    script = "curl() { printf '%s\\n' \"$@\"; }; RECTV_API_KEY=k; " + tab.clipboard()
+    words = subprocess.check_output(["sh", "-c", script], text=True).splitlines()
+    assert words[:3] == [f"{tab.url}v1/jobs", "-H", "Authorization: Bearer k"]
+    assert json.loads(words[-1]) == {
+        "scan": str(data / MARKUP / f"{MARKUP}.h5"),
+        "name": MARKUP,
+        "parameters": {
+            "rows": [0, 2],
+            "binning": 2,
+            "zingers": False,
+            "exclude": [7, [20, 30]],
+            "angles": {"per_half_turn": 48},
+            "memory_limit": "2GB",
+        },
+    }
+
+
+def test_every_parameter_is_explained_and_its_errors_stand_beside_it(tab):
+    page = tab.visit(new="", scan="scan.h5")
+    tab.sees("Computing")
+    tab.unfold()
+    for name in Parameters.model_fields:
+        field = page.locator(f".fields > [data-parameter={name}]")
+        assert field.locator("> .hint").inner_text(), name
+        assert field.locator("label, legend").first.inner_text() != name
+    expect(tab.field("Time steps")).to_have_attribute("placeholder", "8")
+
+    tab.tolerate("status of 422")
+    tab.field("Frames").fill("many")
+    tab.field("Energy (keV)").fill("20")
+    tab.button("Reconstruct").click()
+    expect(page.locator("[data-parameter=frames] .error")).to_contain_text("integer")
+    expect(page.locator("[data-parameter=distance_mm] .error")).to_contain_text("required")
+    tab.field("Frames").clear()
+    tab.field("Energy (keV)").clear()
+    tab.field("Centre of rotation").fill("900")
+    expect(page.locator("[data-parameter=center] .error")).to_contain_text("0 to 47")
+    expect(page.locator("[aria-invalid]")).to_have_count(1)
+
+
+def test_a_file_that_is_no_scan_says_so(tab):
+    tab.tolerate("status of 422")
+    page = tab.visit(new="")
+    tab.field("Or type its path").fill("notes.txt")
+    tab.button("Open").click()
+    expect(page.get_by_label("What the scan holds").get_by_role("alert")).to_contain_text("notes")
+    expect(tab.button("Try one slice")).to_be_disabled()
+
+
+def test_trials_give_images_whose_values_are_taken_by_a_click(tab, server):
+    def trials():
+        return server.get("/v1/jobs", params={"q": "Trial slice"}).json()["jobs"]
+
+    page = tab.visit(new="", scan="scan.h5")
+    tab.field("Sinogram of row").fill("1")
+    tab.button("Try one slice").click()
+    tab.sees("Row 1. Click an image")
+    expect(page.locator(".tile img")).to_have_js_property("naturalWidth", 48)
+
+    tab.button("Centre").click()
+    expect(page.locator(".tile img:visible")).to_have_count(9)
+    tab.field("Centre of rotation: values to try").fill("24, 25.25")
+    tab.button("Sweep again").click()
+    expect(page.locator(".tile img:visible")).to_have_count(2)
+    tab.button("Centre of rotation 25.25").click()
+    job = started_job(tab)
+    assert job["parameters"] == {"center": 25.25}
+    eventually(lambda: not trials())
+    server.succeeded(job["id"])
