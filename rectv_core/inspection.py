@@ -11,6 +11,7 @@ from rectv_core.center.opposites import spread
 from rectv_core.corrections import read_sinograms
 from rectv_core.corrections.flat_field import glance
 from rectv_core.errors import ParameterError
+from rectv_core.motion import motion_timeline
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Model
 from rectv_core.parameters.source import Values
@@ -58,7 +59,7 @@ class Inspection(Model):
     """The standard deviation of a line integral, after corrections and binning."""
 
     motion: list[HalfTurnMotion]
-    """For each selected half-turn."""
+    """For each half-turn of the whole scan, whichever are selected, within the selected rows."""
 
     moving_span: tuple[int, int] | None
     """`[start, stop)` of the half-turns from the first that moves to the last."""
@@ -90,24 +91,30 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
             raise
         plan = plan_with_ample_memory(scan, parameters)
         warnings = [*plan.warnings, f"The job would be refused here: {error}"]
+    used, motion = plan.parameters, plan.motion
+    assert used.center is not None
+    if used.half_turns != (0, scan.half_turns):
+        motion = motion_timeline(
+            scan, used, used.center, scan.views(0, scan.half_turns), plan.problem.rows
+        )
     return Inspection(
         format=scan.format,
         shape=scan.projections.shape,
         values=scan.values,
         half_turns=scan.half_turns,
         views_per_half_turn=[len(scan.views(h, h + 1)) for h in range(scan.half_turns)],
-        center=plan.parameters.center,
+        center=used.center,
         noise=plan.signal.noise,
         motion=[
             HalfTurnMotion(half_turn=each.index, change=each.change, moving=each.moving)
-            for each in plan.motion.half_turns
+            for each in motion.half_turns
         ],
-        moving_span=plan.motion.moving_span,
+        moving_span=motion.moving_span,
         output_shape=plan.problem.shape,
         output_bytes=4 * math.prod(plan.problem.shape),
         memory_bytes=plan.memory,
         parts=len(plan.parts),
-        parameters=plan.parameters,
+        parameters=used,
         # A file's name in a warning may hold bytes that are not UTF-8.
         warnings=[text.encode(errors="backslashreplace").decode() for text in warnings],
     )

@@ -15,6 +15,7 @@ from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
 _PROBES = 512  # places where the scan is compared, shared among its half-turns
+_TALL = 48  # rows, of which one band could miss what moves
 _SIGMAS = 4
 _LEAST_SHIFT = 0.15  # pixels; a change that a smaller shift would explain is not motion
 
@@ -52,10 +53,12 @@ class _Difference:
 def motion_timeline(
     scan: Scan, parameters: CorrectionParameters, center: float, views: Indices, rows: range
 ) -> MotionTimeline:
-    """How much the sample changed in each half-turn of `views`, in a band amid `rows`."""
-    selected = [h for h in range(scan.half_turns) if np.isin(scan.views(h, h + 1), views).any()]
+    """How much the sample changed in each half-turn of `views`, in a few bands of `rows`."""
+    first, last = views[[0, -1]]
+    spans = (scan.views(h, h + 1) for h in range(scan.half_turns))
+    selected = [h for h, span in enumerate(spans) if np.any((first <= span) & (span <= last))]
     around = range(max(selected[0] - 2, 0), min(selected[-1] + 2, scan.half_turns))
-    differences = _differences(scan, parameters, center, around, band(rows))
+    differences = _differences(scan, parameters, center, around, rows)
 
     def sides(half_turn: int) -> list[_Difference]:
         return [differences[h] for h in (half_turn - 1, half_turn) if h in differences]
@@ -96,7 +99,9 @@ def _differences(
     # Details must stay in place across a probe, though the rim moves this far between views.
     stride = np.pi * scan.step * reach
     blur = max(stride / 2, 1)
-    sides = ndimage.gaussian_filter1d(pairs.read(scan, parameters, rows), blur, mode="nearest")
+    places = (0.5,) if len(rows) < _TALL else (0.15, 0.5, 0.85)
+    bands = [pairs.read(scan, parameters, band(rows, place), center) for place in places]
+    sides = ndimage.gaussian_filter1d(np.concatenate(bands, axis=2), blur, mode="nearest")
     offsets = np.arange(-reach, reach + 1)
     now, later = _at(sides[0], center + offsets), _at(sides[1], center - offsets)
     later += _misalignment(now, later) * np.gradient(now + later, axis=-1) / 2

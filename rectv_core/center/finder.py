@@ -6,6 +6,7 @@ import numpy as np
 
 from rectv_core.arrays import Indices
 from rectv_core.center.opposites import (
+    BAND_ROWS,
     band,
     opposite_pairs,
     read_band,
@@ -14,16 +15,16 @@ from rectv_core.center.opposites import (
     with_opposites,
 )
 from rectv_core.center.outline import outline_axis
-from rectv_core.center.registration import register, rough_axis
+from rectv_core.center.registration import Match, register, rough_axis
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
-_VIEWS = 127  # a prime, so that every half-turn gives other angles
+_VIEWS, _MORE_VIEWS = 127, 509  # primes, so that every half-turn gives other angles
 _TOLERANCE = 0.25  # pixels, at two standard errors
-_MOVED, _UNRECOGNISABLE = (
-    0.06,
-    0.3,
-)  # shares of the detail that opposite views do not have in common
+_WHOLE_TURN = 1.75  # half-turns of views that have opposites
+_AMPLE = 0.04  # a standard error in pixels that is not worth improving on
+# Shares of the detail that opposite views do not have in common.
+_MOVED, _UNRECOGNISABLE = 0.06, 0.3
 _REMEDY = "Check it with a sweep of center, and set center."
 
 
@@ -47,10 +48,14 @@ def find_center(
     _, height, width = scan.projections.shape
     start, stop = scan.times[views[[0, -1]]]
     near = np.flatnonzero((start - 2 <= scan.times) & (scan.times < stop + 2))
+    paired = with_opposites(scan, near)
+    # The two ends of a lone half-turn make a single pair, whose noise takes more rows to average.
+    tall = BAND_ROWS if len(paired) > 2 else 4 * BAND_ROWS
+    elsewhere = [band(range(height), place, tall) for place in (0.5, 0.2, 0.8)]
     estimates = []
     # Other rows are read only while there is doubt: the selection may show nothing but air.
-    for place in dict.fromkeys([band(rows), *(band(range(height), p) for p in (0.5, 0.2, 0.8))]):
-        if estimate := _estimate(scan, parameters, near, place):
+    for place in dict.fromkeys([band(rows, 0.5, tall), *elsewhere]):
+        if estimate := _estimate(scan, parameters, near, paired, place):
             estimates.append(estimate)
             if not estimate.doubt:
                 break
@@ -69,38 +74,54 @@ def find_center(
 
 
 def _estimate(
-    scan: Scan, parameters: CorrectionParameters, views: Indices, rows: range
+    scan: Scan, parameters: CorrectionParameters, views: Indices, paired: Indices, rows: range
 ) -> _Estimate | None:
     """From opposite views if they suffice, and else from whatever stays in place."""
-    paired = with_opposites(scan, views)
     pairs = opposite_pairs(scan, spread(paired, _VIEWS)) if len(paired) > 2 else seam(scan)
     projections = pairs.read(scan, parameters, rows)
-    angles = scan.angles[pairs.views[0, :, 0]]
-    if (match := register(projections, angles)) is None:
+    match = register(projections, scan.angles[pairs.views[0, :, 0]])
+    if len(paired) * scan.step > _WHOLE_TURN and (match is None or match.error > _AMPLE):
+        both = filter(None, [match, _register_details(scan, parameters, paired, rows)])
+        match = min(both, key=lambda each: each.error, default=None)
+    if match is None:
         return None
     # Motion pulls one way in one half-turn and the other way in the next, so a whole turn cancels.
-    biased = match.changed > _MOVED and len(paired) * scan.step < 1.75
-    estimate = _Estimate(match.column, match.error, _imprecision(match.error))
-    if biased:
-        doubt = "the sample moves, and the scan is too short to tell that from a shift of the axis"
-        estimate = _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
-    elif match.rival is not None:
-        estimate = _Estimate(
-            match.column, match.error, f"column {match.rival:g} fits nearly as well"
-        )
-    if not estimate.doubt:
+    biased = match.changed > _MOVED and len(paired) * scan.step < _WHOLE_TURN
+    estimate = _judge(match, biased)
+    if not estimate.doubt and estimate.error <= _AMPLE:
         return estimate
 
     views = spread(views, 2 * _VIEWS)
-    sinogram = read_band(scan, parameters, views, rows).mean(1)
+    sinogram = read_band(scan, parameters, views, band(rows)).mean(1)
     if (outline := outline_axis(sinogram, scan.angles[views])) and outline[1] < estimate.error:
-        return _Estimate(*outline, _imprecision(outline[1]))
-    if biased and len(angles) == 1:
+        column, error = outline
+        if estimate.doubt or abs(column - estimate.column) < 4 * estimate.error:
+            return _Estimate(column, error, _imprecision(error))
+    if biased and projections.shape[1] == 1:
         # Details that have moved far match the wrong ones, and then overall shapes do better.
         rough = rough_axis(projections, sinogram.mean(0))
         if match.changed > _UNRECOGNISABLE or abs(match.column - rough) > sinogram.shape[1] / 16:
             return _Estimate(rough, np.inf, estimate.doubt)
     return estimate
+
+
+def _register_details(
+    scan: Scan, parameters: CorrectionParameters, paired: Indices, rows: range
+) -> Match | None:
+    """For faint scans: more pairs, less what all share, since noise in the flats is part of that."""
+    pairs = opposite_pairs(scan, spread(paired, _MORE_VIEWS))
+    projections = pairs.read(scan, parameters, rows)
+    projections -= projections.mean(1, keepdims=True)
+    return register(projections, scan.angles[pairs.views[0, :, 0]])
+
+
+def _judge(match: Match, biased: bool) -> _Estimate:
+    if biased:
+        doubt = "the sample moves, and the scan is too short to tell that from a shift of the axis"
+        return _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
+    if match.rival is not None:
+        return _Estimate(match.column, match.error, f"column {match.rival:g} fits nearly as well")
+    return _Estimate(match.column, match.error, _imprecision(match.error))
 
 
 def _imprecision(error: float) -> str | None:

@@ -9,8 +9,10 @@ from rectv_core.corrections import read_sinograms
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
-_BAND_ROWS = 8
-_SEAM_VIEWS = 3
+BAND_ROWS = 8
+
+_ROWS_AVERAGED = 4
+_SEAM_PIXELS = 6  # how far the rim may move over the views at each end of a seam
 
 
 @dataclass(frozen=True)
@@ -20,19 +22,28 @@ class Pairs:
     views: Indices  # (side, pair, term)
     weights: Floats  # likewise
 
-    def read(self, scan: Scan, parameters: CorrectionParameters, rows: range) -> Floats:
+    def read(
+        self, scan: Scan, parameters: CorrectionParameters, rows: range, center: float | None = None
+    ) -> Floats:
         """Line integrals (side, pair, row, column), with the rows of `read_band`."""
         views, places = np.unique(self.views, return_inverse=True)
-        terms = read_band(scan, parameters, views, rows)[places]
-        return np.einsum("sptrc,spt->sprc", terms, self.weights)
+        terms = read_band(scan, parameters, views, rows, center)[places]
+        return np.einsum("sptrc,spt->sprc", terms, self.weights.astype(np.float32))
 
 
-def read_band(scan: Scan, parameters: CorrectionParameters, views: Indices, rows: range) -> Floats:
-    """Unbinned line integrals (view, row, column), with `rows` averaged into two at most."""
+def read_band(
+    scan: Scan,
+    parameters: CorrectionParameters,
+    views: Indices,
+    rows: range,
+    center: float | None = None,
+) -> Floats:
+    """Unbinned line integrals (view, row, column), with `rows` averaged a few at a time."""
     # Phase fringes are as symmetric as the sample, and sharper than what would replace them.
     plain = CorrectionParameters(zingers=parameters.zingers, stripes=parameters.stripes)
-    sinograms, _ = read_sinograms(scan, plain, views, rows)
-    return np.stack([half.mean(0) for half in np.array_split(sinograms, min(2, len(rows)))], axis=1)
+    sinograms, _ = read_sinograms(scan, plain, views, rows, center)
+    groups = np.array_split(sinograms, -(-len(rows) // _ROWS_AVERAGED))
+    return np.stack([group.mean(0) for group in groups], axis=1)
 
 
 def with_opposites(scan: Scan, views: Indices) -> Indices:
@@ -56,7 +67,8 @@ def seam(scan: Scan) -> Pairs:
     """The two ends of the first half-turn, each extrapolated to the angle where they meet."""
     times = scan.times
     last = np.searchsorted(times, times[0] + 1 + scan.step / 2) - 1
-    terms = np.arange(min(_SEAM_VIEWS, last + 1))
+    stride = np.pi * scan.step * scan.projections.shape[2] / 2
+    terms = np.arange(min(max(3, round(_SEAM_PIXELS / stride)), 16, last + 1))
     views = np.array([terms, last - terms])
     middle = (times[0] + times[last] - 1) / 2
     # The intercept of a line through each end. Their errors of curvature are equal, and cancel.
@@ -65,10 +77,10 @@ def seam(scan: Scan) -> Pairs:
     return Pairs(views[:, None], weights[:, None])
 
 
-def band(rows: range, place: float = 0.5) -> range:
+def band(rows: range, place: float = 0.5, height: int = BAND_ROWS) -> range:
     """A few of `rows`, at a share `place` of the way down. Adjacent rows are the cheapest read."""
-    top = round(place * max(len(rows) - _BAND_ROWS, 0))
-    return rows[top : top + _BAND_ROWS]
+    top = round(place * max(len(rows) - height, 0))
+    return rows[top : top + height]
 
 
 def spread(views: Indices, most: int) -> Indices:

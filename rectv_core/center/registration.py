@@ -66,7 +66,11 @@ def _search(slopes: Floats) -> tuple[float, float, float | None]:
     overlap = np.convolve(np.ones(width), np.ones(width)) / width
     # The constant keeps a stretch of empty beam from matching itself perfectly.
     correlation = product / (energy + 1e-3 * energy.max() + 1e-30)
-    evidence = np.arctanh(correlation) * np.sqrt(overlap) * (overlap >= _LEAST_OVERLAP)
+    evidence = (
+        np.arctanh(np.clip(correlation, -0.9999, 0.9999))
+        * np.sqrt(overlap)
+        * (overlap >= _LEAST_OVERLAP)
+    )
     best = int(evidence.argmax())
     peaks = np.flatnonzero(evidence == ndimage.maximum_filter1d(evidence, width // 8 + 3))
     rivals = peaks[(peaks != best) & (evidence[peaks] > 0.8 * evidence[best])]
@@ -105,7 +109,7 @@ def _refine(slopes: Floats, angles: Floats, start: float, blur: float) -> tuple[
     parts = np.add.reduceat(pulls.sum(1), starts, axis=1) * (model @ inverse[0])[:, None]
     variance = max(np.sum(groups**2) for groups in (parts, parts.sum(0), parts.sum(1)))
     # One pair offers few independent parts, and its fit has already absorbed much of their scatter.
-    return float(column), float(np.sqrt(variance * (1 + 1 / len(angles))))
+    return float(column), float(np.sqrt(variance * (1 + 2 / len(angles))))
 
 
 def _drift_model(angles: Floats) -> Floats:

@@ -7,9 +7,10 @@ from itertools import groupby
 import numpy as np
 
 from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.corrections.memo import remembered
 from rectv_core.corrections.pixels import dropouts
 from rectv_core.corrections.robust import inliers, running_median
-from rectv_core.scans.scan import Reference, Scan, Stack
+from rectv_core.scans.scan import Scan, Stack
 
 LEAST_TRANSMISSION = 1e-5
 FRAMES_AT_ONCE = 12
@@ -30,12 +31,16 @@ class _Series:
     positions: Floats
 
     @classmethod
-    def read(cls, references: tuple[Reference, ...], rows: slice, batches: int | None) -> "_Series":
+    def read(cls, scan: Scan, kind: str, rows: slice, batches: int | None) -> "_Series":
         sets = {
-            position: _mean([reference.images for reference in together], rows, batches)
-            for position, together in groupby(references, lambda reference: reference.position)
+            position: [reference.images for reference in together]
+            for position, together in groupby(getattr(scan, kind), lambda each: each.position)
         }
-        return cls(np.stack(list(sets.values())), np.array(list(sets), float))
+
+        def learn(rows: slice) -> Floats:
+            return np.stack([_mean(stacks, rows, batches) for stacks in sets.values()])
+
+        return cls(remembered(scan, (kind, batches), rows, learn), np.array(list(sets), float))
 
     def at(self, views: Indices) -> Floats:
         """Linear between the sets on either side of each view, and constant beyond the ends."""
@@ -55,9 +60,9 @@ class FlatField:
         self.scan, self.rows = scan, rows
         if scan.values != "counts":
             return
-        self._flats = _Series.read(scan.flats, rows, batches)
+        self._flats = _Series.read(scan, "flats", rows, batches)
         no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
-        self._darks = _Series.read(scan.darks, rows, batches) if scan.darks else no_dark
+        self._darks = _Series.read(scan, "darks", rows, batches) if scan.darks else no_dark
         for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
             flat[_defective(flat, self._darks.at(np.array([position]))[0])] = np.nan
 

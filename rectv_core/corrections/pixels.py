@@ -23,7 +23,11 @@ _RING = [(0, r, c) for r in range(-2, 3) for c in range(-2, 3) if 2 in (abs(r), 
 _RING += _FAR
 _ENDS = [_RING.index((0, r, 0)) for r in (-2, 2)]
 _ABOVE_AND_BELOW = [(0, -1, 0), (0, 1, 0)]
-_BEFORE_AND_AFTER = [(-1, 0, 0), (1, 0, 0)]
+# The next rows, those past them, and the next views. Six values, so that a zinger is outvoted.
+_BEYOND_THE_ROW = [
+    [(side * view, side * row, c) for side in (-1, 1) for c in (-1, 0, 1)]
+    for view, row in ((0, 1), (0, 2), (1, 0))
+]
 _NEARBY_VIEWS = [[(view, 0, c) for c in range(-3, 4)] for view in (-1, 1)]
 
 
@@ -47,25 +51,33 @@ def find_zingers(data: Floats, noise: Floats) -> Indices:
     beside[..., 2:] = data[..., :-2]
     np.fmin(beside[..., :-2], data[..., 2:], out=beside[..., :-2])
     beside -= data
-    suspects = np.flatnonzero(beside > threshold)
+    suspects = np.flatnonzero((beside > threshold) | (data < np.minimum(_TOO_BRIGHT, -threshold)))
 
     def confirm(where: Indices) -> Indices:
         value, margin = data.flat[where], threshold.flat[where % threshold.size]
-        ring = _around(data, where, _RING)
-        # An edge's bright fringe crosses the ring twice, unless the detector's border cuts the
-        # ring. Another zinger lies on it only once.
-        first, second = np.sort(ring, axis=0)[:2]
-        brightest = np.where(np.isnan(ring[_ENDS]).any(0), first, second)
-        scatter = MAD_TO_SIGMA * median(np.abs(ring - median(ring)))
-        # The cusp between two rounded grains is bright too, but its sides slope down to it.
-        cusp = np.nan_to_num(median(_around(data, where, _FAR) - _around(data, where, _NEAR)))
-        speck = brightest - value > np.maximum(margin + 4 * np.maximum(cusp, 0), 3 * scatter)
+        speck, height = _stands_out(data, where, margin)
         # A gap in the sample shows in the next views too, perhaps a little to one side.
-        nearby = [np.fmin.reduce(_around(data, where, steps)) for steps in _NEARBY_VIEWS]
-        lasting = np.fmin(*nearby) - value < np.maximum(margin, (brightest - value) / 2)
-        return where[speck & (~lasting | (value < _TOO_BRIGHT))]
+        before, after = (np.fmin.reduce(_around(data, where, steps)) for steps in _NEARBY_VIEWS)
+        lasting = np.fmin(before, after) - value < np.maximum(margin, height / 2)
+        # Only a phase fringe outshines the open beam, and that lasts. So zingers as bright as
+        # this are found even in clusters.
+        flash = np.fmax(before, after) - value > np.maximum(margin, -value / 2)
+        return where[np.where(value < _TOO_BRIGHT, speck | flash, speck & ~lasting)]
 
     return np.concatenate([confirm(batch) for batch in _batches(suspects)])
+
+
+def _stands_out(data: Floats, where: Indices, margin: Floats) -> tuple[Array, Floats]:
+    """Whether each value is a speck within its own projection, and how much brighter it is."""
+    ring = _around(data, where, _RING)
+    # An edge's bright fringe crosses the ring twice, unless the detector's border cuts the ring.
+    # Another zinger lies on it only once.
+    first, second = np.sort(ring, axis=0)[:2]
+    height = np.where(np.isnan(ring[_ENDS]).any(0), first, second) - data.flat[where]
+    scatter = MAD_TO_SIGMA * median(np.abs(ring - median(ring)))
+    # The cusp between two rounded grains is bright too, but its sides slope down to it.
+    cusp = np.nan_to_num(median(_around(data, where, _FAR) - _around(data, where, _NEAR)))
+    return height > np.maximum(margin + 4 * np.maximum(cusp, 0), 3 * scatter), height
 
 
 def along_rows(data: Floats, where: Indices) -> tuple[Floats, Floats]:
@@ -76,14 +88,16 @@ def along_rows(data: Floats, where: Indices) -> tuple[Floats, Floats]:
 
 
 def fill(data: Floats, where: Indices) -> None:
-    """Replace the NaN at `where` from the neighbours that agree best; it stays if none is sound."""
+    """Replace the values at `where` from the neighbours that agree best; NaN if none is sound."""
     values, doubt = along_rows(data, where)
     for batch in _batches(np.arange(len(where))):
         above, below = _around(data, where[batch], _ABOVE_AND_BELOW)
-        better = np.abs(above - below) < np.nan_to_num(doubt[batch], nan=np.inf)
-        values[batch[better]] = (above + below)[better] / 2
+        between, across = (above + below) / 2, np.nan_to_num(doubt[batch], nan=np.inf)
+        # Two zingers of a cluster agree too, but are far brighter than the row suggests.
+        better = (np.abs(above - below) < across) & (between > values[batch] - across)
+        values[batch[better]] = between[better]
         # What is left lies in a row that is blank from end to end.
-        for steps in (_ABOVE_AND_BELOW, [(0, -2, 0), (0, 2, 0)], _BEFORE_AND_AFTER):
+        for steps in _BEYOND_THE_ROW:
             if len(blank := batch[np.isnan(values[batch])]):
                 values[blank] = median(_around(data, where[blank], steps))
     data.flat[where] = values

@@ -1,16 +1,18 @@
 """Read projections in bounded blocks, and apply each correction in turn."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from rectv_core.arrays import Floats, Indices
 from rectv_core.corrections import paganin, pixels
 from rectv_core.corrections.flat_field import BAND_PIXELS, FRAMES_AT_ONCE, FlatField
+from rectv_core.corrections.memo import MOST_ROWS, remembered
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.stripes import find_stripes
 from rectv_core.corrections.survey import survey
-from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.parameters.corrections import CorrectionParameters, Stripes
 from rectv_core.scans.scan import Scan
 
 _BLOCK_PIXELS = 2**18  # of the projections corrected together
@@ -45,10 +47,12 @@ def read_sinograms(
 def working_bytes(scan: Scan, parameters: CorrectionParameters, views: int, rows: int) -> int:
     """An upper bound on the memory that `read_sinograms` needs beyond its output."""
     layout = _Layout.of(scan, parameters, rows)
-    block = min(layout.views + 2, 3 * views, scan.projections.shape[0])
+    count, height, columns = scan.projections.shape
+    block = min(layout.views + 2, 3 * views, count)
     # In float32 images of the band. The worst block is one with nothing but gaps to fill.
-    held = 2 * (len(scan.flats) + len(scan.darks)) + 8
-    return 4 * layout.pixels * (held + 20 * max(block, FRAMES_AT_ONCE)) + 2**22
+    held = len(scan.flats) + len(scan.darks) + 16
+    memo = min(MOST_ROWS, height) * columns * held
+    return 4 * (layout.pixels * (2 * held + 20 * max(block, FRAMES_AT_ONCE)) + memo) + 2**22
 
 
 @dataclass(frozen=True)
@@ -85,20 +89,15 @@ class _Band:
         rows: range,
         center: float | None,
     ) -> None:
-        self._count, height, columns = scan.projections.shape
+        self._count, height, _ = scan.projections.shape
         top, bottom = max(rows.start - layout.halo, 0), min(rows.stop + layout.halo, height)
-        self._field = FlatField(scan, slice(top, bottom))
+        wider = slice(top, bottom)
+        self._field = FlatField(scan, wider)
         self._asked = slice(rows.start - top, rows.stop - top)
-        self._blur = layout.blur
-        self._noise: Floats | None = None
-        # A pixel that cannot be trusted gets an offset of NaN, which makes it a gap in every view.
-        self._offsets: Floats = np.zeros((bottom - top, columns), np.float32)
-        self._typical = self._offsets
-        if found := survey(self._field):
-            offsets, faulty = find_stripes(found.profiles, parameters.stripes, center)
-            self._offsets = np.where(faulty | found.stuck, np.nan, offsets)
-            self._typical = found.profiles.mean(0) - offsets
-            self._noise = found.noise if parameters.zingers else None
+        self._blur, self._zingers = layout.blur, parameters.zingers
+        learn = partial(_calibrate, scan, parameters.stripes, center)
+        key = "calibration", parameters.stripes, center
+        self._offsets, self._typical, self._noise = remembered(scan, key, wider, learn)
 
     def read(self, views: Indices) -> tuple[Floats, Repairs]:
         """Line integrals (view, row, column), unbinned."""
@@ -113,15 +112,15 @@ class _Band:
             return int(counted.flat[where // data.shape[2]].sum())
 
         gaps = np.flatnonzero(np.isnan(data))
-        zingers = gaps[:0] if self._noise is None else pixels.find_zingers(data, self._noise)
-        pixels.fill(data, gaps)
-        lost = gaps[np.isnan(data.flat[gaps])]
+        zingers = pixels.find_zingers(data, self._noise) if self._zingers else gaps[:0]
+        bad = np.sort(np.concatenate([gaps, zingers]))
+        pixels.fill(data, bad)
+        lost = bad[np.isnan(data.flat[bad])]
         data.flat[lost] = self._typical.flat[lost % self._typical.size]
-        data.flat[zingers] = pixels.along_rows(data, zingers)[0]
         unlit.flat[gaps] = False
         repairs = Repairs(
             values=int(counted.sum()) * data.shape[2],
-            defective=count(gaps) - count(lost),
+            defective=count(np.setdiff1d(gaps, lost, assume_unique=True)),
             lost=count(lost),
             zingers=count(zingers),
             opaque=count(np.flatnonzero(unlit)),
@@ -129,6 +128,18 @@ class _Band:
         if self._blur is None:
             return data[asked, self._asked], repairs
         return paganin.retrieve(data[asked], self._blur, self._asked), repairs
+
+
+def _calibrate(scan: Scan, stripes: Stripes, center: float | None, rows: slice) -> Floats:
+    """Three images: what to subtract from each pixel, its typical value, and its noise."""
+    if (found := survey(scan, rows)) is None:
+        # Where the noise is unknown, nothing counts as a zinger.
+        blank = np.zeros((rows.stop - rows.start, scan.projections.shape[2]), np.float32)
+        return np.stack([blank, blank, blank + np.inf])
+    offsets, faulty = find_stripes(found, stripes, center)
+    # A pixel that cannot be trusted gets an offset of NaN, which makes it a gap in every view.
+    trusted = np.where(faulty | found.stuck, np.nan, offsets)
+    return np.stack([trusted, found.profiles.mean(0) - offsets, found.noise])
 
 
 def _blocks(views: Indices, size: int) -> list[slice]:

@@ -11,10 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import linalg, ndimage
+from scipy import ndimage
 
 from rectv_core.arrays import Array, Floats
 from rectv_core.corrections.robust import MAD_TO_SIGMA, median
+from rectv_core.corrections.survey import Survey
+from rectv_core.corrections.symmetry import mirrored, one_sided
 from rectv_core.parameters.corrections import Stripes
 
 _WIDTHS, _BROADEST = (1, 2, 3, 5), 40  # columns
@@ -33,28 +35,35 @@ _AUTO = _Strength(contrast=6, grain=1, length=2.5)
 _STRONG = _Strength(contrast=4.5, grain=3, length=5)
 
 
-def find_stripes(profiles: Floats, mode: Stripes, center: float | None) -> tuple[Floats, Array]:
-    """The offset (row, column) to subtract, and the pixels too far off for that to mend them.
-
-    `profiles` (sector, row, column) are mean line integrals over separate ranges of angle.
-    """
+def find_stripes(survey: Survey, mode: Stripes, center: float | None) -> tuple[Floats, Array]:
+    """The offset (row, column) to subtract, and the pixels too far off for that to mend them."""
     strength = _STRONG if mode == "strong" else _AUTO
-    offsets = np.zeros_like(profiles[0])
+    offsets = np.zeros_like(survey.noise)
     faulty = np.zeros(offsets.shape, bool)
     for row in range(len(offsets)):
-        sectors = profiles[:, row].astype(float)
-        clear = np.zeros(sectors.shape[1])
-        for _ in range(3):  # one stripe can hide its neighbour
-            twin = _mirrored(sectors.mean(0) - clear, center)
-            found = _lone(sectors - clear, twin, _WIDTHS, strength.contrast)
-            if not found.any():
-                break
-            clear += found
+        sectors = survey.profiles[:, row].astype(float)
+        clear = _all_lone(sectors, center, strength.contrast)
         faulty[row] = np.abs(clear) > _FAULTY
-        if mode != "off":
-            clear += _broad(sectors - clear, center, strength.contrast)
-            offsets[row] = clear + _faint(sectors - clear, center, strength)
+        if mode == "off":
+            continue
+        if survey.opposed and center is not None:
+            uneven = one_sided(sectors - clear, center)
+            clear += uneven
+            if uneven.any():  # they may have hidden others
+                clear += _all_lone(sectors - clear, center, strength.contrast)
+        clear += _broad(sectors - clear, center, strength.contrast)
+        offsets[row] = clear + _faint(sectors - clear, center, strength)
     return offsets, faulty
+
+
+def _all_lone(sectors: Floats, center: float | None, least_contrast: float) -> Floats:
+    clear = np.zeros(sectors.shape[1])
+    for _ in range(3):  # one stripe can hide its neighbour
+        twin = _twin(sectors.mean(0) - clear, center)
+        if not (found := _lone(sectors - clear, twin, _WIDTHS, least_contrast)).any():
+            break
+        clear += found
+    return clear
 
 
 def _lone(sectors: Floats, twin: Floats, widths: tuple[int, ...], least_contrast: float) -> Floats:
@@ -89,7 +98,7 @@ def _lone(sectors: Floats, twin: Floats, widths: tuple[int, ...], least_contrast
 
 def _broad(sectors: Floats, center: float | None, least_contrast: float) -> Floats:
     """Wide stripes: an abrupt step, and soon another that undoes it."""
-    twin = np.diff(_mirrored(sectors.mean(0), center))
+    twin = np.diff(_twin(sectors.mean(0), center))
     steps = _lone(np.diff(sectors), twin, (1, 2), least_contrast)
     labels, count = ndimage.label(steps)
     edges = [(where, steps[where].sum()) for (where,) in ndimage.find_objects(labels, count)]
@@ -126,7 +135,7 @@ def _faint(sectors: Floats, center: float | None, strength: _Strength) -> Floats
     wild = np.abs(details - median(details)) > 5 * noise * np.sqrt(len(sectors))
     stripes = profile - trend - np.mean(wild * (details - median(details)), axis=0)
     stripes = np.clip(stripes, -4 * level, 4 * level)
-    twin = np.nan_to_num(_mirrored(stripes, center))
+    twin = np.nan_to_num(_twin(stripes, center))
     if stripes @ twin > 0.4 * twin @ twin:  # the sample itself is made of rings
         return np.zeros_like(profile)
     return (1 - (noise / level) ** 2) * stripes
@@ -135,13 +144,15 @@ def _faint(sectors: Floats, center: float | None, strength: _Strength) -> Floats
 def _trend(profile: Floats, level: float, length: float) -> Floats:
     """A curve that is smooth over `length` columns, but bends freely where stripes of this
     `level` cannot account for the profile: Whittaker's smoother, reweighted."""
+    from scipy.linalg import solveh_banded  # slow to import, and clean scans never need it
+
     trend = ndimage.gaussian_filter1d(profile, 1, mode="nearest")
     for _ in range(6):
         bend = np.diff(trend, 2) * length**2 / level
         stiffness = length**4 / (1 + bend**2)
         bands = [np.convolve(stiffness, taps) for taps in ([1, 4, 1], [-2, -2, 0], [1, 0, 0])]
         bands[0] += 1
-        trend = linalg.solveh_banded(bands, profile, lower=True)
+        trend = solveh_banded(bands, profile, lower=True)
     return trend
 
 
@@ -152,13 +163,11 @@ def _white_level(profiles: Floats, grain: int = 1) -> float:
     return float(MAD_TO_SIGMA * np.median(np.abs(profiles)) / 20**0.5)
 
 
-def _mirrored(profile: Floats, center: float | None) -> Floats:
+def _twin(profile: Floats, center: float | None) -> Floats:
     """The profile reflected in the axis; NaN where that is unknown."""
     if center is None:
         return np.full_like(profile, np.nan)
     columns = 2 * center - np.arange(len(profile))
-    mirrored = ndimage.map_coordinates(profile, [columns], mode="nearest")
     # A ring at the very edge of the detector must still have flanks.
-    return np.where(
-        (columns > -_FLANK - 2) & (columns < len(profile) + _FLANK + 1), mirrored, np.nan
-    )
+    seen = (columns > -_FLANK - 2) & (columns < len(profile) + _FLANK + 1)
+    return np.where(seen, mirrored(profile, center), np.nan)

@@ -9,6 +9,7 @@ import numpy as np
 
 from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.corrections.flat_field import FlatField
+from rectv_core.corrections.memo import remembered
 from rectv_core.corrections.pixels import along_rows
 from rectv_core.corrections.robust import median, running_median
 from rectv_core.scans.scan import Scan
@@ -24,37 +25,53 @@ _GOLDEN = (5**0.5 - 1) / 2
 @dataclass(frozen=True)
 class Survey:
     profiles: Floats  # (sector, row, column): the mean line integral over each range of angles
+    opposed: bool  # the later half of the sectors hold the opposites of the earlier half's views
     noise: Floats  # (row, column): the scatter of one value about its neighbours in the row
     stuck: Array  # (row, column): the pixel hardly changes, although its neighbours do
 
 
-def survey(field: FlatField) -> Survey | None:
+def survey(scan: Scan, rows: slice) -> Survey | None:
     """Survey a band of rows, unless the scan is too small to tell the detector from the sample."""
-    count, _, columns = field.scan.projections.shape
+    count, _, columns = scan.projections.shape
     if count < 3 * SECTORS or columns < 16:
         return None
-    sectors = [_measure(field, views) for views in _sectors(field.scan)]
-    profiles, variation, roughness = np.stack(sectors, axis=1)
-    variation = median(variation)
+    opposed = _opposed_sectors(scan)
+    sectors = opposed or _split_by_angle(scan, np.arange(count), _VIEWS, SECTORS)
+
+    def learn(rows: slice) -> Floats:
+        field = FlatField(scan, rows)
+        profiles, variation, roughness = np.stack([_measure(field, s) for s in sectors], axis=1)
+        # A second difference of a difference of white noise has a mean size of √(24/π) σ.
+        noise = running_median(roughness.mean(0), 9) / (24 / np.pi) ** 0.5
+        return np.stack([*profiles, median(variation), noise])
+
+    layers = remembered(scan, "survey", rows, learn)
+    variation, noise = layers[SECTORS:]
     # Noise-free air does not change either, but it reaches the detector's edge.
     padded = np.pad(variation, [(0, 0), (4, 4)])
     around = np.minimum.reduce([padded[:, :-8], padded[:, 8:], running_median(variation, 9)])
-    return Survey(
-        profiles,
-        # A second difference of a difference of white noise has a mean size of √(24/π) σ.
-        noise=running_median(roughness.mean(0), 9) / (24 / np.pi) ** 0.5,
-        stuck=variation < _STUCK * around,
-    )
+    return Survey(layers[:SECTORS], bool(opposed), noise, variation < _STUCK * around)
 
 
-def _sectors(scan: Scan) -> list[Indices]:
-    """Views from all over the scan, grouped by angle."""
-    views = np.arange(len(scan.angles))
-    if len(views) > _VIEWS:
-        # An even stride could meet the same few angles in every turn.
-        views = np.unique((np.arange(_VIEWS) * _GOLDEN % 1 * len(views)).astype(int))
-    by_angle = views[np.argsort(scan.times[views].round(6) % 2, kind="stable")]
-    return [np.sort(sector) for sector in np.array_split(by_angle, SECTORS)]
+def _opposed_sectors(scan: Scan) -> list[Indices] | None:
+    """Sectors of a half-turn and then their opposites, if the scan makes a whole turn."""
+    times = scan.times - scan.times[0]
+    opposite = np.minimum(np.searchsorted(times, times + 1 - scan.step / 2), len(times) - 1)
+    views = np.flatnonzero((times % 2 < 1) & (np.abs(times[opposite] - times - 1) < scan.step))
+    if len(views) < max(0.9 / scan.step, 2 * SECTORS):
+        return None
+    sectors = _split_by_angle(scan, views, _VIEWS // 2, SECTORS // 2)
+    return [*sectors, *(np.unique(opposite[sector]) for sector in sectors)]
+
+
+def _split_by_angle(scan: Scan, views: Indices, most: int, sectors: int) -> list[Indices]:
+    """At most `most` of `views`, from all angles and all over the scan."""
+    by_angle = views[np.argsort((scan.times[views] - scan.times[0]).round(6) % 2, kind="stable")]
+    if len(views) > most:
+        # An even stride could take every view from the same turn.
+        places = np.arange(most) + np.arange(most) * _GOLDEN % 1
+        by_angle = by_angle[(places * len(views) / most).astype(int)]
+    return [np.unique(sector) for sector in np.array_split(by_angle, sectors)]
 
 
 def _measure(field: FlatField, views: Indices) -> Floats:

@@ -62,5 +62,5 @@ def test_a_selection_is_judged_against_its_neighbours():
 def test_a_single_half_turn_has_nothing_to_compare():
     foam = replace(BURST, half_turns=1)
     timeline = timeline_of(exact(foam), foam)
-    assert timeline.half_turns == (HalfTurn(0, change=None, moving=None),)
+    assert timeline.half_turns == (HalfTurn(0, change=None, moving=None, shift=None),)
     assert timeline.moving_span is None

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from algotom.prep import filtering
 
 from corrections.scenes import correct, exact, expose, scan_of
 from rectv_core.corrections import read_sinograms
@@ -38,12 +39,11 @@ def test_a_blob_is_recovered_from_its_fringes():
 
 
 def test_agrees_with_algotom():
-    filtering = pytest.importorskip("algotom.prep.filtering")
     _, image = blob_and_its_image()
     # Its filter is 1 / (1 + ratio (u² + v²)), with u and v in cycles a pixel.
     ratio = 4 * np.pi**2 * LENGTH_SQUARED
-    peer = filtering.fresnel_filter(image, ratio, dim=2, apply_log=False)
-    np.testing.assert_allclose(retrieved(image), -np.log(peer), atol=5e-3)
+    peer = filtering.fresnel_filter(image, ratio, dim=2, pad=0, apply_log=False)
+    np.testing.assert_allclose(retrieved(image), -np.log(peer), atol=1e-4)
 
 
 @pytest.mark.parametrize("delta_beta", [1, 40])

@@ -89,6 +89,15 @@ def test_zingers_are_removed_unless_that_is_turned_off(rows):
     assert (kept - truth)[struck].max() < -0.3
 
 
+@pytest.mark.parametrize("rows", [1, 8])
+def test_saturated_zingers_are_removed_even_in_clusters(rows):
+    truth = exact(replace(FOAM, rows=rows))
+    data, flats, darks = expose(truth)
+    data[np.random.default_rng(0).random(data.shape) < 0.003] = 65_535
+    data[20, :4, 60:64] = 65_535
+    assert np.abs(correct(scan_of(data, flats, darks))[0] - truth).max() < 0.25
+
+
 @pytest.mark.parametrize("photons", [100, 10**6])
 def test_neither_noise_nor_the_cusps_between_grains_pass_for_zingers(photons):
     images = expose(2 * grains(FOAM.degrees, 60, columns=128), photons)

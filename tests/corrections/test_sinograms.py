@@ -159,4 +159,4 @@ def test_heavy_damage_leaves_the_rest_near_the_truth():
     error = result - exact()
     error[100:120, :, 20:40] = 0
     assert rms(error) < 0.03
-    assert len(repairs.warnings()) == 3
+    assert repairs.lost == FOAM.columns  # where the blank row meets the blank view

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from algotom.prep import removal
 
 from corrections.scenes import correct, disc, exact, expose, rms, scan_of
 from rectv_core.simulation import Foam
@@ -40,11 +41,26 @@ def test_stripes_are_removed_from_a_moving_sample_without_touching_its_motion(ki
     assert np.ptp(after - before, axis=0).max() < 1e-5
 
 
+def test_a_whole_turn_shows_wide_stripes_that_are_fainter_than_the_sample_is_uneven():
+    foam = replace(FOAM, motion="still")
+    offsets = np.zeros(foam.columns)
+    offsets[70:79], offsets[160:164] = 0.03, -0.025
+    before, after = both_ways(exact(foam) + offsets, foam)
+    assert rms((before - after).mean(0) - offsets) < 0.3 * rms(offsets)
+
+
+@pytest.mark.parametrize("error", [0.5, 1.5, 4, 20])
+def test_a_wrong_centre_does_not_make_stripes_of_the_sample(error):
+    scan = scan_of(*expose(exact(FOAM)), degrees=FOAM.degrees)
+    before, after = (correct(scan, FOAM.center + error, stripes=m)[0] for m in ("off", "auto"))
+    assert np.abs(after - before).max() < 0.01
+
+
 def test_strong_goes_further_on_stripes_that_are_not_sharp():
     truth = exact(FOAM)
-    soft = np.convolve(stripes("everywhere"), np.ones(6) / 3, "same")
+    soft = np.convolve(stripes("everywhere"), np.ones(3) / 2, "same")
     auto, strong = (both_ways(truth + soft, mode=mode)[1] for mode in ("auto", "strong"))
-    assert rms((strong - truth).mean(0)) < 0.9 * rms((auto - truth).mean(0))
+    assert ring_size(strong - truth) < 0.75 * ring_size(auto - truth)
 
 
 def tube(outer, inner):
@@ -76,13 +92,8 @@ def test_a_wall_whose_twin_is_beyond_the_detector_is_kept(half_turns):
 
 @pytest.mark.parametrize("kind", ["lone", "everywhere"])
 def test_no_worse_than_algotom(kind):
-    removal = pytest.importorskip("algotom.prep.removal")
     truth = exact(FOAM)
     before, after = both_ways(truth + stripes(kind))
-    peers = [
-        remove(before[:, 0], size=size)[:, None]
-        for remove in (removal.remove_stripe_based_sorting,)
-        for size in (5, 11, 21)
-    ]
+    peers = [removal.remove_stripe_based_sorting(before[:, 0], s)[:, None] for s in (5, 11, 21)]
     peers += [removal.remove_stripe_based_normalization(before[:, 0], s)[:, None] for s in (2, 5)]
     assert ring_size(after - truth) < 1.1 * min(ring_size(peer - truth) for peer in peers)
