@@ -21,6 +21,7 @@ from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
 
 KEY = "benchmark"
+ENDLESS = {"iterations": 100_000, "tolerance": 0}
 
 
 class Cluster:
@@ -78,6 +79,15 @@ class Cluster:
                     process.kill()
         for name in names:
             self.processes[name].wait()
+
+    def all_can_work(self, scan: Path, seconds: float) -> bool:
+        """Whether the workers each take a job at the same time, so that none is idle for good."""
+        count = sum(name.startswith("worker") for name in self.processes)
+        jobs = [self.client.submit(scan, ENDLESS)["id"] for _ in range(count)]
+        busy = wait_until(lambda: all(self.service.get(i).iteration for i in jobs), seconds)
+        for job_id in jobs:
+            self.client.delete(job_id)
+        return busy
 
     def volume(self, job_id: str) -> np.ndarray:
         with h5py.File(self.service.result_file(job_id)) as file:

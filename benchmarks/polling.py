@@ -13,6 +13,7 @@ from contextlib import closing
 from http.client import HTTPConnection
 
 import numpy as np
+from cluster import ENDLESS
 from harness import machine
 from served import KEY, Served, served
 
@@ -20,7 +21,6 @@ from rectv_jobs.job import OPERATOR
 from rectv_jobs.submission import Submission
 
 CLIENTS, FEW, MEAN_PAUSE_SECONDS = 50, 10, 0.25
-ENDLESS = {"iterations": 100_000, "tolerance": 0}
 
 
 def store_jobs(server: Served, count: int) -> None:

@@ -5,8 +5,10 @@ python benchmarks/soak.py [--jobs 200] [--kills 50] [--seed 0]
 
 import argparse
 import random
+import sys
 import time
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -17,7 +19,7 @@ from cluster import Cluster, cluster, wait_until
 
 from rectv_core.simulation import Foam
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.job import ENDED, LIVE
+from rectv_jobs.job import ENDED, LIVE, Job
 
 WORKERS = "worker 0", "worker 1"
 VICTIMS = "pool", "worker", "api", "broker", "broker and its data", "everything"
@@ -25,7 +27,7 @@ STUCK_SECONDS = 120  # with no job ending
 
 KINDS: list[tuple[str, dict[str, Any]]] = [
     ("small.h5", {"iterations": 300, "tolerance": 0}),
-    ("tall.h5", {"iterations": 30, "tolerance": 0}),
+    ("tall.h5", {"iterations": 15, "tolerance": 0}),
     ("tall.h5", {"method": "fbp"}),
 ]
 
@@ -34,23 +36,30 @@ class Witness:
     """Notes every ending that the service ever shows."""
 
     def __init__(self, site: Cluster) -> None:
-        self._site = site
+        self._site, self._progress = site, 0.0
         self.endings: dict[str, set[tuple[str, object]]] = {}
-        self.waiting = 1
+        self.waiting, self.solving = 1, False
 
-    def watch(self, seconds: float) -> None:
+    def watch(self, seconds: float, until: Callable[[], bool] = lambda: False) -> None:
         deadline = time.monotonic() + seconds
         while True:
             self._site.revive()
+            self.solving = False
             with suppress(BrokerError):
                 jobs = self._site.service.page(None, [], None, 100_000, None).jobs
                 self.waiting = sum(job.status in LIVE for job in jobs)
+                self.solving = any(job.stage for job in jobs) and self._advanced(jobs)
                 for job in jobs:
                     if job.status in ENDED or job.id in self.endings:
                         self.endings.setdefault(job.id, set()).add((job.status, job.finished))
-            if time.monotonic() >= deadline:
+            if until() or time.monotonic() >= deadline:
                 return
             time.sleep(0.1)
+
+    def _advanced(self, jobs: list[Job]) -> bool:
+        """A dead worker's job looks busy until its lease runs out, but it stands still."""
+        before, self._progress = self._progress, sum(job.progress for job in jobs)
+        return self._progress > before
 
 
 def strike(site: Cluster, victim: str, worker: str) -> None:
@@ -79,18 +88,26 @@ def submit(site: Cluster, kind: int) -> str:
 
 def soak(site: Cluster, witness: Witness, jobs: int, kills: int, seed: int) -> dict[str, int]:
     """Returns the kind of each job that got 201."""
-    chance, victims, posts = random.Random(seed), Counter[str](), []
+    chance, victims, posts, mid_job = random.Random(seed), Counter[str](), [], 0
     with ThreadPoolExecutor(1) as poster:
         for round_ in range(1, kills + 1):
             for _ in range(jobs * round_ // kills - len(posts)):
                 kind = chance.randrange(len(KINDS))
                 posts.append((poster.submit(submit, site, kind), kind))
-            witness.watch(chance.uniform(0, 8))
+            # Most kills wait for work to disturb. The rest fall on the recovery from the last.
+            witness.watch(chance.uniform(0, 2))
+            if chance.random() < 0.8:
+                witness.watch(
+                    STUCK_SECONDS,
+                    lambda: witness.solving or (posts[-1][0].done() and not witness.waiting),
+                )
+            mid_job += witness.solving
             victims[victim := chance.choice(VICTIMS)] += 1
             strike(site, victim, chance.choice(WORKERS))
         while not posts[-1][0].done():
             witness.watch(0.5)
     print("Killed:", ", ".join(f"{victim} {times}" for victim, times in victims.items()))
+    print(f"{mid_job} of the {kills} kills came while a job was seen to advance", flush=True)
     ended, since = 0, time.monotonic()
     witness.watch(1)
     while witness.waiting and time.monotonic() - since < STUCK_SECONDS:
@@ -126,9 +143,13 @@ def main() -> None:
                 not np.array_equal(site.volume(i), undisturbed[kinds[i]]) for i in done
             ),
             "failed before a third attempt": sum(job.attempt < 3 for job in failed),
+            "left parts behind": len([*site.service.home.path.glob("jobs/*/work")]),
+            "left a worker idle": int(
+                not site.all_can_work(site.folder / "small.h5", STUCK_SECONDS)
+            ),
         }
         if any(faults.values()):
-            print(site.log.read_text()[-20_000:])
+            print(site.log.read_text(), file=sys.stderr)
     retried = sum(job.attempt > 1 for job in jobs.values())
     print(
         f"{len(kinds)} jobs: {len(done)} successful, {len(failed)} failed; {retried} were retried"

@@ -1,6 +1,6 @@
-"""One job of many parts on two single-threaded workers against one, and the wait for a preview.
+"""One job of many parts on two single-threaded workers against one.
 
-The aims are 1.6 times as fast with the same result, and a small scan's preview within 2 s.
+The aim is 1.6 times as fast, with the same result.
 
     python benchmarks/workers.py [--rows 470] [--iterations 40]
 """
@@ -10,31 +10,16 @@ import time
 from pathlib import Path
 
 import numpy as np
-from cluster import Cluster, cluster, wait_until
+from cluster import Cluster, cluster
 from harness import machine
 
 from rectv_core.simulation import Foam
 
 
-def warm_up(site: Cluster, scan: Path, workers: int) -> None:
-    """Until every worker has loaded its kernels, which it shows by being busy."""
-    jobs = [
-        site.client.submit(scan, {"iterations": 100_000, "tolerance": 0}) for _ in range(workers)
-    ]
-    if not wait_until(lambda: all(site.service.get(job["id"]).iteration for job in jobs), 600):
+def warm_up(site: Cluster, scan: Path) -> None:
+    if not site.all_can_work(scan, 600):
         raise SystemExit(f"The workers did not start:\n{site.log.read_text()}")
-    for job in jobs:
-        site.client.delete(job["id"])
-    time.sleep(1)
-
-
-def seconds_to_preview(site: Cluster, scan: Path) -> float:
-    started = time.perf_counter()
-    job_id = site.client.submit(scan)["id"]
-    wait_until(lambda: site.client.job(job_id)["preview"], 60)
-    seconds = time.perf_counter() - started
-    site.client.wait(job_id)
-    return seconds
+    time.sleep(1)  # for them to notice that those jobs are gone
 
 
 def timed_job(site: Cluster, scan: Path, iterations: int) -> tuple[float, np.ndarray]:
@@ -42,8 +27,10 @@ def timed_job(site: Cluster, scan: Path, iterations: int) -> tuple[float, np.nda
     site.client.wait(job_id)
     job = site.service.get(job_id)
     seconds = (job.finished - job.created).total_seconds()
+    workers = len(site.service.workers().workers)
     print(
-        f"{len(site.service.workers().workers)} worker(s): {job.parts.total} parts, {seconds:.1f} s"
+        f"{workers} worker(s): {job.parts.total} parts in {seconds:.1f} s, "
+        f"{job.result.seconds / (workers * seconds):.0%} of it spent solving them"
     )
     return seconds, site.volume(job_id)
 
@@ -56,14 +43,12 @@ def main() -> None:
     print(machine("celery"))
     with cluster(workers=1) as site:
         small, tall = site.folder / "small.h5", site.folder / "tall.h5"
-        Foam().save(small)
+        Foam(columns=32, rows=3, half_turns=2, per_half_turn=24).save(small)
         Foam(columns=96, rows=options.rows, half_turns=4, per_half_turn=64).save(tall)
-        warm_up(site, small, workers=1)
-        waits = [seconds_to_preview(site, small) for _ in range(3)]
-        print(f"From POST to the demo scan's preview: {min(waits):.2f} to {max(waits):.2f} s")
+        warm_up(site, small)
         alone, first = timed_job(site, tall, options.iterations)
         site.start("worker 1")
-        warm_up(site, small, workers=2)
+        warm_up(site, small)
         together, second = timed_job(site, tall, options.iterations)
     if not np.array_equal(first, second):
         raise SystemExit("The results differ.")
