@@ -32,7 +32,10 @@ class Worker(Described):
     busy: int = 0
 
     memory_bytes: int
-    """What each slot has to work in."""
+    """What each slot has to work in, unless other workers share the host."""
+
+    starting: bool = False
+    """Whether it has yet to load its kernels, which its very first start compiles."""
 
     problem: str | None = None
     """Why it takes no jobs, if it does not."""

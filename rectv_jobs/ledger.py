@@ -86,8 +86,11 @@ class Ledger:
                 record = self._records.read(job_id)
             except (NewerFormatError, OSError) as error:
                 log.error("job %s: not restored: %s", job_id, error)
-            else:
-                restored += record is not None and self._store.admit(record) == "new"
+                continue
+            if record is not None:
+                if record.job.ended:  # whoever ended it may have died before clearing its parts
+                    self._tidy(record)
+                restored += self._store.admit(record) == "new"
         if restored:
             log.warning("Redis lacked %d jobs, which were restored from their records", restored)
 
@@ -98,10 +101,13 @@ class Ledger:
         except OSError as error:  # a full disk must not hide the failure that it caused
             log.error("job %s: its record will be written later: %s", job_id, error)
             written = False
-        self._home.job(job_id).tidy(keep_result=record.job.status == "successful")
+        self._tidy(record)
         self.admit(record)
         if written:
             self._run("settled", job_id, 0)
+
+    def _tidy(self, record: Record) -> None:
+        self._home.job(record.job.id).tidy(keep_result=record.job.status == "successful")
 
     def _remove(self, job_id: str) -> None:
         self._records.remove(job_id)

@@ -174,8 +174,8 @@ class JobService:
         self.home.tend_reserve()
         for job_id in self.schedule.expire_leases():
             log.warning("job %s: a worker has fallen silent, and its step is taken back", job_id)
+        self.wake_workers()  # first, as one job's files may be slow or impossible to settle
         self.ledger.catch_up()
-        self.wake_workers()
 
     def expire_jobs(self) -> None:
         if days := self.settings.keep_days:

@@ -43,8 +43,11 @@ class Source:
 
 def hide_home(home: Home) -> None:
     """A data root that happens to hold the home must not give away keys or others' files."""
-    with replacing(home.path / PRIVATE_LIST) as draft:
-        draft.write_text("".join(f"{name}\n" for name in _PRIVATE))
+    listing, names = home.path / PRIVATE_LIST, "".join(f"{name}\n" for name in _PRIVATE).encode()
+    # Only if need be: on a full disk the API must still start, so that jobs can be deleted.
+    if not listing.exists() or listing.read_bytes() != names:
+        with replacing(listing) as draft:
+            draft.write_bytes(names)
 
 
 class Sources:

@@ -98,7 +98,8 @@ def worker(home: HomeFolder = None, workers: Workers = None) -> None:
 
     settings = Settings.load(home=home)
     _prepare(settings)
-    _require_broker(settings)
+    if not settings.standalone:  # `rectv serve` has checked the URL, and must outlast an outage
+        _require_broker(settings)
     raise typer.Exit(run_worker(settings, workers))
 
 

@@ -3,7 +3,7 @@
 import logging
 import subprocess
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -29,6 +29,7 @@ class Role:
     environment: Mapping[str, str] | None = None
     descriptors: Sequence[int] = ()
     grace: float = 4  # seconds between SIGTERM and SIGKILL
+    mend: Callable[[], None] = lambda: None  # what may help after it has stopped as it started
 
 
 @dataclass
@@ -86,4 +87,6 @@ class Children:
             if false_starts == _MOST_FALSE_STARTS:
                 raise RectvError(f"The {name} keeps stopping as it starts. Its messages are above.")
             log.warning("The %s stopped with status %d; starting it again", name, status)
+            if false_start:
+                child.role.mend()
             self.start(child.role, false_starts)

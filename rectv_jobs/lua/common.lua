@@ -120,13 +120,15 @@ end
 
 local function suits(worker, lane) return lane == 'any' or worker.device == lane end
 
--- Why no worker would take a step of this lane, if none would.
+local STARTING = "one is starting. Its very first start compiles the solver's kernels"
+
+-- Why no worker would take a step of this lane now, if none would.
 local function obstacle(lane)
   local reason = 'none is running'
   for _, worker in ipairs(living_workers()) do
     if suits(worker, lane) then
-      if not worker.problem then return nil end
-      reason = worker.problem
+      if not (worker.problem or worker.starting) then return nil end
+      if reason ~= STARTING then reason = worker.problem or STARTING end
     end
   end
   return reason

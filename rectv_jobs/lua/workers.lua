@@ -39,7 +39,8 @@ end
 
 -- Fail the jobs that have yet to start in a lane that no worker serves.
 function operations.refuse(lane, message)
-  if not obstacle(lane) then return end
+  local reason = obstacle(lane)
+  if not reason or reason == STARTING then return end
   for _, member in ipairs(members('ready', lane)) do
     local id = string.match(member, '(%x+):0+$')
     if id then fail(id, message) end

@@ -3,9 +3,11 @@
 import hashlib
 import hmac
 import json
+import re
 import threading
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
 
 import pytest
 
@@ -67,6 +69,16 @@ def test_a_callback_is_signed_and_retried_until_it_is_taken(desk, receiver):
     assert (path, headers["X-Rectv-Signature"]) == ("/done?beamline=2", f"sha256={expected}")
     assert (json.loads(body)["id"], json.loads(body)["status"]) == (job_id, "successful")
     assert "s3cr" not in desk.get(job_id).model_dump_json() + body.decode()
+
+
+def test_the_manuals_check_tells_a_genuine_callback(desk, receiver):
+    manual, example = (Path(__file__).parents[2] / "docs/service.md").read_text(), {}
+    exec(re.search(r"```python\n(.*?)```", manual, re.DOTALL)[1], example)
+    outcome(desk, desk.finish(callback=receiver.callback))
+    ((_, headers, body),) = receiver.received
+    signed = headers["X-Rectv-Signature"], receiver.callback["secret"]
+    assert example["is_genuine"](body, *signed)
+    assert not example["is_genuine"](body + b" ", *signed)
 
 
 def test_a_redirect_is_not_followed_and_the_attempts_end(desk, receiver, monkeypatch):

@@ -143,13 +143,18 @@ def test_redis_is_emptied_while_the_service_runs(site):
     assert site.server.get(f"/v1/jobs/{before[0]['id']}/slice").status_code == 200
 
 
-def test_everything_is_killed_at_once(site):
+@pytest.mark.parametrize("power_cut", [False, True])
+def test_everything_is_killed_at_once(site, power_cut):
     job_id, _ = site.caught_mid_job()
     queued = site.server.submit("small.h5")
     kill(site.server.process, *site.server.process.children(recursive=True))
+    if power_cut:
+        for file in site.home.glob("broker/appendonlydir/*.incr.aof"):
+            file.write_bytes(file.read_bytes() + bytes(4096))
     site.start()
     site.check(job_id)
-    assert site.starts(job_id, step=1) == 1
+    assert power_cut or site.starts(job_id, step=1) == 1
+    assert not power_cut or "Dropping the broker's data" in site.log.read_text()
     site.server.succeeded(queued)
 
 

@@ -79,6 +79,14 @@ def test_an_ending_is_not_shown_before_it_is_on_disk(desk, redis):
     assert desk.get(job_id).status == "successful"
 
 
+def test_parts_are_cleared_though_redis_is_lost_with_whoever_ended_their_job(desk, redis):
+    job_id = desk.finish()
+    (desk.home.job(job_id).work / "plan").mkdir(parents=True)
+    redis.flushall()
+    assert desk.get(job_id).status == "successful"
+    assert not desk.home.job(job_id).work.exists()
+
+
 def test_a_submit_that_fails_leaves_no_job_and_its_key_can_be_used_again(desk, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Records, "accept", raising(OSError(errno.ENOSPC, "No space left")))

@@ -131,6 +131,9 @@ def test_a_cuda_job_reaches_only_a_gpu_worker_and_says_when_there_is_none(desk):
     desk.schedule.greet(unfit)
     assert desk.get(cuda).message == "Waiting for a GPU worker: it disagrees"
     assert desk.claim(unfit) is None
+    desk.schedule.greet(GPU.model_copy(update={"starting": True}))
+    assert "one is starting" in desk.get(cuda).message
+    desk.schedule.refuse("cuda", "no GPU")
     desk.schedule.greet(GPU)
     desk.schedule.refuse("cuda", "no GPU")
     assert desk.claim(GPU).job_id == cuda

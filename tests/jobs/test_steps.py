@@ -188,8 +188,10 @@ def test_a_result_too_large_for_the_disk_or_the_quota_is_refused_before_any_solv
     assert iterations.count == 0
 
 
-def test_a_job_is_divided_to_fit_the_smallest_worker(desk):
-    desk.schedule.greet(CPU.model_copy(update={"memory_bytes": 30_000_000}))
+@pytest.mark.parametrize("memories", [[30_000_000], [60_000_000] * 2], ids=["alone", "sharing"])
+def test_a_job_is_divided_to_fit_the_smallest_slot(desk, memories):
+    for number, memory in enumerate(memories):
+        desk.schedule.greet(CPU.model_copy(update={"name": str(number), "memory_bytes": memory}))
     job_id = desk.post()
     desk.work()
     assert desk.get(job_id).result.parameters["memory_limit"] <= 30_000_000

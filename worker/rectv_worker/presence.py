@@ -2,6 +2,7 @@
 
 import logging
 import secrets
+import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -14,7 +15,7 @@ from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker
 from rectv_jobs.service import JobService
 from rectv_worker.hardware import Hardware
-from rectv_worker.tasks import LEAVE_SIGNAL
+from rectv_worker.tasks import LEAVE_SIGNAL, READY_SIGNAL
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ log = logging.getLogger(__name__)
 class Presence:
     def __init__(self, service: JobService, hardware: Hardware, slots: int) -> None:
         self._service, self._hardware, self._leaving = service, hardware, False
+        self._starting = hardware.problem is None
         host = socket.gethostname()
         self.worker = Worker(
             name=f"{secrets.token_hex(4)}@{host}",
@@ -35,6 +37,7 @@ class Presence:
     @contextmanager
     def kept_up(self) -> Iterator[None]:
         tick = self._service.tick_seconds
+        signal.signal(READY_SIGNAL, self._note_ready)
         try:
             with (
                 repeating(self._greet, tick),
@@ -50,9 +53,12 @@ class Presence:
         """Called from a signal's handler, so it only takes note."""
         self._leaving = True
 
+    def _note_ready(self, *_: object) -> None:
+        self._starting = False
+
     def _greet(self) -> None:
         schedule = self._service.schedule
-        leases = schedule.greet(self.worker)
+        leases = schedule.greet(self.worker.model_copy(update={"starting": self._starting}))
         for token, process, job_id in leases:
             # We see our own pool die at once, so its steps need not wait for their leases.
             if not _lives(process) and schedule.lose(token):

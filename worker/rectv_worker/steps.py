@@ -1,6 +1,7 @@
 """What each step of a job does: plan it, solve a part, join the parts, or sweep."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -133,8 +134,12 @@ def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
 def _memory_share(attempt: Attempt) -> float:
     """Any worker may take any part, so each must fit the smallest."""
     workers, lane = attempt.ask(attempt.service.workers).workers, attempt.claim.record.lane
-    free = max(1, free_memory())
-    return min([free, *(worker.memory_bytes for worker in workers if worker.serves(lane))]) / free
+    free, slots = max(1, free_memory()), Counter[str]()
+    for worker in workers:
+        slots[worker.host] += worker.slots
+    # Each worker counts all of its host's memory as its own.
+    rooms = [w.memory_bytes * w.slots / slots[w.host] for w in workers if w.serves(lane)]
+    return min([free, *rooms]) / free
 
 
 def _require_room(attempt: Attempt, plan: Plan) -> None:

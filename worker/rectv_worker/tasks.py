@@ -1,7 +1,9 @@
 """What the processes of a worker's pool run."""
 
+import logging
 import os
 import signal
+import time
 from functools import cache
 from typing import Any
 
@@ -12,20 +14,29 @@ from rectv_jobs.queue import WORK_TASK
 from rectv_jobs.service import JobService
 from rectv_worker.slot import Slot
 
-# A worker that is leaving sends this to its pool. A process that is still starting ignores it.
-LEAVE_SIGNAL = signal.SIGURG
+log = logging.getLogger(__name__)
+
+# A process that does not expect this signal ignores it. A worker that is leaving sends it to its
+# pool, and a process of the pool sends it to its worker once it can take steps.
+LEAVE_SIGNAL = READY_SIGNAL = signal.SIGURG
 
 
 @signals.worker_process_init.connect
 def load_kernels(**_: Any) -> None:
     """The solver loads in the pool, and not in the process that feeds it."""
+    started, place = time.monotonic(), "the CPU"
+    slot = current_process().index  # a process that replaces a dead one inherits it
     if gpus := current_app.conf.rectv_gpus:
-        # A process that replaces a dead one inherits its index.
-        os.environ["CUDA_VISIBLE_DEVICES"] = gpus[current_process().index % len(gpus)]
-    import rectv_worker.steps  # noqa: F401
-    from rectv_core.pipeline import warm_up
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpu = gpus[slot % len(gpus)]
+        place = f"GPU {gpu}"
+    try:
+        import rectv_worker.steps  # noqa: F401
+        from rectv_core.pipeline import warm_up
 
-    warm_up()
+        warm_up()
+    finally:  # Celery logs an error and goes on, and the first job then reports it
+        os.kill(os.getppid(), READY_SIGNAL)
+    log.info("slot %d is ready on %s after %.1f s", slot, place, time.monotonic() - started)
 
 
 @shared_task(name=WORK_TASK, bind=True)

@@ -1,0 +1,35 @@
+"""A real worker that is told that it has two GPUs."""
+
+import re
+import subprocess
+import sys
+
+from service.harness import environment, eventually
+
+WORKER = """
+from rectv_jobs.settings import Settings
+from rectv_worker import app
+from rectv_worker.hardware import Hardware
+
+app.examine_hardware = lambda: Hardware(("71", "72"))
+app.run_worker(Settings.load(), None)
+"""
+
+
+def test_each_gpu_has_a_slot_and_a_cuda_job_is_sent_there(desk, broker_url, tmp_path):
+    log, job_id = tmp_path / "log", desk.post(parameters={"device": "cuda"})
+    env = environment(RECTV_REDIS_URL=broker_url, RECTV_HOME=desk.home.path, RECTV_THREADS=1)
+    with (
+        log.open("w") as stream,
+        subprocess.Popen([sys.executable, "-c", WORKER], env=env, stderr=stream) as process,
+    ):
+        try:
+            (worker,) = eventually(lambda: desk.workers().workers)
+            assert (worker.device, worker.slots) == ("cuda", 2)
+            eventually(lambda: log.read_text().count("is ready") == 2)
+            eventually(lambda: desk.get(job_id).ended and not desk.workers().workers[0].starting)
+        finally:
+            process.terminate()
+    places = set(re.findall(r"slot (\d) is ready on GPU (\d+)", log.read_text()))
+    assert places == {("0", "71"), ("1", "72")}
+    assert "needs a GPU" in desk.get(job_id).message  # said by the slot, which found none
