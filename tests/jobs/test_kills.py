@@ -12,8 +12,12 @@ from redis import Redis
 from jobs.desk import volume_of
 from service.harness import ENDLESS, alive, eventually, problem, serving
 
-LONG = {"center": 15.5, "iterations": 80, "tolerance": 0}
+LONG = {"center": 15.5, "iterations": 15, "tolerance": 0}
 SETTINGS = {"RECTV_LEASE_SECONDS": 2, "RECTV_CHECKPOINT_SECONDS": 0.1}
+
+
+def in_a_later_part(job):
+    return job["stage"] in ("reading", "solving") and job["parts"]["done"]
 
 
 class Site:
@@ -45,12 +49,13 @@ class Site:
         """A job with one part done and another under way, and its process, which is frozen."""
         while True:
             job_id = self.server.submit("tall.h5", LONG)
-            self.server.wait(job_id, lambda job: job["iteration"] and job["parts"]["done"])
+            self.server.wait(job_id, in_a_later_part)
             (process,) = self.server.pool()
             process.suspend()
-            if self.server.job(job_id)["iteration"]:
+            if in_a_later_part(self.server.job(job_id)):
                 return job_id, process
             process.resume()  # a busy machine let it get away
+            self.server.delete(f"/v1/jobs/{job_id}")
 
     def check(self, job_id):
         """The job ended once, as if nothing had happened."""
@@ -143,18 +148,24 @@ def test_redis_is_emptied_while_the_service_runs(site):
     assert site.server.get(f"/v1/jobs/{before[0]['id']}/slice").status_code == 200
 
 
-@pytest.mark.parametrize("power_cut", [False, True])
-def test_everything_is_killed_at_once(site, power_cut):
+def test_the_broker_is_killed_and_its_data_damaged(site):
+    (job_id, process), broker = site.caught_mid_job(), site.server.broker()
+    broker.suspend()
+    for file in site.home.glob("broker/appendonlydir/*.incr.aof"):
+        file.write_bytes(file.read_bytes() + bytes(4096))  # as a power cut may leave it
+    kill(broker), process.resume()
+    site.recover()
+    site.check(job_id)
+    assert "Dropping the broker's data" in site.log.read_text()
+
+
+def test_everything_is_killed_at_once(site):
     job_id, _ = site.caught_mid_job()
     queued = site.server.submit("small.h5")
     kill(site.server.process, *site.server.process.children(recursive=True))
-    if power_cut:
-        for file in site.home.glob("broker/appendonlydir/*.incr.aof"):
-            file.write_bytes(file.read_bytes() + bytes(4096))
     site.start()
     site.check(job_id)
-    assert power_cut or site.starts(job_id, step=1) == 1
-    assert not power_cut or "Dropping the broker's data" in site.log.read_text()
+    assert site.starts(job_id, step=1) == 1
     site.server.succeeded(queued)
 
 

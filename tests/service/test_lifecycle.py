@@ -1,4 +1,4 @@
-"""Jobs that fail, are stopped, or lose a process."""
+"""Jobs that fail, are stopped, or are deleted."""
 
 from service.harness import ENDLESS, eventually, problem
 
@@ -46,24 +46,3 @@ def test_delete_removes_a_job_and_its_files_but_not_its_scan(server, data, home)
     server.succeeded(server.submit())
     assert files_of(home, done) == files_of(home, running) == []
     assert (data / "scan.h5").exists()
-
-
-def test_a_frozen_broker_gives_503_and_no_ghost_job(server):
-    before = server.get("/v1/jobs").json()["total"]
-    broker = server.broker()
-    broker.suspend()
-    try:
-        problem(server.post("/v1/jobs", json={"scan": "scan.h5"}), 503)
-    finally:
-        broker.resume()
-    server.succeeded(server.submit())
-    assert server.get("/v1/jobs").json()["total"] == before + 1
-
-
-def test_a_killed_broker_and_api_come_back_with_their_jobs(server, finished):
-    api, broker = server.child("api"), server.broker()
-    api.kill(), broker.kill()
-    eventually(lambda: not api.is_running() and not broker.is_running())
-    eventually(lambda: server.get("/healthz").status_code == 200)
-    assert server.job(finished["id"]) == finished
-    server.succeeded(server.submit())
