@@ -3,10 +3,10 @@
 import platform
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from rectv_core.progress import report_nothing
 from rectv_core.scans import Scan, scan_from_arrays
 from rectv_core.simulation import Foam
 from rectv_core.threads import thread_count
+
+K = TypeVar("K")
 
 RECTV = [sys.executable, "-m", "rectv"]
 
@@ -35,7 +37,7 @@ def solved(scan: Scan, plan: Plan) -> np.ndarray:
     return volume
 
 
-def best_times(tasks: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
+def best_times(tasks: Mapping[K, Callable[[], object]], rounds: int = 7) -> dict[K, float]:
     """The least seconds of each task. They take turns, so that a busy spell slows them all."""
     best = dict.fromkeys(tasks, float("inf"))
     for _ in range(rounds + 1):
@@ -52,3 +54,13 @@ def machine(*packages: str) -> str:
     models = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
     versions = ", ".join(f"{name} {version(name)}" for name in ("numba", "scipy", *packages))
     return f"{models[0] if models else platform.machine()}, {thread_count()} threads; {versions}"
+
+
+def run_chosen(measures: Sequence[Callable[[], None]], *packages: str) -> None:
+    """Run the measures that the command line names, or else all."""
+    by_name = {measure.__name__: measure for measure in measures}
+    if unknown := set(sys.argv[1:]) - set(by_name):
+        sys.exit(f"No measure is called {', '.join(unknown)}. Choose from {', '.join(by_name)}.")
+    print(machine(*packages))
+    for name in sys.argv[1:] or by_name:
+        by_name[name]()

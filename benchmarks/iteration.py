@@ -1,14 +1,15 @@
-"""One whole iteration, for each row, beside FINUFFT's two transforms alone.
+"""One whole iteration of 2400 projections and 16 frames, for each row.
 
-python benchmarks/iteration.py [--columns 504] [--rows 1 4 16]
+python benchmarks/iteration.py [beside_finufft] [widths] [threads] [interlacing]
 """
 
-import argparse
+import os
 from collections.abc import Callable
+from unittest.mock import patch
 
 import finufft
 import numpy as np
-from harness import best_times, machine
+from harness import best_times, run_chosen
 
 from rectv_core.bases import Timeline, basis_weights
 from rectv_core.devices.cpu.device import Cpu
@@ -50,24 +51,42 @@ def finufft_pair(columns: int) -> Callable[[], object]:
     return lambda: back.execute(forward.execute(images, out=samples), out=out)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--columns", type=int, default=504)
-    parser.add_argument("--rows", type=int, nargs="+", default=[1, 4, 16])
-    options = parser.parse_args()
-    print(machine("finufft"))
-    for rows in options.rows:
-        tasks = {
-            "ours": our_iteration(options.columns, rows),
-            "peer": finufft_pair(options.columns),
-        }
-        seconds = best_times(tasks)
+def beside_finufft() -> None:
+    for rows in (1, 4, 16):
+        seconds = best_times({"ours": our_iteration(504, rows), "peer": finufft_pair(504)})
         ours, peer = seconds["ours"] / rows, seconds["peer"]
         print(
-            f"{options.columns} columns, {rows:2} rows: {1e3 * ours:.1f} ms a row, "
-            f"FINUFFT {1e3 * peer:.1f} ms, ratio {ours / peer:.2f}"
+            f"504 columns, {rows:2} rows: {1e3 * ours:.1f} ms a row, "
+            f"FINUFFT's two transforms {1e3 * peer:.1f} ms, ratio {ours / peer:.2f}"
+        )
+
+
+def widths() -> None:
+    """With enough rows that none of the three fits in a cache."""
+    heights = {504: 16, 1008: 4, 2016: 2}
+    seconds = best_times({width: our_iteration(width, rows) for width, rows in heights.items()})
+    a_row = {width: seconds[width] / rows for width, rows in heights.items()}
+    for width, each in a_row.items():
+        print(f"{width} columns: {1e3 * each:.1f} ms a row, x {each / a_row[504]:.1f}")
+
+
+def threads() -> None:
+    tasks = {}
+    for count in (1, 2):
+        with patch.dict(os.environ, RECTV_THREADS=str(count)):
+            tasks[count] = our_iteration(504, 16)
+    seconds = best_times(tasks)
+    print(f"504 columns: two threads are {seconds[1] / seconds[2]:.2f} times as fast as one")
+
+
+def interlacing() -> None:
+    for rows in (1, 4, 16):
+        seconds = best_times({each: our_iteration(504, rows, each) for each in (False, True)})
+        print(
+            f"504 columns, {rows:2} rows: angles that never repeat take "
+            f"{seconds[True] / seconds[False]:.2f} times as long"
         )
 
 
 if __name__ == "__main__":
-    main()
+    run_chosen([beside_finufft, widths, threads, interlacing], "finufft")

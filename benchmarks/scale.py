@@ -12,7 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from harness import RECTV, machine, planned
+from harness import RECTV, planned, run_chosen
 
 from rectv_core.parameters import Parameters
 from rectv_core.planning.planner import make_plan
@@ -53,7 +53,7 @@ def growth() -> None:
         first = first or seconds
         print(
             f"{foam.rows} rows, {foam.half_turns} half-turns, {parts} parts: time x "
-            f"{seconds / first:.1f}, peak beyond start-up {(peak - start_up) / LIMIT:.2f} of the limit"
+            f"{seconds / first:.1f}, and {(peak - start_up) / LIMIT:.2f} of the limit beyond start-up"
         )
 
 
@@ -98,7 +98,4 @@ def plan() -> None:
 
 
 if __name__ == "__main__":
-    print(machine())
-    chosen = {each.__name__: each for each in (growth, width, plan)}
-    for name in sys.argv[1:] or chosen:
-        chosen[name]()
+    run_chosen([growth, width, plan])

@@ -7,8 +7,8 @@ from itertools import pairwise
 from rectv_core.planning.plan import Piece, Problem
 from rectv_core.projection.gridding import LANES
 
-# The least overlaps that keep a part within 1% of the undivided solution with room to spare, even at
-# a low dose; benchmarks/overlap.py measures them.
+# The least overlaps that keep a part well within 1% of the undivided solution, even at a low dose;
+# benchmarks/overlap.py measures them.
 _ROW_OVERLAP = 2
 _TIME_OVERLAP = 4.0  # half-turns, and as many frames at least
 _FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan

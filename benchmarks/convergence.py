@@ -1,0 +1,29 @@
+"""How much is still to be gained after 32 iterations, and where the stopping rule ends.
+
+python benchmarks/convergence.py
+"""
+
+from harness import planned, solved
+from scoring import score
+
+from rectv_core.simulation import Foam
+
+SCENES = ("burst", 10_000), ("drift", 10_000), ("still", 10_000), ("burst", 1000)
+RUNS = {
+    "FBP": {"method": "fbp"},
+    "32 iterations": {"iterations": 32, "tolerance": 0},
+    "defaults": {},
+    "400 iterations": {"iterations": 400, "tolerance": 0},
+}
+
+
+def main() -> None:
+    for motion, photons in SCENES:
+        foam = Foam(columns=256, rows=1, motion=motion, photons=photons)
+        scores = {name: score(foam, solved(*planned(foam, **run))) for name, run in RUNS.items()}
+        listed = ", ".join(f"{name} {each.whole:.2f}" for name, each in scores.items())
+        print(f"{motion}, {photons} photons, in dB: {listed}")
+
+
+if __name__ == "__main__":
+    main()
