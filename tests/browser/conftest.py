@@ -7,7 +7,9 @@ from playwright.sync_api import expect, sync_playwright
 from browser.tabs import MARKUP, SCENE, Tab
 from service.harness import serving
 
-PATIENCE_MS = 120_000  # allows for a loaded machine, and a first compilation of kernels
+PATIENCE_MS = 120_000  # allows for a loaded machine
+# Chromium would emulate a GPU, and render an unseen address bar for every tab.
+FRUGAL = ["--disable-gpu", "--disable-features=WebUIOmniboxPopup,WebUIOmniboxAimPopup"]
 
 
 # Not for the session: Playwright keeps an event loop running, which other tests would trip on.
@@ -18,7 +20,7 @@ def chromium():
         (pytest.fail if os.environ.get("RECTV_REQUIRE_BROWSER") else pytest.skip)(reason)
     expect.set_options(timeout=PATIENCE_MS)
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program)
+        browser = playwright.chromium.launch(executable_path=program, args=FRUGAL)
         yield browser
         browser.close()
 
@@ -40,7 +42,7 @@ def home(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def server(chromium, data, home):
-    with serving("--home", home, "--data-root", data) as server:
+    with serving("--home", home, "--data-root", data, "--demo") as server:
         yield server
 
 
@@ -77,8 +79,8 @@ def tab(open_tab, server):
 
 
 @pytest.fixture
-def endless(server):
-    """A job that runs until it is stopped."""
+def endless(server, finished):
+    """A job that runs until it is stopped. After `finished`, which could not get past it."""
     job_id = server.submit(parameters={"iterations": 100_000, "tolerance": 0}, name="endless")
     yield job_id
     server.delete(f"/v1/jobs/{job_id}")

@@ -42,7 +42,7 @@ def test_a_running_job_is_watched_cancelled_and_deleted(tab, server, endless):
 def test_a_failed_job_says_why_and_is_run_again_with_changes(tab, server):
     failed = server.wait(server.submit(parameters={"center": 900, "frames": 2}, name=MARKUP))
     page = tab.visit(job=failed["id"])
-    tab.sees(failed["message"])
+    tab.sees(failed["message"].replace("`", ""))
     tab.has_no_markup()
     tab.tolerate("status of 422")
     tab.link("Run again with changes").last.click()
@@ -60,6 +60,8 @@ def test_the_result_is_downloaded_in_each_format(tab, finished):
     assert zipfile.ZipFile(tab.download("TIFF zipped")).namelist()[0].endswith((".tif", ".tiff"))
     assert any("zarr" in n or ".z" in n for n in zipfile.ZipFile(tab.download("Zarr")).namelist())
 
+    plot = page.get_by_label("Convergence").get_by_role("img")
+    expect(plot).to_have_accessible_name(re.compile(f"after {finished['result']['iterations']} "))
     page.get_by_text("Parameters as used").click()
     tab.sees("Centre of rotation")
     tab.button("Copy as JSON").click()
@@ -70,7 +72,7 @@ def test_warnings_are_shown(tab, server):
     short = {"angles": {"per_half_turn": 400}, "center": 25, "method": "fbp"}
     job = server.succeeded(server.submit(parameters=short))
     tab.visit(job=job["id"])
-    tab.sees(job["warnings"][0])
+    tab.sees(job["warnings"][0].replace("`", ""))
     tab.shows(0, "z", 2)
     expect(tab.button("Play")).to_be_disabled()  # it has one frame
     expect(tab.button("Compare with FBP")).to_be_hidden()

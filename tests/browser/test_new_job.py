@@ -1,7 +1,9 @@
 import json
 import os
+import shutil
 import subprocess
 
+import h5py
 import pytest
 from playwright.sync_api import expect
 
@@ -76,9 +78,8 @@ def test_a_dropped_file_is_not_spliced_onto_its_namesake(tab, server):
     server.patch(f"/v1/uploads/{namesake['id']}", content=b"ab", headers={"Upload-Offset": "0"})
     tab.tolerate("status of 422")
     page = tab.visit(new="")
-    dropped = page.evaluate_handle(
-        "() => { const d = new DataTransfer(); d.items.add(new File(['wxyz'], 'twin.h5')); return d }"
-    )
+    dropped = page.evaluate_handle("new DataTransfer()")
+    dropped.evaluate("dropped => dropped.items.add(new File(['wxyz'], 'twin.h5'))")
     page.get_by_text("Drop a scan here").dispatch_event("drop", {"dataTransfer": dropped})
     assert eventually(lambda: tab.place().get("scan")) != namesake["scan"]
     assert server.get(f"/v1/uploads/{namesake['id']}").json()["offset"] == 2
@@ -145,13 +146,23 @@ def test_every_parameter_is_explained_and_its_errors_stand_beside_it(tab):
     expect(page.locator("[aria-invalid]")).to_have_count(1)
 
 
-def test_a_file_that_is_no_scan_says_so(tab):
+def test_a_scan_that_cannot_be_read_says_why_and_leads_to_the_remedy(tab, data):
     tab.tolerate("status of 422")
     page = tab.visit(new="")
     tab.field("Or type its path").fill("notes.txt")
     tab.button("Open").click()
     expect(page.get_by_label("What the scan holds").get_by_role("alert")).to_contain_text("notes")
     expect(tab.button("Try one slice")).to_be_disabled()
+
+    with h5py.File(shutil.copy(data / "scan.h5", data / "no-angles.h5"), "a") as file:
+        del file["exchange/theta"]
+    page.goto(f"{tab.url}#new&scan=no-angles.h5")
+    tab.button("Go to “Angles”").click()
+    expect(page.locator("[data-parameter=angles] > .error")).to_contain_text("no angles")
+    expect(tab.field("Projections a half-turn")).to_be_focused()
+    page.keyboard.insert_text("48")
+    tab.sees("4 × 48 views")
+    expect(page.get_by_text("has no angles")).to_have_count(0)
 
 
 def test_trials_give_images_whose_values_are_taken_by_a_click(tab, server):

@@ -11,7 +11,8 @@ from service.harness import eventually
 
 # The greys at the middles of a plane's voxels, when it is fitted to the canvas.
 GREYS = """(canvas, [rows, columns]) => {
-    const { data, width, height } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+    const { width, height } = canvas;
+    const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
     const side = Math.min(width / columns, height / rows);
     const at = (i, count, extent) => Math.floor(extent / 2 + (i + 0.5 - count / 2) * side);
     return Array.from({ length: rows }, (_, i) => Array.from({ length: columns },
@@ -129,7 +130,8 @@ def test_the_cache_of_planes_is_bounded(tab):
         let arrived;
         const planes = new Planes(() => arrived(), new AbortController().signal);
         const cuts = Array.from({ length: 20 }, (_, frame) => ({ job: "j", frame }));
-        for (const cut of cuts) await new Promise((done) => { arrived = done; planes.want([cut], []) });
+        for (const cut of cuts)
+            await new Promise((done) => { arrived = done; planes.want([cut], []) });
         return cuts.filter((cut) => planes.get(cut)).map((cut) => cut.frame);
     }""")
     assert held == list(range(5, 20))  # the latest that fit in 256 MB

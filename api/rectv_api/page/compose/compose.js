@@ -6,7 +6,7 @@ import { fill, h } from "../lib/dom.js";
 import { baseName } from "../lib/format.js";
 import { place } from "../lib/place.js";
 import { oneAtATime, persist, settled } from "../lib/timing.js";
-import { card, setTitle } from "../lib/widgets.js";
+import { card, notice, setTitle } from "../lib/widgets.js";
 import { contentsCard } from "./contents.js";
 import { fetchSchemas, parameterForm } from "./form.js";
 import { launchCard } from "./launch.js";
@@ -56,9 +56,11 @@ export async function showCompose(root, signal) {
     } catch (error) {
       if (signal.aborted || inspected !== sent) return;
       inspected = null;
-      const placed = form.blame(error.faults ?? []);
-      contents.fail(error, placed);
-      launch.fail(error, placed);
+      const leads = form.blame(error.faults ?? []);
+      // While the scan's pictures still stand, a slip is told beside the button that it blocks.
+      if (leads.length && contents.isShown()) return launch.fail(notice("bad", error.message, leads));
+      contents.fail(error, leads);
+      launch.fail();
     }
   }
 
@@ -72,7 +74,7 @@ export async function showCompose(root, signal) {
     launch.show(inspection);
   }
 
-  const advice = "Nothing here needs an edit. Grey values are those that the server would choose.";
+  const advice = "All are optional. Grey values are those that the server would choose.";
   setTitle("New job");
   fill(
     root,
@@ -83,7 +85,7 @@ export async function showCompose(root, signal) {
         "div.names",
         {},
         h("h1.clipped", {}, `New job: ${baseName(scan)}`),
-        h("p.hint.clipped", {}, scan),
+        scan !== baseName(scan) && h("p.hint.clipped", {}, scan),
       ),
       h("a.button", { href: "#new" }, "Choose another scan"),
     ),

@@ -5,8 +5,6 @@ import { figure, length } from "../lib/format.js";
 import { picture } from "../lib/picture.js";
 import { button, card, facts, loading, notice, slider } from "../lib/widgets.js";
 
-const MEND = "If the scan only needs describing, do that under “Reading the scan” below.";
-
 export function contentsCard(scan, retry, signal) {
   const projection = scanImage(scan, "projection", "Projection", signal);
   const sinogram = scanImage(scan, "sinogram", "Sinogram of row", signal);
@@ -53,18 +51,14 @@ export function contentsCard(scan, retry, signal) {
         warnings.map((text) => notice("warning", text)),
       );
     },
-    /** `placed` says that the form shows the error already, beside its field. */
-    fail(error, placed) {
-      if (placed && !images.hidden) return;
+    isShown: () => !images.hidden,
+    /** `leads` are buttons to the parameters that would settle the error. */
+    fail(error, leads) {
       const again = button("Try again", () => {
         fill(news, loading("Reading the scan…"));
         retry();
       });
-      fill(
-        news,
-        notice("bad", error.message, again),
-        error.status === 422 && h("p.quiet", {}, MEND),
-      );
+      fill(news, notice("bad", error.message, leads.length ? leads : again));
     },
   };
 }

@@ -1,7 +1,8 @@
 // The form of parameters, built from the API's own description so that none is out of reach.
 
 import { request } from "../lib/api.js";
-import { h, newId, setAttribute, setText } from "../lib/dom.js";
+import { fill, h, newId, setAttribute, setText } from "../lib/dom.js";
+import { button, prose, quotedIn } from "../lib/widgets.js";
 import { GROUPS, MEMBERS } from "./glossary.js";
 import { inputFor } from "./inputs.js";
 
@@ -42,6 +43,21 @@ export function parameterForm(schemas, onchange) {
     onchange();
   }
 
+  /** The fields that a fault is about. One of the scan's own names those that would settle it. */
+  function pathsOf({ field, message }) {
+    const names = field === "scan" ? quotedIn(message) : [field.replace(/^parameters\./, "")];
+    return names.map((name) => name.split(".")).filter(([name]) => Object.hasOwn(fields, name));
+  }
+
+  function lead([name, member]) {
+    const { element, label } = fields[name].members?.[member] ?? fields[name];
+    return button(`Go to “${label}”`, () => {
+      element.closest("details").open = true;
+      element.scrollIntoView({ block: "center" });
+      element.querySelector("input, select").focus({ preventScroll: true });
+    });
+  }
+
   return {
     element: h(
       "div.folds",
@@ -56,16 +72,15 @@ export function parameterForm(schemas, onchange) {
         fields[name]?.write(value ?? undefined);
       changed();
     },
-    /** Put each fault beside its field, and clear the rest. Whether all of them found a place. */
+    /** Put each fault beside its field, and clear the rest. Gives buttons that lead to them. */
     blame(faults) {
-      const paths = faults.map(({ field, message }) => ({ path: pathOf(field), message }));
-      all.blame(paths);
-      return paths.length > 0 && paths.every(({ path }) => Object.hasOwn(fields, path[0]));
+      const placed = faults.flatMap((fault) => pathsOf(fault).slice(0, 1).map((path) => ({ ...fault, path })));
+      all.blame(placed);
+      const paths = faults.flatMap(pathsOf);
+      return paths.filter(([name], i) => paths.findIndex(([n]) => n === name) === i).map(lead);
     },
   };
 }
-
-const pathOf = (field) => field.replace(/^parameters\./, "").split(".");
 
 function fold(title, fields) {
   const tally = h("span.tally");
@@ -109,11 +124,11 @@ function compound(fields) {
 function field(name, schema, label, explanation) {
   const error = h("p.error", { id: newId(), role: "alert" });
   const hint = h("p.hint", { id: newId() }, explanation);
-  const code = explanation && h("code", {}, name);
+  const code = h("code", {}, name);
 
   function complain(faults) {
     const said = error.textContent;
-    setText(error, [...new Set(faults.map(({ message }) => message))].join(" "));
+    fill(error, prose([...new Set(faults.map(({ message }) => message))].join(" ")));
     if (faults.length && !said) error.closest("details").open = true;
   }
 
@@ -130,6 +145,8 @@ function field(name, schema, label, explanation) {
     );
     return {
       ...members,
+      label,
+      members: fields,
       element: h(
         "fieldset.field",
         { "data-parameter": name },
@@ -152,6 +169,7 @@ function field(name, schema, label, explanation) {
     each.setAttribute("aria-describedby", `${error.id} ${hint.id}`);
   return {
     ...input,
+    label,
     element: h("div.field", { "data-parameter": name }, title, input.element, error, hint),
     blame(faults) {
       complain(faults);

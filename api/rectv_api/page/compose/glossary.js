@@ -70,6 +70,17 @@ export const MEMBERS = {
   constant: "Or a constant count",
 };
 
+const CHOICES = new Map([
+  [true, "on"],
+  [false, "off"],
+  ["tv", "TV"],
+  ["fbp", "FBP"],
+  ["cpu", "CPU"],
+  ["cuda", "GPU (CUDA)"],
+]);
+
+export const choiceInWords = (value) => CHOICES.get(value) ?? String(value);
+
 const WORDS = Object.assign({}, ...Object.values(GROUPS));
 
 export const labelOf = (name) => WORDS[name]?.[0] ?? name;

@@ -4,15 +4,7 @@
 import { h, newId } from "../lib/dom.js";
 import { figure, size } from "../lib/format.js";
 import { menu } from "../lib/widgets.js";
-
-const CHOICE_WORDS = {
-  true: "on",
-  false: "off",
-  tv: "TV",
-  fbp: "FBP",
-  cpu: "CPU",
-  cuda: "GPU (CUDA)",
-};
+import { choiceInWords } from "./glossary.js";
 
 const numberFrom = (text) => (text.trim() && Number.isFinite(Number(text)) ? Number(text) : text);
 
@@ -59,7 +51,7 @@ function text(parse, spell, brief) {
 function choice(values, usual) {
   const optional = usual === undefined || usual === null;
   const choices = optional ? [undefined, ...values] : values;
-  const options = choices.map((value, i) => [i, CHOICE_WORDS[value] ?? String(value ?? "detect")]);
+  const options = choices.map((value, i) => [i, choiceInWords(value ?? "detect")]);
   const element = menu(options, { id: newId() });
   return {
     element,

@@ -86,12 +86,9 @@ export function launchCard(scan, earlierName, form) {
         ]),
       );
     },
-    fail(error, placed) {
+    fail(reason = h("p.quiet", {}, "Its size will show once the scan can be read.")) {
       estimate.removeAttribute("aria-busy");
-      fill(
-        estimate,
-        placed ? notice("bad", error.message) : h("p.quiet", {}, "Its size is not known."),
-      );
+      fill(estimate, reason);
     },
   };
 }

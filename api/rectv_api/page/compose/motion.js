@@ -72,7 +72,7 @@ export function motionCard(choose) {
       bars.setAttribute("viewBox", `0 0 ${found.half_turns} 1`);
       fill(bars, barsOf(found.motion));
       fill(ticks, ticksOf(found.half_turns));
-      setText(verdict, `${inWords(found)} Drag across the half-turns to reconstruct.`);
+      setText(verdict, `${inWords(found)} Drag to choose the half-turns to reconstruct.`);
       select(span);
     },
   };

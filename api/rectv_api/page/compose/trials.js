@@ -93,7 +93,7 @@ export function trialsCard(scan, form, chosenRow, signal) {
   }
 
   const advice =
-    "See the slice of the sinogram's row before you run it all, or compare values side by side.";
+    "Reconstruct only the row whose sinogram is shown above, or compare several values on it.";
   const buttons = h("div.row", {}, one, h("span.quiet.aside", {}, "or sweep"), sweeps);
   return { element: card("Try it first", h("p.quiet", {}, advice), buttons, outcome), allow };
 }

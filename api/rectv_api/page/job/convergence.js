@@ -2,7 +2,7 @@
 
 import { jobPath, request } from "../lib/api.js";
 import { fill, h, svg } from "../lib/dom.js";
-import { figure } from "../lib/format.js";
+import { count, figure } from "../lib/format.js";
 import { oneAtATime } from "../lib/timing.js";
 import { card } from "../lib/widgets.js";
 
@@ -54,7 +54,7 @@ function chart(objective) {
     svg("path.rule", { d: `M${LEFT} ${y(log)}H${RIGHT}` }),
     text(LEFT - 6, y(log) + 4, "end", figure(Math.exp(log))),
   ];
-  const summary = `Objective ${figure(objective[last])} after ${last + 1} iterations`;
+  const summary = `Objective ${figure(objective[last])} after ${count(last, "iteration")}`;
   return svg(
     "svg.chart",
     { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", "aria-label": summary },
@@ -62,8 +62,8 @@ function chart(objective) {
     svg("path.area", { d: `M${LEFT} ${BOTTOM}L${line}V${BOTTOM}z` }),
     svg("path.line", { d: `M${line}` }),
     svg("circle", { cx: RIGHT, cy: y(logs.at(-1)), r: 3 }),
-    text(LEFT, HEIGHT - 4, "start", "1"),
+    text(LEFT, HEIGHT - 4, "start", "0"),
     text((LEFT + RIGHT) / 2, HEIGHT - 4, "middle", "objective by iteration"),
-    text(RIGHT, HEIGHT - 4, "end", last + 1),
+    text(RIGHT, HEIGHT - 4, "end", last),
   );
 }

@@ -1,10 +1,10 @@
 // What stands beside the picture: downloads, facts and parameters.
 
-import { labelOf } from "../compose/glossary.js";
+import { choiceInWords, labelOf } from "../compose/glossary.js";
 import { address, jobPath } from "../lib/api.js";
 import { copy } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
-import { dotted, duration, figure, moment, size } from "../lib/format.js";
+import { count, dotted, duration, figure, moment, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { deviceName } from "../lib/jobs.js";
 import { button, card, facts } from "../lib/widgets.js";
@@ -32,7 +32,7 @@ export function downloads({ id, result }) {
 export function jobFacts({ id, owner, device, priority, attempt, created, callback, result }) {
   const [frames, slices, height, width] = result?.shape ?? [];
   return [
-    ["Result", result && `${frames} × ${slices} × ${height} × ${width}`],
+    ["Result", result && `${count(frames, "frame")} of ${width} × ${height} × ${slices}`],
     ["Took", result && dotted(duration(result.seconds), deviceName(device))],
     ["Device", !result && deviceName(device)],
     ["Submitted", dotted(moment(created), owner)],
@@ -46,9 +46,8 @@ export function jobFacts({ id, owner, device, priority, attempt, created, callba
 function inWords(name, value) {
   if (name === "memory_limit" && typeof value === "number") return size(value);
   if (typeof value === "number") return figure(value, name === "center" ? 6 : 4);
-  if (typeof value === "boolean") return value ? "on" : "off";
   if (name === "rows" || name === "half_turns") return value.join(" to ");
-  const text = typeof value === "string" ? value : JSON.stringify(value);
+  const text = typeof value === "object" ? JSON.stringify(value) : choiceInWords(value);
   return text.length > 200 ? `${text.slice(0, 200)}…` : text;
 }
 

@@ -16,17 +16,26 @@ export function iconButton(symbol, label, onclick) {
   return h("button.bare", attributes, icon(symbol));
 }
 
+/** The server's messages name parameters and commands between backticks. */
+const QUOTED = /`([a-z][a-z_. ]*)`/;
+
+export const quotedIn = (text) => text.split(QUOTED).filter((_, i) => i % 2);
+
+export const prose = (text) =>
+  text.split(QUOTED).map((part, i) => (i % 2 ? h("code", {}, part) : part));
+
 /** `kind` is "info", "warning" or "bad". */
 export function notice(kind, text, ...actions) {
   const role = kind === "bad" ? "alert" : "note";
-  return h(`div.notice.${kind}`, { role }, icon(kind), h("p", {}, text), actions);
+  return h(`div.notice.${kind}`, { role }, icon(kind), h("p", {}, prose(text)), actions);
 }
 
 export const loading = (text) => h("p.loading", { role: "status" }, h("span.spinner"), text);
 
 /** What stands in for missing content: what is the matter, and what to do next. */
 export function empty(title, text, ...actions) {
-  return h("div.empty", {}, h("h2", {}, title), h("p", {}, text), h("div.row", {}, actions));
+  const words = [h("h2", {}, title), h("p", {}, prose(text))];
+  return h("div.empty", {}, words, h("div.row", {}, actions));
 }
 
 export function failure(title, error, retry) {
