@@ -27,10 +27,11 @@ def inspect(
     ] = False,
 ) -> None:
     """Report what a scan holds, when it moves, and what reconstructing it would take."""
-    from rectv_core.inspection import inspect_scan
     from rectv_core.scans import open_scan
 
     with open_scan(scan, parameters) as opened:
+        from rectv_core.inspection import inspect_scan  # a bad scan need not wait for this
+
         found = inspect_scan(opened, parameters)
     if as_json:
         print(found.model_dump_json(indent=2))

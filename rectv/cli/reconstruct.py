@@ -25,11 +25,14 @@ def reconstruct(
     Every parameter is optional: what is left out is chosen from the data.
     """
     from rectv.cli.progress import progress_bar
+    from rectv_core.scans import open_scan
     from rectv_core.scans.roots import locate
 
     scan = locate(scan, None)
     protect_scans(scan, output)
     with progress_bar() as report:
+        with open_scan(scan, parameters):
+            pass  # a bad scan is refused without the wait for the solver to load
         from rectv_core.pipeline import reconstruct_file
 
         summary = reconstruct_file(scan, output, parameters, report=report)

@@ -40,21 +40,20 @@ def sweep(
     A contact sheet of the middle frame is written beside the HDF5 file, as a PNG.
     """
     from rectv.cli.progress import progress_bar
+    from rectv_core.scans import open_scan
 
     wanted = _sweep_of(parameter, numbers)
     if output.suffix.lower() not in (".h5", ".hdf5", ".hdf", ".nxs", ".nx"):
         raise RectvError(f"--output names the HDF5 file, such as sweep.h5, and not {output}.")
     if images:
         images.mkdir(parents=True, exist_ok=True)
-    with progress_bar() as report:
+    with progress_bar() as report, open_scan(scan, parameters) as opened:
         from rectv_core.contact_sheet import save_contact_sheet, save_images
         from rectv_core.devices.select import select_device
-        from rectv_core.scans import open_scan
         from rectv_core.sweep import run_sweep
 
         device = select_device(parameters.device)
-        with open_scan(scan, parameters) as opened:
-            summary = run_sweep(device, opened, parameters, wanted, output, report)
+        summary = run_sweep(device, opened, parameters, wanted, output, report)
     sheet = output.with_suffix(".png")
     save_contact_sheet(output, wanted.labels, sheet)
     if images:
