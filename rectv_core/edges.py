@@ -28,6 +28,7 @@ class Edges:
 def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
     """Judge both edges from a sample (row, view, column) of a scan."""
     width = sinograms.shape[2]
+    sinograms = sinograms - _fading(sinograms, times)[:, None]
     sector = np.floor(times % 2 * _SECTORS)
     profiles = np.concatenate([sinograms[:, sector == s].mean(1) for s in np.unique(sector)])
     # Averaging views does not average away the noise of the flats, so measure what is left.
@@ -62,6 +63,13 @@ def air_level(inward: Floats) -> Floats:
     """The same, but of the outermost column alone if the sample starts right after it."""
     mean = inward.mean(0)
     return inward[:, :1] if mean[1] - mean[0] > _FAINT * mean.max() else edge_level(inward)
+
+
+def _fading(sinograms: Floats, times: Floats) -> Floats:
+    """What a beam that dims or brightens adds to each view: a trend that both edges share."""
+    elapsed = times - times[0]
+    left, right = np.polyfit(elapsed, sinograms[..., [0, -1]].mean(0), 1)[0]
+    return elapsed * np.median([left, 0, right])
 
 
 def _looks_like_air(inward: Floats, noise: float) -> bool:

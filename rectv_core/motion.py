@@ -116,6 +116,8 @@ def _differences(
 
 def _misalignment(now: Floats, later: Floats) -> float:
     """The shift between the sides that all views share, which an error in the centre causes."""
+    # What every view shows, such as a tilted background, would pass for a shift.
+    now, later = now - now.mean(0), later - later.mean(0)
     slopes = np.gradient(now + later, axis=-1) / 2
     shifts = ((now - later) * slopes).sum((1, 2)) / ((slopes**2).sum((1, 2)) + 1e-30)
     return float(np.clip(np.median(shifts), -1, 1))

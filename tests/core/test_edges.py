@@ -42,6 +42,17 @@ def test_air_that_does_not_read_zero_changes_nothing(method, level):
     assert psnr(foam, offset) > psnr(foam, clean) - 0.1
 
 
+def test_a_fading_beam_is_not_a_wider_sample():
+    foam = Foam(**STILL)
+    fading = np.linspace(0, 0.3, len(foam.degrees))[:, None, None]
+    clean, faded = (
+        reconstruct(foam.line_integrals() + added, foam.degrees, foam.center, method="fbp")
+        for added in (0, fading)
+    )
+    assert (faded.parameters["margin"], faded.warnings) == (0, [])
+    assert psnr(foam, faded) > psnr(foam, clean) - 0.5
+
+
 @pytest.mark.parametrize("offset", [8, -19.3])
 def test_what_one_side_misses_is_taken_from_the_opposite_view(offset):
     centred, moved = (Foam(**STILL, center_offset=by) for by in (offset % 1, offset))

@@ -48,6 +48,10 @@ def test_stripes_flicker_and_an_imperfect_centre_are_not_motion():
     assert moving(timeline_of(data, center_error=0.3)) == [3, 4]
 
 
+def test_a_tilted_background_is_not_motion():
+    assert moving(timeline_of(exact(BURST) + np.linspace(0, 0.2, BURST.columns))) == [3, 4]
+
+
 def test_a_jump_between_half_turns_is_laid_to_both():
     before, after = (grains(BURST.degrees, BURST.center, 128, seed=seed) for seed in (0, 1))
     data = np.where((BURST.times < 5)[:, None, None], before, after)
