@@ -108,7 +108,7 @@ def _estimate(
 def _register_details(
     scan: Scan, parameters: CorrectionParameters, paired: Indices, rows: range
 ) -> Match | None:
-    """For faint scans: more pairs, less what all share, since noise in the flats is part of that."""
+    """For faint scans: more pairs, less what all share, which includes the noise of the flats."""
     pairs = opposite_pairs(scan, spread(paired, _MORE_VIEWS))
     projections = pairs.read(scan, parameters, rows)
     projections -= projections.mean(1, keepdims=True)

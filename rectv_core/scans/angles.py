@@ -9,6 +9,7 @@ from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.angle_units import detect_unit
 from rectv_core.scans.likeness import distance, outlines
+from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, StoredAngles
 from rectv_core.scans.rotation import count_return_views, find_glitches, unwrap
 from rectv_core.scans.scan import Stack, usual_step
@@ -25,16 +26,16 @@ def settle_angles(
     degrees = _degrees(recording, parameters)
     wanted = _wanted(recording, parameters)
     known = np.isfinite(degrees)
-    _leave_out(recording, wanted, ~known, "that have no finite angle")
+    _leave_out(recording, wanted, ~known, "with no finite angle")
     _require_two(wanted)
     if len(path := np.flatnonzero(known)) > 2:
         known[path[find_glitches(degrees[path])]] = False
-        _leave_out(recording, wanted, ~known, "whose angles lie far from their neighbours'")
+        _leave_out(recording, wanted, ~known, "at angles far from those on either side")
     path = np.flatnonzero(known & ~_short_gaps(wanted, degrees))
     _require_two(wanted)
     if returns := count_return_views(degrees[path]):
         path, returned = path[:-returns], np.arange(len(wanted)) >= path[-returns]
-        _leave_out(recording, wanted, returned, "at the end whose angles jump back")
+        _leave_out(recording, wanted, returned, "at the end, where the angles jump back")
         _require_two(wanted)
 
     stack = recording.projections
@@ -174,7 +175,7 @@ def _wanted(recording: Recording, parameters: SourceParameters) -> Array:
 def _leave_out(recording: Recording, wanted: Array, unusable: Array, reason: str) -> None:
     if len(lost := np.flatnonzero(wanted & unusable)):
         recording.warnings.append(
-            f"Left out {len(lost)} projections {reason}, starting with number {lost[0]}."
+            f"Left out {counted(len(lost), 'projection')} {reason}, starting with number {lost[0]}."
         )
         wanted[lost] = False
 
@@ -196,7 +197,7 @@ def _coverage_warnings(times: Floats) -> list[str]:
     elif len(gaps := np.flatnonzero(steps > 2.5 * step)):
         widest = int(np.argmax(steps))
         warnings.append(
-            f"Projections are missing in {len(gaps)} places; the widest gap is "
+            f"Projections are missing in {counted(len(gaps), 'place')}; the widest gap is "
             f"{180 * steps[widest]:.3g}°, at {times[widest]:.2f} half-turns."
         )
     return warnings

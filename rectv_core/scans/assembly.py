@@ -21,6 +21,7 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
             'sinogram, set `axes` to "y:theta:x".'
         )
     used, angles, times = settle_angles(recording, parameters)
+    recording.projections = select(recording.projections, used)  # the others may be unreadable
     values = settle_values(recording, parameters)
 
     def references(role: Role) -> tuple[Reference, ...]:
@@ -39,7 +40,7 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
         if value and 1e-9 <= value <= 1e9 and getattr(parameters, name) is None
     }
     return Scan(
-        projections=select(recording.projections, used),
+        projections=recording.projections,
         angles=angles,
         times=times,
         values=values,

@@ -156,6 +156,6 @@ def _numbering_warnings(files: list[str]) -> list[str]:
     if not len(gaps := np.flatnonzero(steps > 1.5 * np.median(steps))):
         return []
     return [
-        f"The files' numbers skip in {len(gaps)} places, first after {files[gaps[0]]}. "
-        "The angles must skip the missing projections too."
+        f"The files' numbers skip in {names.counted(len(gaps), 'place')}, first after "
+        f"{files[gaps[0]]}. The angles must skip the missing projections too."
     ]

@@ -1,4 +1,6 @@
-"""Comparing a few projections, to settle what the angles alone leave open."""
+"""Comparing a few images, to settle what the metadata leaves open."""
+
+from itertools import combinations, product, starmap
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -23,3 +25,14 @@ def distance(first: Floats, second: Floats) -> float:
     """How far outlines differ, whatever the beam's brightness has done between them."""
     change = first - second
     return float(np.mean(np.abs(change - np.median(change, axis=-1, keepdims=True))))
+
+
+def has_two_halves(stack: Stack) -> bool:
+    """Whether the images are two equal runs, each far more like itself than like the other."""
+    half, odd = divmod(stack.shape[0], 2)
+    if odd or half < 3:
+        return False
+    spread = np.linspace(0, half - 1, 4).round().astype(int)
+    first, second = outlines(stack, [spread, half + spread])
+    within = max(distance(*pair) for run in (first, second) for pair in combinations(run, 2))
+    return min(starmap(distance, product(first, second))) > 3 * within

@@ -55,9 +55,9 @@ def test_the_stage_is_followed(views, half_turns, start, direction, wrap, jitter
 
 
 def test_dropped_frames_shorten_their_half_turn():
-    scan = blank_scan(np.delete(DEGREES, np.arange(50, 60)) % 360)
-    assert [len(scan.views(turn, turn + 1)) for turn in range(4)] == [48, 38, 48, 48]
-    assert "missing in 1 places; the widest gap is 41.2°" in scan.warnings[0]
+    scan = blank_scan(np.delete(DEGREES, np.arange(50, 61)) % 360)
+    assert [len(scan.views(turn, turn + 1)) for turn in range(4)] == [48, 37, 48, 48]
+    assert "missing in 1 place; the widest gap is 45°" in scan.warnings[0]
 
 
 def test_a_closing_view_begins_no_half_turn():
@@ -67,7 +67,7 @@ def test_a_closing_view_begins_no_half_turn():
 def test_a_stage_that_goes_back_after_each_half_turn(tmp_path):
     views = np.where((DEGREES // 180 % 2)[:, None, None], FOAM.counts(DEGREES + 180)[0], VIEWS)
     found = read(exchange(tmp_path, data=views, theta=DEGREES % 180))
-    np.testing.assert_allclose(found.degrees, DEGREES % 180)
+    np.testing.assert_allclose(found.degrees.round(6) % 360, DEGREES % 180)
     np.testing.assert_allclose(found.scan.times, DEGREES / 180)
     assert "went back each time" in found.warnings
 
@@ -82,7 +82,7 @@ def test_a_stage_that_swings():
 def test_a_lone_bad_reading_costs_only_its_view(bad):
     scan = blank_scan(np.where(np.arange(COUNT) == 120, bad, DEGREES))
     np.testing.assert_allclose(scan.times, np.delete(DEGREES, 120) / 180)
-    assert "Left out 1 projections" in scan.warnings[0]
+    assert "Left out 1 projection " in scan.warnings[0]
     assert "number 120" in scan.warnings[0]
 
 

@@ -107,5 +107,4 @@ OTHER_NUMBERS = {
 @pytest.mark.parametrize("form", OTHER_NUMBERS)
 def test_other_numbers_score_within_a_decibel(tmp_path, clean, form):
     result = reconstructed(OTHER_NUMBERS[form](tmp_path), tmp_path)
-    print(form, psnr(FOAM, result), psnr(FOAM, clean))
     assert psnr(FOAM, result) > psnr(FOAM, clean) - 1 > 20

@@ -73,6 +73,15 @@ def test_flats_before_and_after(tmp_path):
     assert found.flat_positions == [0, COUNT]
 
 
+def test_flats_before_and_after_in_one_unlabelled_dataset(tmp_path):
+    flats = FLATS.astype(float)
+    assert read(exchange(tmp_path / "steady", data_white=flats)).flat_positions == [0]
+    flats[12:] *= np.linspace(0.8, 1, 64)
+    found = read(exchange(tmp_path / "drifted", data_white=flats))
+    assert found.flat_positions == [0, COUNT]
+    assert "flats change abruptly" in found.warnings
+
+
 def test_frames_marked_within_data_exchange(tmp_path):
     marked = {"data": FRAMES, "image_key": KEYS, "theta": FRAME_DEGREES}
     assert_is_the_scene(read(exchange(tmp_path, data_white=None, data_dark=None, **marked)))

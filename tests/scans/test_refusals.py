@@ -50,6 +50,11 @@ def test_truncated_files(tmp_path):
     assert len(read(tmp_path / "folder", exclude=[5]).views) == 11
 
 
+def test_a_missing_namesake_is_not_taken_for_the_scan_itself(tmp_path):
+    flats = h5py.ExternalLink("../flats/scan.h5", "/exchange/data")
+    refused(exchange(tmp_path, data_white=flats), "flats/scan.h5, which is missing")
+
+
 def test_a_damaged_chunk(tmp_path):
     with h5py.File(path := exchange(tmp_path, storage={"compression": "gzip"}), "a") as file:
         file["exchange/data"].id.write_direct_chunk((0, 0, 0), b"not deflate")

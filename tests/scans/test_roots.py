@@ -91,7 +91,9 @@ SCANS = {
     "link to views": lambda root: exchange(root, data=external("data")),
     "link to flats": lambda root: exchange(root, data_white=external("data_white")),
     "link to angles": lambda root: exchange(root, theta=external("theta")),
-    "absolute link": lambda root: exchange(root, data=external("data", root / OTHER / "scan.h5")),
+    "absolute link": lambda root: write_hdf5(
+        root / "scan.nx", {"entry": h5py.ExternalLink(str(root / OTHER / "entry.nx"), "/entry")}
+    ),
     "link to a group": lambda root: write_hdf5(root / "scan.h5", {"exchange": external("")}),
     "link to an entry": lambda root: write_hdf5(
         root / "scan.nx", {"entry": h5py.ExternalLink(f"{OTHER}/entry.nx", "/entry")}

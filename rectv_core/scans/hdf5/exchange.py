@@ -10,8 +10,9 @@ from rectv_core.errors import ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.hdf5 import datasets
 from rectv_core.scans.hdf5.links import Node, as_text
+from rectv_core.scans.likeness import has_two_halves
 from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
-from rectv_core.scans.scan import Reference
+from rectv_core.scans.scan import Reference, Stack
 from rectv_core.scans.stacks import runs, select
 
 _DATASETS: dict[Role, str] = {"flats": "/exchange/data_white", "darks": "/exchange/data_dark"}
@@ -79,7 +80,7 @@ def _references(root: Node, role: Role, recording: Recording) -> list[Reference]
         if position is not None:
             references.append(Reference(images, position))
             continue
-        positions = _positions(root, role, images.shape[0], count)
+        positions = _positions(root, role, images, recording)
         references += [
             Reference(select(images, np.arange(run.start, run.stop)), int(positions[run.start]))
             for run in runs(positions)
@@ -87,8 +88,9 @@ def _references(root: Node, role: Role, recording: Recording) -> list[Reference]
     return references
 
 
-def _positions(root: Node, role: Role, images: int, projections: int) -> Indices:
+def _positions(root: Node, role: Role, stack: Stack, recording: Recording) -> Indices:
     """How many projections came before each flat or dark."""
+    images, projections = stack.shape[0], recording.projections.shape[0]
     log = _frame_log(root)
     if np.sum(log == _DATASETS[role]) == images:
         return np.cumsum(log == "/exchange/data")[log == _DATASETS[role]]
@@ -98,6 +100,12 @@ def _positions(root: Node, role: Role, images: int, projections: int) -> Indices
         cycle = int(cycle) if 1 <= cycle < projections else projections
         return np.minimum(np.arange(images) // each * cycle, projections)
     mode = datasets.text_at(root, f"{_FIELDS[role]}_mode").lower()
+    if role == "flats" and not mode and has_two_halves(stack):
+        mode = "both"
+        recording.warnings.append(
+            "The flats change abruptly halfway, so the second half was taken to follow the "
+            "projections. `flats` and `flats_after` override that."
+        )
     before = {"end": 0, "both": (images + 1) // 2}.get(mode, images)
     return np.where(np.arange(images) < before, 0, projections)
 

@@ -57,6 +57,10 @@ class Files:
         with reading(path.name):
             return Node(self, path, "/", file["/"])
 
+    @property
+    def first(self) -> Path:
+        return next(iter(self._kept))
+
     def close(self) -> None:
         while self._kept:
             self._kept.popitem()[1].close()
@@ -121,8 +125,11 @@ class Node:
 
     def locate(self, name: str, holder: str) -> Path:
         """A file that this one names: at that path or, if the scan was moved, beside this one."""
-        folder, parts = self.file.parent, PureWindowsPath(name).parts
-        candidates = [folder / name, *(folder.joinpath(*parts[-n:]) for n in (3, 2, 1))]
+        folder, named = self.file.parent, PureWindowsPath(name)
+        moved = [folder.joinpath(*named.parts[-n:]) for n in (3, 2, 1)]
+        if not named.root:  # `../flats/scan.h5` is a namesake of `scan.h5`, never that file itself
+            moved = [path for path in moved if path not in (self.file, self.files.first)]
+        candidates = [folder / name, *moved]
         advice = f"Copy it into the folder of {self.file.name}."
         try:
             return locate_first(name, candidates, self.files.roots)
@@ -150,10 +157,14 @@ class Node:
         if isinstance(link, h5py.HardLink):
             return Node(self.files, self.file, path, self.item[name])
         followed.append(path)
+        file = getattr(link, "filename", ".")
         if len(followed) > _MOST_LINKS:
-            raise ScanError(f"The links at {path} in {self.file.name} form a loop. Mend them.")
+            absent = f", or {file} is missing" if PureWindowsPath(file).root else ""
+            raise ScanError(
+                f"The links at {path} in {self.file.name} form a loop{absent}. Mend them."
+            )
         holder = f"{path} in {self.file.name} is a dangling link to"
-        target = self._follow(getattr(link, "filename", "."), link.path, holder, followed)
+        target = self._follow(file, link.path, holder, followed)
         return Node(self.files, target.file, path, target.item)
 
     def _follow(self, file: str, path: str, holder: str, followed: list[str]) -> "Node":
