@@ -71,7 +71,7 @@ def reconstruct(
     given = _validate(parameters)
     device = select_device(given.device)
     scan = scan_from_arrays(projections, degrees, given, **images)
-    plan = make_plan(scan, given)
+    plan = make_plan(scan, given, device=device)
     problem = plan.problem
     volume = new_array(problem.shape)
     summary = pipeline.run(device, scan, plan, volume, report_nothing)

@@ -34,7 +34,7 @@ def reconstruct_file(
     report(Progress("preparing", 0))
     device = select_device(parameters.device)
     with open_scan(scan, parameters, roots) as opened:
-        plan = make_plan(opened, parameters)
+        plan = make_plan(opened, parameters, device=device)
         with new_result(output, plan.problem.shape) as volume:
             summary = run(device, opened, plan, volume, report)
             describe(volume, plan.problem.frame_times, plan.problem.slice_rows, summary)

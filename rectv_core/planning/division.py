@@ -70,6 +70,14 @@ class Division:
     windows: tuple[Piece, ...]
     memory: int
 
+    @property
+    def work(self) -> float:
+        """As a multiple of the undivided job's."""
+        return math.prod(
+            sum(len(piece.solved) for piece in pieces) / pieces[-1].stop
+            for pieces in (self.slabs, self.windows)
+        )
+
 
 def divide(workload: Workload, limit: int) -> Division | None:
     """The division within `limit` bytes that repeats the least work, if there is one."""

@@ -5,6 +5,7 @@ import numpy as np
 from rectv_core.arrays import Indices
 from rectv_core.bases import LOCAL_BASES
 from rectv_core.corrections import working_bytes
+from rectv_core.devices.base import Accelerator, Device
 from rectv_core.errors import ParameterError
 from rectv_core.parameters import Parameters
 from rectv_core.planning.division import Division, Workload, divide
@@ -14,10 +15,18 @@ from rectv_core.resources import free_memory, size_in_words
 from rectv_core.scans.scan import Scan
 
 _SHARE_OF_FREE_MEMORY = 0.8
+# How many times as long a part takes if it must stream through a GPU. A cautious estimate from the
+# bytes moved: the bus carries a seventh as many as the GPU's memory does, some fifty times slower.
+_COST_OF_STREAMING = 3
 
 
 def fit_in_memory(
-    scan: Scan, parameters: Parameters, problem: Problem, views: Indices, share: float
+    scan: Scan,
+    parameters: Parameters,
+    problem: Problem,
+    views: Indices,
+    share: float,
+    device: Device | None = None,
 ) -> tuple[Division, int]:
     """The division of the job, and the limit that it was made for."""
     times = scan.times[views]
@@ -46,4 +55,9 @@ def fit_in_memory(
             f"and may take {size_in_words(limit)}. {remedy}, or use a larger `binning`, or fewer "
             "`rows`, or a smaller `basis_size`.",
         )
+    if isinstance(device, Accelerator) and workload.iterative and not parameters.memory_limit:
+        room = device.free_bytes()  # a part takes less there than on the host
+        resident = divide(workload, room) if room < limit else None
+        if resident and resident.work < _COST_OF_STREAMING * division.work:
+            return resident, room
     return division, limit

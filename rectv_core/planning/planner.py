@@ -5,6 +5,7 @@ import math
 from rectv_core.arrays import Indices
 from rectv_core.bases import Timeline
 from rectv_core.center import find_center
+from rectv_core.devices.base import Device
 from rectv_core.errors import ParameterError
 from rectv_core.parameters import Parameters
 from rectv_core.planning.division import Division
@@ -16,10 +17,13 @@ from rectv_core.regularisation import Signal, choose_time_weight, choose_tv_weig
 from rectv_core.scans.scan import Scan
 
 
-def make_plan(scan: Scan, parameters: Parameters, memory_share: float = 1) -> Plan:
+def make_plan(
+    scan: Scan, parameters: Parameters, memory_share: float = 1, device: Device | None = None
+) -> Plan:
     """Reads only a bounded sample of the scan, however large that is.
 
-    A part may count on `memory_share` of what is free, when others run beside it.
+    A part may count on `memory_share` of what is free, when others run beside it. The parts
+    suit `device`, if that is known, but any other can solve them too.
     """
     rows, half_turns = select_rows(scan, parameters), select_half_turns(scan, parameters)
     views, binning = scan.views(*half_turns), parameters.binning
@@ -44,7 +48,7 @@ def make_plan(scan: Scan, parameters: Parameters, memory_share: float = 1) -> Pl
         tv_weight=tv_weight,
         time_weight=time_weight,
     )
-    division, memory_limit = fit_in_memory(scan, parameters, problem, views, memory_share)
+    division, memory_limit = fit_in_memory(scan, parameters, problem, views, memory_share, device)
     chosen = {
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
@@ -105,10 +109,7 @@ def _cautions(problem: Problem, division: Division) -> list[str]:
             f"The projections cover only {180 * covered:.0f}° of the 180° that a slice needs, so "
             "edges in the missing directions are smeared."
         )
-    rows, frames = (
-        sum(len(piece.solved) for piece in each) for each in (division.slabs, division.windows)
-    )
-    if (work := rows * frames / (problem.slices * timeline.size)) > 2:
+    if (work := division.work) > 2:
         cautions.append(
             f"Memory allows only small parts, whose overlaps make {work:.1f} times the work. "
             "With more memory, `binning` or fewer `half_turns`, this job is quicker."

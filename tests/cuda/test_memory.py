@@ -3,13 +3,17 @@
 import gc
 import sys
 
+import numpy as np
 import pytest
 
 import cupy_double
 from rectv_core.devices.select import select_device
 from rectv_core.errors import RectvError
 from rectv_core.footprint import Footprints
+from rectv_core.parameters import Parameters
 from rectv_core.placement import backproject, start_resident, start_solver, start_streamed
+from rectv_core.planning.planner import make_plan
+from rectv_core.scans import scan_from_arrays
 from rectv_core.solver import Solver
 from rectv_core.streaming import StreamedSolver
 from reference import relative_error
@@ -117,6 +121,21 @@ def test_too_little_for_one_row_is_a_clear_error(machine, tall, footprints, know
     machine.memory, machine.limit = [room if known else 2**30], room
     with pytest.raises(RectvError, match=r"needs at least [\d.]+ MB.* are free.*`binning`"):
         start_solver(select_device("cuda"), tall)
+
+
+def test_parts_are_cut_to_stay_on_the_gpu_unless_a_limit_is_given(machine):
+    noise = np.random.default_rng(0).random((64, 40, 96), np.float32)
+    free = Parameters(values="attenuation", center=47.5, margin=0, basis_size=32)
+    scan = scan_from_arrays(noise, np.arange(64) * 11.25, free)
+    whole = make_plan(scan, free)
+    machine.memory = [whole.memory * 3 // 4]
+    device = select_device("cuda")
+    plan = make_plan(scan, free, device=device)
+    assert len(plan.parts) > len(whole.parts) == 1
+    tallest = max(len(slab.solved) for slab in plan.slabs)
+    assert Footprints.of(plan.problem.grid, 32, 64, 16).resident.needs(tallest) < machine.memory[0]
+    assert make_plan(scan, plan.parameters).parts == plan.parts
+    assert make_plan(scan, whole.parameters, device=device).parts == whole.parts
 
 
 def test_too_little_pinned_memory_is_a_clear_error(machine, open_gpu, tall):
