@@ -16,7 +16,7 @@ import svmbir
 from rectv_core.bases import Timeline, basis_weights
 from rectv_core.threads import thread_count
 
-ASTRA_FILTERS = "ram-lak", "shepp-logan", "cosine", "hamming", "hann", "blackman", "parzen"
+ASTRA_FILTERS = "ram-lak", "shepp-logan", "cosine", "hamming", "hann", "parzen"
 
 
 def folded(integrals: np.ndarray, per_half_turn: int) -> np.ndarray:

@@ -53,7 +53,7 @@ def growth() -> None:
         first = first or seconds
         print(
             f"{foam.rows} rows, {foam.half_turns} half-turns, {parts} parts: time x "
-            f"{seconds / first:.1f}, and {(peak - start_up) / LIMIT:.2f} of the limit beyond start-up"
+            f"{seconds / first:.1f}, peak less start-up {(peak - start_up) / LIMIT:.0%} of limit"
         )
 
 
