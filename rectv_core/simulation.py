@@ -64,12 +64,17 @@ class Foam:
         times = np.abs(degrees - degrees[0]) / 180
         borders = np.arange(self.columns + 1) - 0.5 - self.center
         out = np.empty((len(degrees), self.rows, self.columns), np.float32)
+        views = np.arange(len(degrees))[:, None]
         for row in range(self.rows):
-            area = np.tile(_disc_area_below(borders, self.radius), (len(degrees), 1))
+            areas = np.tile(np.diff(_disc_area_below(borders, self.radius)), (len(degrees), 1))
             for x, y, radius in self._holes(times, row):
-                offsets = borders - (x * cos + y * sin)[:, None]
-                area -= _disc_area_below(offsets, radius[:, None])
-            out[:, row] = self.attenuation * np.diff(area)
+                # Only the columns that the hole's shadow can reach.
+                middle, span = x * cos + y * sin, min(self.columns, int(2 * radius.max()) + 2)
+                first = np.clip(np.floor(middle - radius - borders[0]), 0, self.columns - span)
+                near = first.astype(int)[:, None] + np.arange(span + 1)
+                below = _disc_area_below(borders[near] - middle[:, None], radius[:, None])
+                areas[views, near[:, :-1]] -= np.diff(below)
+            out[:, row] = self.attenuation * areas
         return out
 
     def truth(self, time: float, row: int) -> Floats:
@@ -107,6 +112,8 @@ class Foam:
         travelled = self._travelled(times)[:, None]
         holes = []
         for start, end, radius in self._bubbles:
+            if not start[2] - radius < row < end[2] + radius:  # they only rise
+                continue
             x, y, z = (start + travelled * (end - start)).T
             squared = radius**2 - (z - row) ** 2
             if np.any(squared > 0):
@@ -140,5 +147,5 @@ class Foam:
 
 def _disc_area_below(offset: Floats, radius: Floats | float) -> Floats:
     """The area of a disc between its centre line and a parallel line at a signed `offset`."""
-    angle = np.arcsin(np.clip(offset / radius, -1, 1))
-    return radius**2 * (angle + np.sin(2 * angle) / 2)
+    sine = np.clip(offset / radius, -1, 1)
+    return radius**2 * (np.arcsin(sine) + sine * np.sqrt(1 - sine**2))
