@@ -1,6 +1,3 @@
-import time
-from itertools import pairwise
-
 from playwright.sync_api import expect
 
 from browser.tabs import MARKUP, OFFLINE, new_user
@@ -55,21 +52,28 @@ def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, endless):
 
 
 def test_it_backs_off_while_the_server_is_away_and_recovers(tab, finished):
-    page, tries = tab.visit(), []
-    tab.sees("finished")
+    page = tab.visit(q="finished")
+    expect(row(page, "finished")).to_be_visible()
     tab.tolerate(OFFLINE)
-    page.route(LIST, lambda route: (tries.append(time.monotonic()), route.abort()))
+    page.route(LIST, lambda route: route.abort())
     page.evaluate(HURRY)
     tab.sees("Connection lost")
-    eventually(lambda: page.title() and len(tries) >= 3)
-    first, second = (later - earlier for earlier, later in pairwise(tries[:3]))
-    assert first > 0.9
-    assert second > 1.9
-    tab.sees("finished")  # what was known stays up
+    expect(row(page, "finished")).to_be_visible()  # what was known stays up
 
     page.unroute(LIST)
     page.evaluate(HURRY)
     expect(page.get_by_text("Connection lost")).to_be_hidden()
+
+    rests = page.evaluate("""async () => {
+        const { persist } = await import("./page/lib/timing.js");
+        const [rests, setElse] = [[], setTimeout];
+        window.setTimeout = (wake, ms) => { rests.push(ms / 1000); queueMicrotask(wake) };
+        const away = () => { if (rests.length < 6) throw { passing: true } };
+        await persist(away, new AbortController().signal);
+        window.setTimeout = setElse;
+        return rests;
+    }""")
+    assert rests == [1, 2, 4, 8, 10, 10]
 
 
 def test_requests_do_not_pile_up_behind_one_that_hangs(tab):

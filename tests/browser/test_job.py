@@ -3,7 +3,6 @@ import re
 import zipfile
 
 import h5py
-import pytest
 from playwright.sync_api import expect
 
 from browser.tabs import MARKUP
@@ -57,8 +56,9 @@ def test_the_result_is_downloaded_in_each_format(tab, finished):
     page = tab.visit(job=finished["id"])
     with h5py.File(tab.download("HDF5")) as file:
         assert list(file["entry/data/volume"].shape) == finished["result"]["shape"]
-    assert zipfile.ZipFile(tab.download("TIFF zipped")).namelist()[0].endswith((".tif", ".tiff"))
-    assert any("zarr" in n or ".z" in n for n in zipfile.ZipFile(tab.download("Zarr")).namelist())
+    for link, endings in {"TIFF zipped": ".tif", "Zarr": ("zarr.json", ".zarray")}.items():
+        with zipfile.ZipFile(tab.download(link)) as archive:
+            assert any(name.endswith(endings) for name in archive.namelist())
 
     plot = page.get_by_label("Convergence").get_by_role("img")
     expect(plot).to_have_accessible_name(re.compile(f"after {finished['result']['iterations']} "))
@@ -86,12 +86,11 @@ def test_a_sweep_from_elsewhere_hands_its_value_to_a_new_job(tab, server):
     expect(tab.field("Most iterations")).to_have_value("3")
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
-def test_every_screen_fits_a_phone_and_labels_its_controls(open_tab, server, finished, scheme):
+def test_every_screen_fits_a_phone_and_labels_its_controls(open_tab, server, finished):
     phone = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
-    tab = open_tab(server, color_scheme=scheme, **phone)
+    tab = open_tab(server, color_scheme="dark", **phone)
     page = tab.visit()
-    screens = {"": "finished", "new": "scan.h5", f"job={finished['id']}": "Contrast"}
+    screens = {"q=finished": "Took", "new": "scan.h5", f"job={finished['id']}": "Contrast"}
     for place, text in {**screens, "new&scan=scan.h5": "Computing"}.items():
         page.goto(f"{tab.url}#{place}")
         tab.sees(text)
@@ -103,7 +102,9 @@ def test_every_screen_fits_a_phone_and_labels_its_controls(open_tab, server, fin
         colour = page.evaluate("getComputedStyle(document.body).backgroundColor")
         return int(re.search(r"\d+", colour)[0]) < 128
 
-    assert is_dark() == (scheme == "dark")
+    assert is_dark()
+    page.emulate_media(color_scheme="light")
+    assert not is_dark()
     tab.button("Switch between light and dark").tap()
     page.reload()
-    eventually(lambda: is_dark() == (scheme == "light"))
+    eventually(is_dark)

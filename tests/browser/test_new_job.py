@@ -87,8 +87,9 @@ def test_a_dropped_file_is_not_spliced_onto_its_namesake(tab, server):
 
 def test_a_browsed_scan_is_copied_as_a_curl_command_that_says_the_same(tab, data):
     page = tab.visit(new="")
-    page.get_by_role("button", name=MARKUP).click()
-    tab.link(f"{MARKUP}.h5").click()
+    files = page.get_by_role("list", name="Files")
+    files.get_by_role("button", name=MARKUP).click()
+    files.get_by_role("link", name=f"{MARKUP}.h5").click()
     expect(page.get_by_role("heading", name=MARKUP)).to_be_visible()
     tab.has_no_markup()
     tab.sees("Computing")

@@ -58,9 +58,9 @@ export async function showCompose(root, signal) {
       inspected = null;
       const leads = form.blame(error.faults ?? []);
       // While the scan's pictures still stand, a slip is told beside the button that it blocks.
-      if (leads.length && contents.isShown()) return launch.fail(notice("bad", error.message, leads));
-      contents.fail(error, leads);
-      launch.fail();
+      const slip = leads.length > 0 && contents.isShown();
+      if (!slip) contents.fail(error, leads);
+      launch.fail(slip && notice("bad", error.message, leads));
     }
   }
 

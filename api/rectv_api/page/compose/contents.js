@@ -22,6 +22,7 @@ export function contentsCard(scan, retry, signal) {
       const axis = (center + 0.5) / columns;
       const used = { ...given, center };
       images.hidden = false;
+      projection.element.style.setProperty("--aspect", columns / rows);
       projection.show(used, axis, [0, projections], 0);
       sinogram.show(used, axis, parameters.rows, 0.5);
       fill(

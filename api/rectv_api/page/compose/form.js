@@ -74,10 +74,10 @@ export function parameterForm(schemas, onchange) {
     },
     /** Put each fault beside its field, and clear the rest. Gives buttons that lead to them. */
     blame(faults) {
-      const placed = faults.flatMap((fault) => pathsOf(fault).slice(0, 1).map((path) => ({ ...fault, path })));
-      all.blame(placed);
+      all.blame(faults.map((fault) => ({ ...fault, path: pathsOf(fault)[0] ?? [] })));
       const paths = faults.flatMap(pathsOf);
-      return paths.filter(([name], i) => paths.findIndex(([n]) => n === name) === i).map(lead);
+      const isFirstOfItsField = (path) => path === paths.find(([name]) => name === path[0]);
+      return paths.filter(isFirstOfItsField).map(lead);
     },
   };
 }

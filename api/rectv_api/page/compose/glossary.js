@@ -66,7 +66,7 @@ export const MEMBERS = {
   degrees: "List, in degrees",
   file: "File",
   dataset: "HDF5 dataset",
-  entries: "Stored angles to use",
+  entries: "Entries to use",
   constant: "Or a constant count",
 };
 

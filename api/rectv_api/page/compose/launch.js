@@ -86,9 +86,9 @@ export function launchCard(scan, earlierName, form) {
         ]),
       );
     },
-    fail(reason = h("p.quiet", {}, "Its size will show once the scan can be read.")) {
+    fail(reason) {
       estimate.removeAttribute("aria-busy");
-      fill(estimate, reason);
+      fill(estimate, reason || h("p.quiet", {}, "Its size will show once the scan can be read."));
     },
   };
 }

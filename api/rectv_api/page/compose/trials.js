@@ -51,12 +51,12 @@ export function trialsCard(scan, form, chosenRow, signal) {
   const sweeps = Object.entries(SWEEPS).map(([name, [text]]) => button(text, sweepOf(name)));
 
   async function run(sweep, editable) {
+    if (!inspection) return toast("Wait until the scan has been read with these parameters.");
     const turn = nextTurn();
     const used = inspection.parameters;
     const parameters = { ...form.read(), center: used.center, rows: centredOn(chosenRow(), used) };
     if (sweep.parameter === "center") parameters.method = "fbp"; // quick, and it hides nothing
-    const editor =
-      editable && valuesEditor(sweep, (values) => inspection && run({ ...sweep, values }, true));
+    const editor = editable && valuesEditor(sweep, (values) => run({ ...sweep, values }, true));
     const body = h("div");
     const wait = (job) => {
       const progress = loading(`Reconstructing one slice… ${job ? outlook(job) || "queued" : ""}`);

@@ -67,7 +67,7 @@ function jobRow(id, signal) {
 
   function show(job) {
     setText(name, titleOf(job));
-    setText(scan, job.scan);
+    setText(scan, job.scan === titleOf(job) ? "" : job.scan);
     showStatus([job.status, job.warnings.length]);
     setText(doing, activity(job));
     setText(left, outlook(job));

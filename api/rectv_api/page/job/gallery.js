@@ -59,6 +59,7 @@ export function gallery({ id, sweep, result }, take, signal) {
 
   showFrame(result.shape[0] >> 1);
   magnify(1);
+  time.element.hidden = result.shape[0] < 2;
   const advice = h("p.quiet", {}, `Row ${result.row[0]}. Click an image to take its value.`);
   return h(
     "div.stack",

@@ -73,7 +73,7 @@ function layOut(root, signal) {
     phase = now;
     setTitle(dotted(job.status === "running" && `${Math.floor(job.progress)}%`, titleOf(job)));
     setText(title, titleOf(job));
-    setText(origin, job.scan);
+    setText(origin, job.scan === titleOf(job) ? "" : job.scan);
     showStatus(job.status);
     showWarnings(job.warnings);
     showAbout(jobFacts(job));

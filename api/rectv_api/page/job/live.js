@@ -47,7 +47,7 @@ export function livePanel(signal) {
     { "aria-label": "Live preview" },
     h("div.advance", {}, h("div.spread", {}, doing, left), bar),
     h("div.stage", {}, image.element, caption, waiting),
-    h("div.sliders", {}, time.element),
+    time.element,
   );
   return {
     element: [workers, panel],
