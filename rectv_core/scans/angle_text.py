@@ -17,6 +17,7 @@ from rectv_core.scans.recording import StoredAngles
 _MOST_BYTES = 64 << 20
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.]) *(°|º|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORECASE)
+_TITLES = names.ANGLES - {"degrees"}
 _PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a\0"))
 
 
@@ -31,10 +32,12 @@ def read_angle_text(path: Path) -> StoredAngles:
     rows = [(number, re.split(separator, line)) for number, line in bare]
     start = _first_data_row(rows)
     if start == len(rows):
-        raise ScanError(f"{path.name} holds no angles. Write one number on each line.")
+        return _among_text([(number, line) for number, line in lines if line], path.name)
     heading = [line for number, line in lines if number < rows[start][0] and line.strip(",; \t")]
-    table = _table(rows[start:], path.name)
-    titles = re.split(separator, _bare(heading[-1].lstrip("#%"))) if heading else []
+    table = _table(rows[start:], path.name, len(rows[start][1]))
+    # A line of units may lie between the titles and the numbers.
+    titled = [line for line in heading[-2:] if names.words(line) & _TITLES] or heading
+    titles = re.split(separator, _bare(titled[-1].lstrip("#%"))) if titled else []
     column = _angle_column(table, titles, path.name)
     if len(numbers := table.ravel() if column is None else table[:, column]) > MAX_IMAGES:
         raise ScanError(f"{path.name} has more angles than the limit of {MAX_IMAGES:,}.")
@@ -42,6 +45,22 @@ def read_angle_text(path: Path) -> StoredAngles:
     suffix = _UNIT.search(lines[rows[start][0] - 1][1])
     unit = unit_named(title) or unit_named(suffix[0] if suffix else " ".join(heading))
     return StoredAngles(numbers, path.name, unit)
+
+
+def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
+    """The column headed as angles, in a table that also has text, such as the files' names."""
+    heading = lines[0][1].lstrip("#% ") if lines else ""
+    delimiter = next((mark for mark in ";\t," if mark in heading), None)
+    titles = heading.split(delimiter)
+    columns = [index for index, title in enumerate(titles) if names.words(title) & names.ANGLES]
+    if len(columns) != 1 or len(lines) < 2:
+        raise ScanError(
+            f"{name} holds no angles. Write one number on each line, or head their column `angle`."
+        )
+    cells = [(number, line.split(delimiter)) for number, line in lines[1:]]
+    # A line of another length is passed on whole, to be reported.
+    rows = [(n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells]
+    return StoredAngles(_table(rows, name, 1).ravel(), name, unit_named(titles[columns[0]]))
 
 
 def _decode(raw: bytes) -> str:
@@ -96,9 +115,9 @@ def _first_data_row(rows: list[tuple[int, list[str]]]) -> int:
     return start
 
 
-def _table(rows: list[tuple[int, list[str]]], name: str) -> Floats:
+def _table(rows: list[tuple[int, list[str]]], name: str, width: int) -> Floats:
     for number, cells in rows:
-        if not all(map(_NUMBER.fullmatch, cells)) or len(cells) != len(rows[0][1]):
+        if not all(map(_NUMBER.fullmatch, cells)) or len(cells) != width:
             raise ScanError(
                 f"Line {number} of {name} is not like the angles before it: "
                 f"{' '.join(cells)[:40]!r}. Write one number on each line, or start it with #."

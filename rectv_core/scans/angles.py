@@ -30,7 +30,7 @@ def settle_angles(
     _require_two(wanted)
     if len(path := np.flatnonzero(known)) > 2:
         known[path[find_glitches(degrees[path])]] = False
-        _leave_out(recording, wanted, ~known, "at angles far from those on either side")
+        _leave_out(recording, wanted, ~known, "at angles far from the adjacent ones")
     path = np.flatnonzero(known & ~_short_gaps(wanted, degrees))
     _require_two(wanted)
     if returns := count_return_views(degrees[path]):

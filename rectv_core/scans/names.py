@@ -11,6 +11,7 @@ _ROLES: dict[Role, re.Pattern[str]] = {
         r"(flat|white|bright)(s|fields?)?|ref(s|hst|erences?)?|bk?g|ff|ob|openbeam|background|.*bak"
     ),
 }
+_OPEN_BEAM = re.compile(r"open[_ -]?beam|(?<![a-z0-9])i0(?![0-9])", re.IGNORECASE)
 AFTER = {"after", "post", "end", "final", "darkend"}
 NEUTRAL = AFTER | {"before", "pre", "start", "initial", "field", "fields", "deg", "rad", "avg"}
 ANGLES = {"angle", "angles", "theta", "thetas", "rot", "rotation", "omega", "degrees"}
@@ -21,6 +22,7 @@ PROJECTIONS = {
 
 
 def words(name: str) -> set[str]:
+    name = _OPEN_BEAM.sub("_openbeam_", name)
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
 
 

@@ -23,11 +23,12 @@ class Rotation:
 
 
 def find_glitches(degrees: Floats) -> Array:
-    """Marks lone readings that lie far off, while those on either side of them follow on."""
+    """Marks lone readings that lie far off, while the others follow on. The first is often stale."""
     _, step = _pace(degrees)
     far = np.abs(_shortest(np.diff(degrees))) > max(10 * step, _COARSE_STEP)
     bridged = np.abs(_shortest(degrees[2:] - degrees[:-2])) < 4 * step
-    return np.pad(far[:-1] & far[1:] & bridged, 1)
+    first, last = far[[0, -1]] & ~far[[1, -2]]
+    return np.concatenate([[first], far[:-1] & far[1:] & bridged, [last]])
 
 
 def count_return_views(degrees: Floats) -> int:

@@ -117,6 +117,11 @@ def select(stack: Stack, images: Indices) -> Stack:
     return stack if len(images) == stack.shape[0] else _Selection(stack, images)
 
 
+def unsigned(stack: Stack) -> Stack:
+    """The same bits as uint16, if they are int16."""
+    return _Unsigned(stack, stack.shape, np.dtype(np.uint16)) if stack.dtype == np.int16 else stack
+
+
 def join(stacks: Sequence[Stack], name: str) -> Stack:
     if len(sizes := {stack.shape[1:] for stack in stacks}) > 1:
         raise ScanError(f"{name} holds images of several sizes, {sorted(sizes)}. Separate them.")
@@ -221,6 +226,16 @@ class _Selection:
 
     def read(self, images: Indices, rows: slice) -> Array:
         return self.whole.read(self.chosen[images], rows)
+
+
+@dataclass(frozen=True)
+class _Unsigned:
+    signed: Stack
+    shape: tuple[int, int, int]
+    dtype: np.dtype[Any]
+
+    def read(self, images: Indices, rows: slice) -> Array:
+        return self.signed.read(images, rows).view(self.dtype)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """Telling counts from transmission and attenuation, and finding the flats that counts need."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from rectv_core.arrays import Array, Floats
@@ -7,7 +9,7 @@ from rectv_core.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.recording import KEYS, Recording, Role
 from rectv_core.scans.scan import Reference, Stack
-from rectv_core.scans.stacks import is_blank, sample, uniform
+from rectv_core.scans.stacks import is_blank, sample, uniform, unsigned
 
 _MOST_ATTENUATION = 20  # no detector sees e⁻²⁰ of the beam
 
@@ -34,6 +36,7 @@ def settle_values(recording: Recording, parameters: SourceParameters) -> Values:
             "already normalised, set `values` to transmission or attenuation."
         )
     else:
+        _undo_overflow(recording)
         recording.warnings += _doubts(recording)
     return values
 
@@ -44,6 +47,22 @@ def lacks_flats(recording: Recording) -> bool:
         return False
     stack = recording.projections
     return stack.dtype.kind != "f" or _high(sample(stack, 8)) > _MOST_ATTENUATION
+
+
+def _undo_overflow(recording: Recording) -> None:
+    """Some writers store unsigned counts as signed, so that the brightest turn negative."""
+
+    def far_below_zero(role: Role) -> bool:
+        stacks = (each.images for each in recording.references[role])
+        return any(
+            each.dtype == np.int16 and np.mean(sample(each, 3) < -1024) > 0.05 for each in stacks
+        )
+
+    if far_below_zero("flats") and not far_below_zero("darks"):
+        recording.projections = unsigned(recording.projections)
+        for references in recording.references.values():
+            references[:] = [replace(each, images=unsigned(each.images)) for each in references]
+        recording.warnings.append("The flats overflow int16, so counts were read as unsigned.")
 
 
 def _doubts(recording: Recording) -> list[str]:

@@ -26,6 +26,8 @@ FORMS = {
     "one line, spaced": "-1,5 0 1,5 3 1200,25",
     "numbered": "".join(f"{n}\t{angle}\n" for n, angle in enumerate(ANGLES, 1)),
     "table": "time,theta,current\n" + "".join(f"0.{n},{a},300\n" for n, a in enumerate(ANGLES)),
+    "units under titles": "t,theta,I\ns,deg,mA\n" + "".join(f"0.5,{a},300\n" for a in ANGLES),
+    "beside text": "file,angle (deg)\n" + "".join(f"tomo_7.tif,{angle}\n" for angle in ANGLES),
 }
 
 
@@ -54,6 +56,7 @@ def test_a_heading_may_give_the_unit(tmp_path, heading, unit):
         ("", "holds no angles"),
         (PLAIN.replace("\n3\n", "\n3.O\n"), r"Line 4 .* '3\.O'"),
         ("1.5x\n" + PLAIN, "Line 1"),
+        ("file;angle\na.tif;0,5\nb.tif;lost\n", "Line 3 .* 'lost'"),
         ("0.5 0\n0.7 2\n0.9 4\n", "2 columns, and it is not clear which"),
     ],
 )

@@ -60,6 +60,15 @@ def test_dropped_frames_shorten_their_half_turn():
     assert "missing in 1 place; the widest gap is 45°" in scan.warnings[0]
 
 
+@pytest.mark.parametrize("place", [0, -1])
+def test_a_stale_reading_at_either_end_adds_no_time(place):
+    degrees = DEGREES.copy()
+    degrees[place] = 843
+    scan = blank_scan(degrees)
+    assert (len(scan.times), scan.half_turns) == (len(DEGREES) - 1, 4)
+    assert "Left out 1 projection " in scan.warnings[0]
+
+
 def test_a_closing_view_begins_no_half_turn():
     assert blank_scan(np.linspace(0, 180, 181)).half_turns == 1
 

@@ -82,6 +82,30 @@ def test_flats_before_and_after_in_one_unlabelled_dataset(tmp_path):
     assert "flats change abruptly" in found.warnings
 
 
+def test_data_exchange_with_other_names_and_a_placeholder(tmp_path):
+    usual = {"data_white": np.zeros((1, 2, 2)), "data_dark": None, "theta": None}
+    assert_is_the_scene(read(exchange(tmp_path, **usual, flat=FLATS, dark=DARKS, angles=DEGREES)))
+
+
+def test_sinograms_whose_rows_are_called_z(tmp_path):
+    assert_is_the_scene(
+        read(exchange(tmp_path, data=(VIEWS.swapaxes(0, 1), {"axes": "z:theta:x"})))
+    )
+
+
+def test_counts_that_overflow_a_signed_type(tmp_path):
+    stacks = {"data": 5 * VIEWS, "data_white": 5 * FLATS, "data_dark": 5 * DARKS}
+    found = read(exchange(tmp_path, **{name: s.astype(">i2") for name, s in stacks.items()}))
+    np.testing.assert_array_equal(found.views, stacks["data"])
+    np.testing.assert_array_equal(found.flats, stacks["data_white"])
+    assert "read as unsigned" in found.warnings
+    # Counts that start from the least of a signed type are right as they are.
+    shifted = {name: (s.astype(int) - 2**15).astype("i2") for name, s in stacks.items()}
+    np.testing.assert_array_equal(
+        read(exchange(tmp_path / "low", **shifted)).views, shifted["data"]
+    )
+
+
 def test_frames_marked_within_data_exchange(tmp_path):
     marked = {"data": FRAMES, "image_key": KEYS, "theta": FRAME_DEGREES}
     assert_is_the_scene(read(exchange(tmp_path, data_white=None, data_dark=None, **marked)))

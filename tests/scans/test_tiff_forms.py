@@ -72,6 +72,7 @@ def test_a_folder_in_natural_order(tmp_path, storage):
         ("SAMPLE_T_{:04}.TIF", "BG__BEFORE_{:02}.tif", "BG__AFTER_{:02}.tif", "DF_{:02}.tif"),
         ("white_oak_{}.tif", "white_oak_flat_{}.tif", "white_oak_flat_end_{}.tif", "dark{}.tif"),
         ("{}.tiff", "ref_pre_{}.tiff", "ref_post_{}.tiff", "Dark_{}.tiff"),
+        ("p{}.tif", "Open_Beam_{}.tif", "I0_after_{}.tif", "dark_current_{}.tif"),
     ],
 )
 def test_names_tell_flats_and_darks_from_projections(tmp_path, views, before, after, darks):

@@ -177,7 +177,8 @@ def _listed_files(node: Node) -> list[Path]:
 def images_in(node: Node, recording: Recording) -> Stack | None:
     """The flats or darks in a dataset, unless it is only a placeholder."""
     array = array_of(node)
-    if math.prod(array.shape) <= 1:
+    size = math.prod(array.shape)
+    if size <= 1 or (size < recording.projections.shape[2] and not numbers_in(node).any()):
         return None
     axes = _axes(node) or recording.axes
     images = images_like(array, describe(node), recording.projections, axes)
@@ -254,5 +255,6 @@ def quantity_at(group: Node, *paths: str, units: dict[str, float] | None = None)
 def _axes(node: Node) -> Axes | None:
     """The order in an `axes` attribute such as `y:theta_white:x`."""
     names = node.label("axes").lower().replace(",", ":").replace(" ", "").split(":")
-    order = ":".join(name if name in ("x", "y") else "theta" for name in names)
+    rows = "y" if "y" in names else "z"
+    order = ":".join({"x": "x", rows: "y"}.get(name, "theta") for name in names)
     return next((axes for axes in get_args(Axes) if axes == order), None)

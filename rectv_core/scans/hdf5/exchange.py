@@ -10,6 +10,7 @@ from rectv_core.errors import ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.hdf5 import datasets
 from rectv_core.scans.hdf5.links import Node, as_text
+from rectv_core.scans.hdf5.survey import Survey
 from rectv_core.scans.likeness import has_two_halves
 from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
 from rectv_core.scans.scan import Reference, Stack
@@ -48,6 +49,10 @@ def read_exchange(root: Node, data: Node, parameters: SourceParameters) -> Recor
         recording.constants[role] = datasets.quantity_at(root, f"{_FIELDS[role]}_value") or 0
     if needs_angles(parameters):
         recording.angles = _angles(root, recording)
+    # Some writers have names of their own, such as `data_flat` and `angles`.
+    Survey(datasets.named(root, "/exchange", "projections")).complete(
+        recording, data.path, parameters
+    )
     recording.pixel_size_um = _pixel_size(root)
     speeds = (f"{_ROTATION}/rotation_speed", f"{_ROTATION}/speed")
     if speed := datasets.quantity_at(root, *speeds, units=_SPEEDS):
