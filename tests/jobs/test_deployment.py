@@ -1,5 +1,6 @@
 """The Docker files, checked with no Docker: by their schema, and by running their commands."""
 
+import json
 import re
 import shutil
 import socket
@@ -26,9 +27,8 @@ def services(**dot_env):
         name, operator, fallback = match.groups()
         return dot_env.get(name, fallback) if operator == "-" else dot_env[name]
 
-    return yaml.safe_load(re.sub(r"\$\{(\w+):([-?])([^}]*)}", value, COMPOSE.read_text()))[
-        "services"
-    ]
+    text = json.dumps(yaml.safe_load(COMPOSE.read_text())["services"])  # it parses them first
+    return json.loads(re.sub(r"\$\{(\w+):([-?])([^}]*)}", value, text))
 
 
 def image(target):
