@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 def run_worker(settings: Settings, slots: int | None) -> int:
     """Run `slots` steps at once, or one for each GPU, until stopped. Returns an exit status."""
     configure_logging()
+    # The pool must import nothing from the current folder: it may be a data root.
+    os.environ["PYTHONSAFEPATH"] = "1"
     hardware = examine_hardware()
     with closing(JobService(settings)) as service:
         presence = Presence(service, hardware, slots or len(hardware.gpus) or 1)
