@@ -26,8 +26,8 @@ VICTIMS = "pool", "worker", "api", "broker", "broker and its data", "everything"
 STUCK_SECONDS = 120  # with no job ending
 
 KINDS: list[tuple[str, dict[str, Any]]] = [
-    ("small.h5", {"iterations": 300, "tolerance": 0}),
-    ("tall.h5", {"iterations": 15, "tolerance": 0}),
+    ("small.h5", {"iterations": 100, "tolerance": 0}),
+    ("tall.h5", {"iterations": 12, "tolerance": 0}),
     ("tall.h5", {"method": "fbp"}),
 ]
 
@@ -104,6 +104,7 @@ def soak(site: Cluster, witness: Witness, jobs: int, kills: int, seed: int) -> d
             mid_job += witness.solving
             victims[victim := chance.choice(VICTIMS)] += 1
             strike(site, victim, chance.choice(WORKERS))
+            print(f"Kill {round_}: {victim}; {len(witness.endings)} jobs have ended", flush=True)
         while not posts[-1][0].done():
             witness.watch(0.5)
     print("Killed:", ", ".join(f"{victim} {times}" for victim, times in victims.items()))
@@ -123,8 +124,8 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     with cluster(len(WORKERS), RECTV_LEASE_SECONDS="5", RECTV_CHECKPOINT_SECONDS="0.2") as site:
-        for name, rows in (("small.h5", 4), ("tall.h5", 130)):
-            Foam(columns=32, rows=rows, half_turns=2, per_half_turn=24).save(site.folder / name)
+        for name, rows in (("small.h5", 4), ("tall.h5", 70)):
+            Foam(columns=24, rows=rows, half_turns=2, per_half_turn=16).save(site.folder / name)
         undisturbed = []
         for kind in range(len(KINDS)):
             undisturbed.append(site.volume(job_id := site.client.wait(submit(site, kind))["id"]))
