@@ -24,11 +24,14 @@ from rectv_jobs.job import ENDED, LIVE, Job
 WORKERS = "worker 0", "worker 1"
 VICTIMS = "pool", "worker", "api", "broker", "broker and its data", "everything"
 STUCK_SECONDS = 120  # with no job ending
+BACKLOG = 8  # the most jobs that wait as a round begins, so that the kills spread over them all
+COLUMNS = 16
 
 KINDS: list[tuple[str, dict[str, Any]]] = [
-    ("small.h5", {"iterations": 100, "tolerance": 0}),
-    ("tall.h5", {"iterations": 12, "tolerance": 0}),
-    ("tall.h5", {"method": "fbp"}),
+    ("small.h5", {"iterations": 60, "tolerance": 0}),
+    ("small.h5", {"iterations": 20, "basis": "fourier"}),
+    ("tall.h5", {"iterations": 6, "tolerance": 0}),  # these two have two parts each
+    ("tall.h5", {"method": "fbp", "rows": [0, 18]}),
 ]
 
 
@@ -83,7 +86,7 @@ def strike(site: Cluster, victim: str, worker: str) -> None:
 
 def submit(site: Cluster, kind: int) -> str:
     scan, parameters = KINDS[kind]
-    return site.client.submit(site.folder / scan, parameters)["id"]
+    return site.client.submit(site.folder / scan, parameters | {"center": (COLUMNS - 1) / 2})["id"]
 
 
 def soak(site: Cluster, witness: Witness, jobs: int, kills: int, seed: int) -> dict[str, int]:
@@ -91,11 +94,12 @@ def soak(site: Cluster, witness: Witness, jobs: int, kills: int, seed: int) -> d
     chance, victims, posts, mid_job = random.Random(seed), Counter[str](), [], 0
     with ThreadPoolExecutor(1) as poster:
         for round_ in range(1, kills + 1):
+            witness.watch(STUCK_SECONDS, lambda: len(posts) - len(witness.endings) <= BACKLOG)
             for _ in range(jobs * round_ // kills - len(posts)):
                 kind = chance.randrange(len(KINDS))
                 posts.append((poster.submit(submit, site, kind), kind))
             # Most kills wait for work to disturb. The rest fall on the recovery from the last.
-            witness.watch(chance.uniform(0, 2))
+            witness.watch(chance.uniform(0, 1))
             if chance.random() < 0.8:
                 witness.watch(
                     STUCK_SECONDS,
@@ -124,8 +128,10 @@ def main() -> None:
         parser.add_argument(f"--{name}", type=int, default=default)
     options = parser.parse_args()
     with cluster(len(WORKERS), RECTV_LEASE_SECONDS="5", RECTV_CHECKPOINT_SECONDS="0.2") as site:
-        for name, rows in (("small.h5", 4), ("tall.h5", 70)):
-            Foam(columns=24, rows=rows, half_turns=2, per_half_turn=16).save(site.folder / name)
+        for name, rows in (("small.h5", 2), ("tall.h5", 66)):
+            Foam(columns=COLUMNS, rows=rows, half_turns=2, per_half_turn=16).save(
+                site.folder / name
+            )
         undisturbed = []
         for kind in range(len(KINDS)):
             undisturbed.append(site.volume(job_id := site.client.wait(submit(site, kind))["id"]))
