@@ -74,7 +74,7 @@ def test_warnings_are_shown(tab, server):
     tab.visit(job=job["id"])
     tab.sees(job["warnings"][0].replace("`", ""))
     tab.shows(0, "z", 2)
-    expect(tab.button("Play")).to_be_disabled()  # it has one frame
+    expect(tab.button("Play")).to_be_hidden()  # it has one frame
     expect(tab.button("Compare with FBP")).to_be_hidden()
 
 

@@ -6,6 +6,7 @@ import { count, moment } from "../lib/format.js";
 import { activity, badge, deviceName, outlook, titleOf } from "../lib/jobs.js";
 import { picture } from "../lib/picture.js";
 import { link } from "../lib/place.js";
+import { prose } from "../lib/widgets.js";
 
 const COLUMNS = ["Job", "Status", "Progress", "Owner", "Device", "Submitted"];
 
@@ -45,6 +46,7 @@ function jobRow(id, signal) {
   const scan = h("span.hint.clipped");
   const status = h("td.status");
   const doing = h("span.doing");
+  const showDoing = region(doing, prose);
   const left = h("span.quiet");
   const bar = h("progress", { max: 100, "aria-label": "Progress" });
   const [owner, device, created] = ["owner.clipped", "device", "created"].map((c) => h(`td.${c}`));
@@ -69,7 +71,7 @@ function jobRow(id, signal) {
     setText(name, titleOf(job));
     setText(scan, job.scan === titleOf(job) ? "" : job.scan);
     showStatus([job.status, job.warnings.length]);
-    setText(doing, activity(job));
+    showDoing(activity(job));
     setText(left, outlook(job));
     Object.assign(bar, { value: job.progress, hidden: job.status !== "running" });
     setText(owner, job.owner);

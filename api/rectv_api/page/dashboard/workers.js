@@ -40,9 +40,9 @@ export function workerSummary({ workers, queue }) {
   ];
 }
 
-function workerTile({ name, host, device, slots, busy, problem }) {
+function workerTile({ name, host, device, slots, busy, starting, problem }) {
   const lamps = Array.from({ length: slots }, (_, slot) => h(slot < busy ? "i.busy" : "i"));
-  const load = busy ? `${busy} of ${slots} busy` : "Idle";
+  const load = busy ? `${busy} of ${slots} busy` : starting ? "Starting" : "Idle";
   const state = problem ? "Out of order" : [load, h("span.lamps", {}, lamps)];
   return tile(dotted(`${deviceName(device)} worker`, host), state, name);
 }

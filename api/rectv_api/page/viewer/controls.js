@@ -38,7 +38,7 @@ export function toolbar(job, view, canCompare) {
       iconButton("minus", "Zoom out", () => view.zoomBy(Math.SQRT1_2)),
       iconButton("plus", "Zoom in", () => view.zoomBy(Math.SQRT2)),
       iconButton("fit", "Fit to the window", () => view.set({ zoom: 1 })),
-      animation,
+      view.frames > 1 && animation,
       still,
       iconButton("link", "Copy a link to this view", copyLink),
       iconButton("keys", "Keyboard shortcuts", showKeys),
@@ -57,7 +57,7 @@ export function timeControl(view) {
       onchange: () => view.set({ rate: Number(rate.value) }),
     },
   );
-  play.disabled = rate.disabled = view.frames < 2;
+  time.element.hidden = view.frames < 2;
   rate.value = view.rate;
   view.watch(() => {
     time.show(view.frame, view.frames, `frame ${view.frame} / ${view.frames - 1}`);
