@@ -30,7 +30,7 @@ def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
     width = sinograms.shape[2]
     sinograms = sinograms - _fading(sinograms, times)[:, None]
     sector = np.floor(times % 2 * _SECTORS)
-    profiles = np.concatenate([sinograms[:, sector == s].mean(1) for s in np.unique(sector)])
+    profiles = np.concatenate([_profiles(sinograms[:, sector == s]) for s in np.unique(sector)])
     # Averaging views does not average away the noise of the flats, so measure what is left.
     noise = noise_level(profiles)
     # Each side as profiles that start at its edge, and the axis's distance from that edge.
@@ -70,6 +70,13 @@ def _fading(sinograms: Floats, times: Floats) -> Floats:
     elapsed = times - times[0]
     left, right = np.polyfit(elapsed, sinograms[..., [0, -1]].mean(0), 1)[0]
     return elapsed * np.median([left, 0, right])
+
+
+def _profiles(sinograms: Floats) -> Floats:
+    """The mean (row, column) of some views, less any dips of the beam, which both edges share."""
+    edges = sinograms[..., [0, -1]]
+    left, right = np.moveaxis(edges - np.median(edges, axis=1, keepdims=True), 2, 0)
+    return (sinograms - np.median([left, 0 * left, right], axis=0)[..., None]).mean(1)
 
 
 def _looks_like_air(inward: Floats, noise: float) -> bool:

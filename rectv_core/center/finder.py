@@ -16,6 +16,7 @@ from rectv_core.center.opposites import (
 )
 from rectv_core.center.outline import outline_axis
 from rectv_core.center.registration import Match, register, rough_axis
+from rectv_core.corrections import lit_rows
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
@@ -54,7 +55,7 @@ def find_center(
     elsewhere = [band(range(height), place, tall) for place in (0.5, 0.2, 0.8)]
     estimates = []
     # Other rows are read only while there is doubt: the selection may show nothing but air.
-    for place in dict.fromkeys([band(rows, 0.5, tall), *elsewhere]):
+    for place in dict.fromkeys([band(lit_rows(scan, rows), 0.5, tall), *elsewhere]):
         if estimate := _estimate(scan, parameters, near, paired, place):
             estimates.append(estimate)
             if not estimate.doubt:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rectv_core.arrays import Array, Floats, Indices
 from rectv_core.corrections.memo import remembered
-from rectv_core.corrections.pixels import dropouts
+from rectv_core.corrections.pixels import blank_rows, dropouts
 from rectv_core.corrections.robust import inliers, running_median
 from rectv_core.scans.scan import Scan, Stack
 
@@ -20,6 +20,7 @@ _LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
 _NORMALISED = 4  # a flat below this is in some other unit than counts
 _PEDESTAL = 16  # a working pixel with a dark level above this never reads zero
 _DEAD, _HOT = 0.1, 2  # times its neighbours' response to the open beam
+_SHADED = 0.03  # times the response of the row's well-lit pixels
 _ABSURD = 1e9  # no line integral is as large, and sums of larger ones could overflow
 
 
@@ -80,6 +81,7 @@ class FlatField:
                 floor = self._normalise(data, views)
             unlit = data < floor
             if unlit.any():
+                data[blank_rows(data, unlit)] = np.nan
                 data.flat[dropouts(data, unlit, floor)] = np.nan
                 np.maximum(data, floor, out=data)
             np.negative(np.log(data, out=data), out=data)
@@ -108,11 +110,20 @@ def glance(scan: Scan, view: int) -> Floats:
 
 
 def _defective(flat: Floats, dark: Floats) -> Array:
-    """Pixels that respond to the open beam quite unlike their neighbours, or glow in the dark."""
+    """Pixels that respond to the open beam quite unlike their neighbours, glow in the dark, or
+    lie outside the beam."""
     response, dark = np.nan_to_num(flat - dark), np.nan_to_num(dark)
     usual = running_median(response, 9)
     glows = dark - running_median(dark, 9) > _DEAD * usual
-    return (response <= _DEAD * np.abs(usual)) | (response > _HOT * usual) | glows
+    odd = (response <= _DEAD * np.abs(usual)) | (response > _HOT * usual)
+    return odd | glows | _shaded(usual)
+
+
+def _shaded(response: Floats) -> Array:
+    """The columns from either edge of the detector to where the beam begins."""
+    dim = response < _SHADED * np.quantile(response, 0.9, axis=1, keepdims=True)
+    left, right = (np.logical_and.accumulate(dim[:, ::way], axis=1) for way in (1, -1))
+    return left | right[:, ::-1]
 
 
 def _mean(stacks: list[Stack], rows: slice, most_batches: int | None) -> Floats:

@@ -31,6 +31,11 @@ _BEYOND_THE_ROW = [
 _NEARBY_VIEWS = [[(view, 0, c) for c in range(-3, 4)] for view in (-1, 1)]
 
 
+def blank_rows(transmission: Floats, unlit: Array) -> Array:
+    """Which (view, row) hold only the dark level and its noise, as when the shutter was closed."""
+    return (unlit.mean(-1) > 0.25) & ((transmission > _LIT).mean(-1) < 0.01)
+
+
 def dropouts(transmission: Floats, unlit: Array, floor: Floats) -> Indices:
     """The unlit values that are the detector's fault: a whole row, or a few amid lit ones.
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.arrays import Floats, Indices
-from rectv_core.corrections import read_sinograms
+from rectv_core.corrections import lit_rows, read_sinograms
 from rectv_core.edges import Edges, survey_edges
 from rectv_core.motion import MotionTimeline, motion_timeline
 from rectv_core.parameters import Parameters
@@ -27,7 +27,7 @@ class Findings:
 def examine(
     scan: Scan, parameters: Parameters, views: Indices, rows: range, center: float
 ) -> Findings:
-    sampled, binning = _some_views(views), parameters.binning
+    sampled, rows, binning = _some_views(views), lit_rows(scan, rows), parameters.binning
     sample, following = _read_sample(scan, parameters, sampled, rows, center)
     edges = survey_edges(sample, scan.times[sampled], binned_column(center, binning))
     motion = motion_timeline(scan, parameters, center, views, rows)

@@ -23,7 +23,7 @@ class Rotation:
 
 
 def find_glitches(degrees: Floats) -> Array:
-    """Marks lone readings that lie far off, while the others follow on. The first is often stale."""
+    """Marks lone readings that lie far off, such as a stale first one, while others follow on."""
     _, step = _pace(degrees)
     far = np.abs(_shortest(np.diff(degrees))) > max(10 * step, _COARSE_STEP)
     bridged = np.abs(_shortest(degrees[2:] - degrees[:-2])) < 4 * step

@@ -70,7 +70,7 @@ def _doubts(recording: Recording) -> list[str]:
     flats, darks = (recording.references[role] for role in KEYS)
     flat = _high(sample(flats[0].images, 3))
     doubts = [] if darks else ["There are no darks, so 0 was used. `darks` can give some."]
-    if darks and 0 < flat < _high(sample(darks[0].images, 3)):
+    if darks and 0 < 1.2 * flat < _high(sample(darks[0].images, 3)):
         doubts.append("The darks are brighter than the flats. Check `flats` and `darks`.")
     elif 0 < 2 * flat < (high := _high(sample(recording.projections, 3))):
         doubts.append(

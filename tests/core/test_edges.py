@@ -42,12 +42,14 @@ def test_air_that_does_not_read_zero_changes_nothing(method, level):
     assert psnr(foam, offset) > psnr(foam, clean) - 0.1
 
 
-def test_a_fading_beam_is_not_a_wider_sample():
+@pytest.mark.parametrize(
+    "loss", [np.linspace(0, 0.3, 192), 0.6 * (np.arange(192) // 2 == 30)], ids=["fades", "dips"]
+)
+def test_a_changing_beam_is_not_a_wider_sample(loss):
     foam = Foam(**STILL)
-    fading = np.linspace(0, 0.3, len(foam.degrees))[:, None, None]
     clean, faded = (
         reconstruct(foam.line_integrals() + added, foam.degrees, foam.center, method="fbp")
-        for added in (0, fading)
+        for added in (0, loss[:, None, None])
     )
     assert (faded.parameters["margin"], faded.warnings) == (0, [])
     assert psnr(foam, faded) > psnr(foam, clean) - 0.5

@@ -60,6 +60,27 @@ def test_a_run_of_blank_views_is_reported_as_lost():
     assert "leave out blank projections" in repairs.warnings()[1]
 
 
+def with_read_noise(images):
+    return [stack + np.random.default_rng(1).normal(0, 3, stack.shape) for stack in images]
+
+
+def test_a_view_with_the_shutter_closed_is_filled_from_its_neighbours():
+    data, flats, darks = expose(exact())
+    data[40] = DARK
+    result, repairs = correct(scan_of(*with_read_noise([data, flats, darks])))
+    assert rms((result - exact())[40]) < 0.035
+    assert (repairs.defective, repairs.opaque) == (data[40].size, 0)
+
+
+def test_columns_outside_the_beam_read_as_the_air_beside_them():
+    truth = np.pad(exact(), [(0, 0), (0, 0), (12, 12)])
+    data, flats, darks = expose(truth)
+    for stack in (data, flats):
+        stack[..., :9] = stack[..., -9:] = DARK + 2
+    result, _ = correct(scan_of(*with_read_noise([data, flats, darks])), FOAM.center + 12)
+    assert np.abs(result - truth).max() < 0.1
+
+
 def test_an_opaque_pin_is_clamped_and_not_smeared():
     pin = 30 * disc(FOAM.columns, FOAM.center + 25 * np.cos(np.radians(FOAM.degrees)), 6)[:, None]
     data, flats, darks = expose(exact() + pin)

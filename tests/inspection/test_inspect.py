@@ -63,6 +63,18 @@ def test_scans_in_which_nothing_is_seen_to_move(foam, tmp_path, half_turns, word
     assert re.search(words, invoke("inspect", tmp_path / "still.h5").stdout)
 
 
+def test_rows_outside_the_beam_mislead_no_estimate(foam, tmp_path):
+    replace(foam, rows=12).save(path := tmp_path / "scan.h5")
+    alone = inspect(path, "--rows=8:12")
+    with h5py.File(path, "r+") as file:
+        for stack in (file["exchange/data"], file["exchange/data_white"]):
+            stack[:, :8] = np.random.default_rng(0).poisson(120, stack[:, :8].shape)
+    found = inspect(path)
+    assert found["center"] == pytest.approx(foam.center, abs=0.25)
+    assert found["noise"] == pytest.approx(alone["noise"], rel=0.05)
+    assert (found["moving_span"], found["warnings"]) == ([3, 5], [])
+
+
 def test_a_job_that_would_not_fit_is_still_inspected(scan):
     found = inspect(scan, "--memory-limit=1kB")
     assert found["memory_bytes"] > found["parameters"]["memory_limit"] == 1000

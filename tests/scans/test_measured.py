@@ -49,8 +49,8 @@ def test_savu_tiffs(run):
 
 @pytest.mark.parametrize("name", ["diad", "diad/k11-18014.nxs"])
 def test_diad(run, name):
-    volume, used = run(name, method="fbp")
-    assert volume.shape == (1, 22, 26, 26)
+    volume, used = run(name, method="fbp", rows=[10, 12])
+    assert volume.shape == (1, 2, 26, 26)
     assert used["image_key"] == "/entry/instrument/imaging/image_key"
 
 

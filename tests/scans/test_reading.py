@@ -100,7 +100,7 @@ def test_a_whole_job_decodes_each_chunk_once(tmp_path, boxes, chunks):
     write_hdf5(path, {"exchange/data": views}, chunks=chunks, compression="lzf")
     with open_scan(path, Parameters()):
         opening = len(boxes)
-    reconstruct_file(path, tmp_path / "out.h5", Parameters(method="fbp", rows=(10, 30)))
+    reconstruct_file(path, tmp_path / "out.h5", Parameters(method="fbp", rows=(10, 26)))
     decoded = Counter(
         (layer, band)
         for images, rows, _ in boxes[2 * opening :]
