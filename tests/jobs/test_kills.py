@@ -9,10 +9,10 @@ import psutil
 import pytest
 from redis import Redis
 
-from jobs.desk import volume_of
+from jobs.desk import QUICK, volume_of
 from service.harness import ENDLESS, alive, eventually, problem, serving
 
-LONG = {"center": 15.5, "iterations": 15, "tolerance": 0}
+LONG = QUICK | {"iterations": 15}
 SETTINGS = {"RECTV_LEASE_SECONDS": 2, "RECTV_CHECKPOINT_SECONDS": 0.1}
 
 

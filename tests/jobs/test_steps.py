@@ -156,19 +156,20 @@ def test_metadata_added_between_parts_costs_only_a_warning(desk, scans, tmp_path
 
 
 @pytest.mark.parametrize(
-    ("error", "cause"),
+    ("scan", "error", "cause"),
     [
-        (OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), "disk is full"),
-        (RuntimeError("Can't close (errno = 28, 'No space left on device')"), "disk is full"),
-        (MemoryError(), "memory_limit"),
-        (ZeroDivisionError("oops"), "Unexpected ZeroDivisionError"),
+        ("tall.h5", OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)), "disk is full"),
+        ("small.h5", RuntimeError("Can't close ('No space left on device')"), "disk is full"),
+        ("small.h5", MemoryError(), "memory_limit"),
+        ("small.h5", ZeroDivisionError("oops"), "Unexpected ZeroDivisionError"),
     ],
 )
-def test_an_error_in_a_part_fails_the_job_with_its_cause(desk, iterations, error, cause):
+def test_an_error_in_a_part_fails_the_job_with_its_cause(desk, iterations, scan, error, cause):
     def fail():
         raise error
 
-    job_id, following, iterations.at[6] = desk.post("tall.h5"), desk.post(), fail
+    job_id, following = desk.post(scan), desk.post()
+    iterations.at[6 if scan == "tall.h5" else 2] = fail  # in the second part, if there is one
     desk.work()
     assert cause in desk.get(job_id).message
     assert [desk.get(each).status for each in (job_id, following)] == ["failed", "successful"]

@@ -51,7 +51,7 @@ def _plan(attempt: Attempt) -> None:
     with opened(attempt) as scan:
         device, content = _begin(attempt, "preparing"), content_of(scan)
         if (site := Worksite.find(attempt, content)) is None:
-            plan = make_plan(scan, attempt.parameters, _memory_share(attempt))
+            plan = make_plan(scan, attempt.parameters, _memory_share(attempt), device)
             _require_room(attempt, plan)
             site = Worksite.create(attempt, plan, Identity(content, stamp))
         attempt.show(preview_by_fbp(device, scan, site.plan))
