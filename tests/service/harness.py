@@ -15,8 +15,8 @@ from typer.testing import CliRunner
 from rectv.cli import app
 
 RECTV = [sys.executable, "-m", "rectv"]
-QUICK = {"center": 15.5, "iterations": 3, "stripes": "off"}
-ENDLESS = QUICK | {"iterations": 100_000, "tolerance": 0}
+QUICK = {"center": 15.5, "iterations": 3}
+ENDLESS = {"center": 15.5, "iterations": 100_000, "tolerance": 0}
 FINAL = {"successful", "failed", "dismissed"}
 
 
