@@ -1,12 +1,12 @@
-"""A real worker that is told that it has two GPUs."""
+"""How the slots of a real worker start."""
 
 import re
 import subprocess
 import sys
 
-from service.harness import environment, eventually
+from service.harness import environment, eventually, started
 
-WORKER = """
+TOLD_OF_TWO_GPUS = """
 from rectv_jobs.settings import Settings
 from rectv_worker import app
 from rectv_worker.hardware import Hardware
@@ -21,7 +21,9 @@ def test_each_gpu_has_a_slot_and_a_cuda_job_is_sent_there(desk, broker_url, tmp_
     env = environment(RECTV_REDIS_URL=broker_url, RECTV_HOME=desk.home.path, RECTV_THREADS=1)
     with (
         log.open("w") as stream,
-        subprocess.Popen([sys.executable, "-c", WORKER], env=env, stderr=stream) as process,
+        subprocess.Popen(
+            [sys.executable, "-c", TOLD_OF_TWO_GPUS], env=env, stderr=stream
+        ) as process,
     ):
         try:
             (worker,) = eventually(lambda: desk.workers().workers)
@@ -33,3 +35,18 @@ def test_each_gpu_has_a_slot_and_a_cuda_job_is_sent_there(desk, broker_url, tmp_
     places = set(re.findall(r"slot (\d) is ready on GPU (\d+)", log.read_text()))
     assert places == {("0", "71"), ("1", "72")}
     assert "needs a GPU" in desk.get(job_id).message  # said by the slot, which found none
+
+
+def test_a_worker_that_is_compiling_says_so_and_stops_without_finishing(desk, broker_url, tmp_path):
+    log, cache, job_id = tmp_path / "log", tmp_path / "kernels", desk.post()
+    shared = {"RECTV_REDIS_URL": broker_url, "RECTV_HOME": desk.home.path}
+    with (
+        log.open("w") as stream,
+        started("worker", stderr=stream, NUMBA_CACHE_DIR=cache, **shared) as worker,
+    ):
+        eventually(cache.exists)
+        assert "one is starting" in desk.get(job_id).message
+        worker.terminate()
+        assert worker.wait(300) == 0
+    assert "is ready" not in log.read_text()
+    assert desk.get(job_id).attempt == 0

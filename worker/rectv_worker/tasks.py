@@ -29,12 +29,14 @@ def load_kernels(**_: Any) -> None:
     if gpus := current_app.conf.rectv_gpus:
         os.environ["CUDA_VISIBLE_DEVICES"] = gpu = gpus[slot % len(gpus)]
         place = f"GPU {gpu}"
+    signal.signal(LEAVE_SIGNAL, lambda *_: os._exit(0))  # nobody need wait for a compilation
     try:
         import rectv_worker.steps  # noqa: F401
         from rectv_core.pipeline import warm_up
 
         warm_up()
     finally:  # Celery logs an error and goes on, and the first job then reports it
+        signal.signal(LEAVE_SIGNAL, signal.SIG_DFL)
         os.kill(os.getppid(), READY_SIGNAL)
     log.info("slot %d is ready on %s after %.1f s", slot, place, time.monotonic() - started)
 
