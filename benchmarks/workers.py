@@ -1,6 +1,7 @@
 """One job of many parts on two single-threaded workers against one.
 
-The aim is 1.6 times as fast, with the same result.
+The aim is 1.6 times as fast, with the same result. If the parts themselves slow down, the two
+workers share a core or its caches.
 
     python benchmarks/workers.py [--rows 470] [--iterations 40]
 """
@@ -29,8 +30,8 @@ def timed_job(site: Cluster, scan: Path, iterations: int) -> tuple[float, np.nda
     seconds = (job.finished - job.created).total_seconds()
     workers = len(site.service.workers().workers)
     print(
-        f"{workers} worker(s): {job.parts.total} parts in {seconds:.1f} s, "
-        f"{job.result.seconds / (workers * seconds):.0%} of it spent solving them"
+        f"{workers} worker(s): {seconds:.1f} s, {job.result.seconds / (workers * seconds):.0%} of "
+        f"it in {job.parts.total} parts of {job.result.seconds / job.parts.total:.1f} s each"
     )
     return seconds, site.volume(job_id)
 

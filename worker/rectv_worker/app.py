@@ -103,3 +103,5 @@ def _keep_our_logging(**_: Any) -> None:
 def _share_cores(slots: int) -> None:
     if not os.environ.get("RECTV_THREADS"):
         os.environ["RECTV_THREADS"] = str(max(1, thread_count() // slots))
+    # Or NumPy's linear algebra in each slot would keep threads spinning on every core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", os.environ["RECTV_THREADS"])
