@@ -23,6 +23,7 @@ FINAL = {"successful", "failed", "dismissed"}
 def environment(**variables):
     """Ours, without any RECTV_* setting of whoever runs the tests."""
     inherited = {k: v for k, v in os.environ.items() if not k.startswith("RECTV_")}
+    inherited.pop("PYTHONDONTWRITEBYTECODE", None)  # or each of many processes compiles rectv anew
     return inherited | {name: str(value) for name, value in variables.items()}
 
 
