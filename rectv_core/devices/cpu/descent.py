@@ -11,6 +11,7 @@ import numpy as np
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.compiling import inline, kernel
 from rectv_core.devices.cpu.lanes import (
+    ALL,
     between,
     fill,
     larger,
@@ -25,6 +26,9 @@ from rectv_core.projection.gridding import LANES
 _single = np.float32  # a Python float in a kernel would turn the arithmetic to double precision
 _TINY = 1e-30  # keeps 0 / 0 out when λ1 is 0
 _Voxel = tuple[int, int, int, int]
+_Masks = tuple[int, int, int]
+_Numbers = tuple[float, float, float, float]
+_Vector = tuple[Any, Any, Any, Any]
 
 
 @kernel
@@ -57,14 +61,21 @@ def update_data_dual(
 
 
 @inline
-def _gradient(volume: Array, at: _Voxel, disc: Array, time_scale: Any) -> tuple[Any, Any, Any, Any]:
+def _masks(disc: Array, y: int, x: int) -> _Masks:
+    """Which of a vector of voxels are in the disc, with their right neighbour, and their lower."""
+    width, lower = len(disc), disc[min(y + 1, len(disc) - 1)]
+    inside = between(0, width - disc[y] - x)
+    has_right = between(0, width - disc[y] - x - 1)
+    return inside, has_right, inside & between(lower - x, width - lower - x)
+
+
+@inline
+def _gradient(volume: Array, at: _Voxel, masks: _Masks, time_scale: Any) -> _Vector:
     """Forward differences (x, y, row, time) of a vector of voxels, 0 where they leave the disc."""
     (rows, frames, width, _), (row, frame, y, x) = volume.shape, at
     # Past the last line, row or frame, a voxel is its own neighbour.
     lower, deeper, later = min(y + 1, width - 1), min(row + 1, rows - 1), min(frame + 1, frames - 1)
-    inside = between(0, width - disc[y] - x)
-    has_right = between(0, width - disc[y] - x - 1)
-    has_lower = inside & between(disc[lower] - x, width - disc[lower] - x)
+    inside, has_right, has_lower = masks
     here = load_some(volume, at, inside)
     return (
         only(has_right, load_some(volume, (row, frame, y, x + 1), has_right) - here),
@@ -80,7 +91,7 @@ def _length(x: Any, y: Any, z: Any, t: Any) -> Any:
 
 
 @inline
-def _duals(dual: Array, at: _Voxel, inside: int) -> tuple[Any, Any, Any, Any]:
+def _duals(dual: Array, at: _Voxel, inside: int) -> _Vector:
     row, frame, y, x = at
     return (
         load_some(dual, (row, frame, 0, y, x), inside),
@@ -88,6 +99,25 @@ def _duals(dual: Array, at: _Voxel, inside: int) -> tuple[Any, Any, Any, Any]:
         load_some(dual, (row, frame, 2, y, x), inside),
         load_some(dual, (row, frame, 3, y, x), inside),
     )
+
+
+@inline
+def _ascend(
+    volume: Array, ahead: Array, dual: Array, at: _Voxel, masks: _Masks, numbers: _Numbers
+) -> Any:
+    """Update the dual of a vector of voxels, and return their |∇volume|."""
+    (row, frame, y, x), inside, (step, relaxation, tv_weight, time_scale) = at, masks[0], numbers
+    sigma, rho, scale = fill(step), fill(relaxation), fill(time_scale)
+    dx, dy, dz, dt = _gradient(ahead, at, masks, scale)
+    px, py, pz, pt = _duals(dual, at, inside)
+    qx, qy, qz, qt = px + sigma * dx, py + sigma * dy, pz + sigma * dz, pt + sigma * dt
+    shrink = fill(tv_weight) / larger(_length(qx, qy, qz, qt), fill(max(tv_weight, _TINY)))
+    store_some(dual, (row, frame, 0, y, x), inside, px + rho * (shrink * qx - px))
+    store_some(dual, (row, frame, 1, y, x), inside, py + rho * (shrink * qy - py))
+    store_some(dual, (row, frame, 2, y, x), inside, pz + rho * (shrink * qz - pz))
+    store_some(dual, (row, frame, 3, y, x), inside, pt + rho * (shrink * qt - pt))
+    dx, dy, dz, dt = _gradient(volume, at, masks, scale)
+    return _length(dx, dy, dz, dt)
 
 
 @kernel
@@ -104,31 +134,18 @@ def update_gradient_dual(
     first: int,
     last: int,
 ) -> None:
-    sigma, rho, scale = fill(step), fill(relaxation), fill(time_scale)
-    limit, least = fill(tv_weight), fill(max(tv_weight, _TINY))
+    numbers = step, relaxation, tv_weight, time_scale
     rows, frames, width, _ = volume.shape
     for row in range(rows):
         for frame in range(frames):
             for y in range(first, last):
-                variation = fill(0)
+                variation, rim = fill(0), max(disc[y], disc[min(y + 1, width - 1)])
                 for x in range(disc[y], width - disc[y], LANES):
-                    at, inside = (row, frame, y, x), between(0, width - disc[y] - x)
-                    dx, dy, dz, dt = _gradient(volume, at, disc, scale)
-                    variation += _length(dx, dy, dz, dt)
-
-                    dx, dy, dz, dt = _gradient(ahead, at, disc, scale)
-                    px, py, pz, pt = _duals(dual, at, inside)
-                    qx, qy, qz, qt = (
-                        px + sigma * dx,
-                        py + sigma * dy,
-                        pz + sigma * dz,
-                        pt + sigma * dt,
-                    )
-                    shrink = limit / larger(_length(qx, qy, qz, qt), least)
-                    store_some(dual, (row, frame, 0, y, x), inside, px + rho * (shrink * qx - px))
-                    store_some(dual, (row, frame, 1, y, x), inside, py + rho * (shrink * qy - py))
-                    store_some(dual, (row, frame, 2, y, x), inside, pz + rho * (shrink * qz - pz))
-                    store_some(dual, (row, frame, 3, y, x), inside, pt + rho * (shrink * qt - pt))
+                    at = row, frame, y, x
+                    if rim <= x < width - rim - LANES:  # compiled apart, with no masks to test
+                        variation += _ascend(volume, ahead, dual, at, (ALL, ALL, ALL), numbers)
+                    else:
+                        variation += _ascend(volume, ahead, dual, at, _masks(disc, y, x), numbers)
                 sums[row, frame, y] = total(variation)
 
 

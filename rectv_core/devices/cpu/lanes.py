@@ -18,6 +18,8 @@ from numba.extending import intrinsic, models, overload, register_model
 from rectv_core.devices.cpu.compiling import inline
 from rectv_core.projection.gridding import LANES
 
+ALL = 2**LANES - 1  # the mask of a whole vector
+
 _VECTOR, _NAME = ir.VectorType(ir.FloatType(), LANES), f"v{LANES}f32"
 _MASK = ir.VectorType(ir.IntType(1), LANES)
 _ZERO, _ALIGNMENT = _VECTOR(None), cgutils.int32_t(4)
@@ -101,12 +103,12 @@ def _masked_store(typing: Any, array: Any, index: Any, mask: Any, vector: Any) -
 def load_some(array: Any, index: Any, mask: int) -> Any:
     """Memory outside `mask` is not touched, and reads as 0."""
     # Whole vectors go apart, since some processors have no masks and take a lane at a time.
-    return load(array, index) if mask == 2**LANES - 1 else _masked_load(array, index, mask)
+    return load(array, index) if mask == ALL else _masked_load(array, index, mask)
 
 
 @inline
 def store_some(array: Any, index: Any, mask: int, vector: Any) -> None:
-    if mask == 2**LANES - 1:
+    if mask == ALL:
         store(array, index, vector)
     else:
         _masked_store(array, index, mask, vector)
@@ -117,15 +119,20 @@ def transpose(typing: Any, array: Any, index: Any) -> Any:
     """Transpose in place the square of `LANES` consecutive vectors that starts at `index`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        first, half = _address(context, builder, signature, values), LANES // 2
+        first = _address(context, builder, signature, values)
         places = [builder.gep(first, [cgutils.int32_t(i)]) for i in range(LANES)]
         rows = [builder.load(place, align=4) for place in places]
-        zipped = [lane for i in range(LANES) for lane in (i, LANES + i)]
-        for _ in range(half.bit_length()):  # as many perfect shuffles as an index has bits
+        # Swap each bit of the row's index with that of the lane's. Unlike interleaving, this seldom
+        # crosses between the 128-bit pieces of a register, which is slow on many processors.
+        for bit in (1 << level for level in range(LANES.bit_length() - 1)):
             rows = [
-                _shuffle(builder, upper, lower, order)
-                for upper, lower in zip(rows[:half], rows[half:], strict=True)
-                for order in (zipped[:LANES], zipped[LANES:])
+                _shuffle(
+                    builder,
+                    rows[i & ~bit],
+                    rows[i | bit],
+                    [LANES * bool(lane & bit) + (lane & ~bit | i & bit) for lane in range(LANES)],
+                )
+                for i in range(LANES)
             ]
         for row, place in zip(rows, places, strict=True):
             builder.store(row, place, align=4)
