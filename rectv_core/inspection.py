@@ -93,7 +93,7 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
         warnings = [*plan.warnings, f"The job would be refused here: {error}"]
     used, motion = plan.parameters, plan.motion
     assert used.center is not None
-    if used.half_turns != (0, scan.half_turns):
+    if motion is None or used.half_turns != (0, scan.half_turns):
         views, rows = scan.views(0, scan.half_turns), lit_rows(scan, plan.problem.rows)
         motion = motion_timeline(scan, used, used.center, views, rows)
     return Inspection(

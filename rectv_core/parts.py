@@ -7,6 +7,7 @@ import numpy as np
 
 from rectv_core.arrays import Floats, Indices
 from rectv_core.bases import basis_weights
+from rectv_core.contrast import Contrast, contrast_of, glimpse, widest
 from rectv_core.corrections import Repairs, read_sinograms
 from rectv_core.errors import ParameterError
 from rectv_core.extension import extend
@@ -39,7 +40,7 @@ class Outcome:
     device: str
     repairs: Repairs
     objective: list[float]
-    display_range: tuple[float, float]
+    contrast: Contrast
 
 
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
@@ -60,20 +61,18 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     return Measurements(geometry, times, extend(sinograms, times, geometry, problem.air), repairs)
 
 
-def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> tuple[float, float]:
+def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> Contrast:
     """Write the part's own slices and frames, and return the range of their usual values."""
-    frames = plan.problem.frames_of(part.window)
-    stride, lows, highs = max(1, plan.problem.width // 48), [], []
+    frames, contrasts = plan.problem.frames_of(part.window), []
     for index in part.slab.kept:
         images = frame_images(plan, part, solution.volume[index - part.slab.solved.start], frames)
         glimpses = []
         for frame, image in zip(frames, images, strict=True):
             out[frame, index] = image
-            glimpses.append(image[::stride, ::stride].flatten())
-        low, high = np.percentile(glimpses, [0.5, 99.8], axis=1)
-        lows.append(low.min())
-        highs.append(high.max())
-    return float(min(lows)), float(max(highs))
+            glimpses.append(glimpse(image))
+        lit = int(plan.problem.slice_rows[index]) in plan.lit_rows
+        contrasts.append(contrast_of(glimpses, lit))
+    return widest(contrasts)
 
 
 def frame_images(plan: Plan, part: Part, history: Floats, frames: Indices) -> Iterator[Floats]:
@@ -93,7 +92,7 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     histories = [outcome.objective for outcome in outcomes]
     longest = max(map(len, histories))
     objective = [sum(each[min(i, len(each) - 1)] for each in histories) for i in range(longest)]
-    lows, highs = zip(*(outcome.display_range for outcome in outcomes), strict=True)
+    contrast = widest([outcome.contrast for outcome in outcomes])
     repairs = sum((outcome.repairs for outcome in outcomes), Repairs())
     devices = {outcome.device for outcome in outcomes}
     device = devices.pop() if len(devices) == 1 else "auto"
@@ -104,5 +103,5 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
         iterations=max(0, longest - 1),
         objective=objective,
         seconds=seconds,
-        display_range=(min(lows), max(highs)),
+        display_range=(contrast.low, contrast.high),
     )

@@ -1,7 +1,7 @@
 """The plan of a job: plain data, from which any process can solve any of its parts."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
@@ -99,8 +99,10 @@ class Plan:
     windows: tuple[Piece, ...]
     memory: int  # the most bytes that running it takes
     signal: Signal
-    motion: MotionTimeline
+    motion: MotionTimeline | None  # not looked for if both weights were given
+    lit_rows: StoredRange
     warnings: tuple[str, ...]
+    format: Literal[1] = 1  # of the stored plan, and of the parts and checkpoints beside it
 
     @property
     def parts(self) -> list[Part]:

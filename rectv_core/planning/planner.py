@@ -61,10 +61,16 @@ def make_plan(
         "memory_limit": memory_limit,
     }
     used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
-    warnings = *scan.warnings, *doubts, *found.edges.warnings, *_cautions(problem, division)
-    slabs, windows = division.slabs, division.windows
     return Plan(
-        used, problem, slabs, windows, division.memory, found.signal, found.motion, warnings
+        parameters=used,
+        problem=problem,
+        slabs=division.slabs,
+        windows=division.windows,
+        memory=division.memory,
+        signal=found.signal,
+        motion=found.motion,
+        lit_rows=found.lit_rows,
+        warnings=(*scan.warnings, *doubts, *found.edges.warnings, *_cautions(problem, division)),
     )
 
 

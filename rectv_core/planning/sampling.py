@@ -20,8 +20,9 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 @dataclass(frozen=True)
 class Findings:
     edges: Edges
-    motion: MotionTimeline
+    motion: MotionTimeline | None
     signal: Signal
+    lit_rows: range
 
 
 def examine(
@@ -30,9 +31,11 @@ def examine(
     sampled, rows, binning = _some_views(views), lit_rows(scan, rows), parameters.binning
     sample, following = _read_sample(scan, parameters, sampled, rows, center)
     edges = survey_edges(sample, scan.times[sampled], binned_column(center, binning))
-    motion = motion_timeline(scan, parameters, center, views, rows)
-    shifts = [each.shift / binning for each in motion.half_turns if each.shift is not None]
-    return Findings(edges, motion, measure_signal(sample, following, shifts))
+    motion, shifts = None, []
+    if parameters.tv_weight is None or parameters.time_weight is None:  # it takes the longest
+        motion = motion_timeline(scan, parameters, center, views, rows)
+        shifts = [each.shift / binning for each in motion.half_turns if each.shift is not None]
+    return Findings(edges, motion, measure_signal(sample, following, shifts), rows)
 
 
 def binned_column(column: float, binning: int) -> float:

@@ -103,3 +103,18 @@ def test_a_result_too_large_for_its_disk_is_refused_before_it_is_begun(tmp_path)
     ):
         pass
     assert not any(tmp_path.iterdir())
+
+
+def test_rows_outside_the_beam_do_not_set_the_contrast(tmp_path):
+    foam = Foam(columns=48, rows=6, half_turns=2, per_half_turn=48)
+    projections, flats, darks = foam.counts()
+    for images in (projections, flats):
+        images[:, :2] = 100 + np.random.default_rng(0).poisson(2, images[:, :2].shape)
+    given = {"flats": flats, "darks": darks, "center": foam.center, "method": "fbp"}
+    result = rectv.reconstruct(projections, foam.degrees, **given)
+    result.save(tmp_path / "r.h5")
+    with h5py.File(tmp_path / "r.h5") as file:
+        high = file["entry/data/volume"].attrs["display_range"][1]
+    unlit, lit = (np.percentile(rows, 99.8) for rows in np.split(result.volume, [2], axis=1))
+    assert high == pytest.approx(lit, rel=0.25)
+    assert unlit > 3 * lit
