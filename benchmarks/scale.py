@@ -12,9 +12,10 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from harness import RECTV, planned, run_chosen
+from harness import RECTV, best_times, planned, run_chosen
 
 from rectv_core.parameters import Parameters
+from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.planner import make_plan
 from rectv_core.resources import size_in_words
 from rectv_core.scans.scan import Reference, Stack
@@ -89,12 +90,15 @@ def plan() -> None:
     scan = replace(
         turn, projections=projections, angles=np.pi * times, times=times, flats=flats, darks=darks
     )
-    started = time.perf_counter()
-    whole = make_plan(scan, Parameters())
-    print(
-        f"39,000 x 1800 x 2016: {len(whole.parts)} parts of {size_in_words(whole.memory)}, planned "
-        f"in {time.perf_counter() - started:.2f} s, with the centre and the weights found"
-    )
+    whole, views = make_plan(scan, Parameters()), np.arange(len(times))
+    print(f"39,000 x 1800 x 2016: {len(whole.parts)} parts of {size_in_words(whole.memory)}")
+    stages = {  # a copy of a scan has forgotten what was learnt about it
+        "Dividing it": lambda: fit_in_memory(scan, Parameters(), whole.problem, views, 1),
+        "The plan, given centre and weights": lambda: make_plan(replace(scan), whole.parameters),
+        "The plan, finding them too": lambda: make_plan(replace(scan), Parameters()),
+    }
+    for stage, seconds in best_times(stages, rounds=1).items():
+        print(f"{stage}: {seconds:.2f} s")
 
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import sys
 
 import matplotlib.pyplot as plt
 from harness import planned, solved
+from PIL import Image
 from scoring import score, slice_at
 
 from rectv_core.simulation import Foam
@@ -38,6 +39,7 @@ def main(path: str = "docs/validation.png") -> None:
     for axis, (label, time) in zip(axes[:, 0], INSTANTS.items(), strict=True):
         axis.set_ylabel(f"{label}, t = {time:g}")
     figure.savefig(path, dpi=110)
+    Image.open(path).convert("L").save(path, optimize=True)
 
 
 if __name__ == "__main__":

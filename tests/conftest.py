@@ -8,6 +8,15 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """With `-n`, tests that share a running service or a costly scene go to one process."""
+    for item in items:
+        folder = item.path.parent.name
+        shared = folder if folder in ("browser", "service", "jobs") else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(shared))
+
+
 @pytest.fixture(scope="session")
 def measured():
     """The folder of measured scans, which are not ours to ship."""
