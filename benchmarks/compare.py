@@ -26,7 +26,7 @@ from rectv_core.simulation import Foam
 
 FRAMES = 16
 SVMBIR_TUNINGS = [
-    {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1, 2), (30, 40))
+    {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1, 2), (24, 30))
 ]
 
 
@@ -86,14 +86,14 @@ def main() -> None:
     with TemporaryDirectory() as folder:
         scan = Path(folder, "scan.h5")
         # The peers are tuned against the truth, which no user has. Ours runs on its defaults.
-        windows = peers.sliding_windows(line_integrals(foam), foam.per_half_turn, FRAMES)
+        windows = peers.sliding_windows(line_integrals(foam), foam.per_half_turn, FRAMES // 2)
         filter = max(peers.ASTRA_FILTERS, key=lambda f: score(foam, peers.astra_fbp(windows, f)))
         tuning = max(
             SVMBIR_TUNINGS,
             key=lambda each: score(foam, peers.svmbir_windows(windows, scan.parent, **each)),
         )
         beside_other_methods(replace(foam, rows=16), scan, filter, tuning)
-        beside_the_plain_iteration(replace(foam, columns=128), scan, filter)
+        beside_the_plain_iteration(replace(foam, columns=96), scan, filter)
 
 
 if __name__ == "__main__":

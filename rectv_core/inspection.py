@@ -8,7 +8,7 @@ import numpy as np
 
 from rectv_core.arrays import Floats
 from rectv_core.center.opposites import spread
-from rectv_core.corrections import lit_rows, read_sinograms
+from rectv_core.corrections import read_sinograms
 from rectv_core.corrections.flat_field import glance
 from rectv_core.errors import ParameterError
 from rectv_core.motion import motion_timeline
@@ -94,7 +94,7 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
     used, motion = plan.parameters, plan.motion
     assert used.center is not None
     if motion is None or used.half_turns != (0, scan.half_turns):
-        views, rows = scan.views(0, scan.half_turns), lit_rows(scan, plan.problem.rows)
+        views, rows = scan.views(0, scan.half_turns), plan.lit_rows
         motion = motion_timeline(scan, used, used.center, views, rows)
     return Inspection(
         format=scan.format,
