@@ -12,7 +12,7 @@ import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.compiling import helper, inline
-from rectv_core.devices.cpu.lanes import fill, load, store, times_minus_i
+from rectv_core.devices.cpu.lanes import fill, load, store, swapped, times_minus_i
 
 _SIN_THIRD = math.sin(2 * math.pi / 3)
 _COS_FIFTH, _SIN_FIFTH = math.cos(2 * math.pi / 5), math.sin(2 * math.pi / 5)
@@ -76,7 +76,7 @@ def _get(work: Array, at: _At, leg: int) -> Any:
 def _put(work: Array, at: _At, leg: int, z: Any, twiddles: Array) -> None:
     if leg and at[3]:
         turn = np.uintp(leg * at[3])
-        z = fill(twiddles[turn, 0]) * z + fill(twiddles[turn, 1]) * times_minus_i(z)
+        z = fill(twiddles[turn, 0]) * z + times_minus_i(fill(twiddles[turn, 1])) * swapped(z)
     store(work, (at[0], at[1] + leg * at[2]), z)
 
 
@@ -90,7 +90,7 @@ def _two(work: Array, at: _At, twiddles: Array) -> None:
 @inline
 def _three(work: Array, at: _At, twiddles: Array) -> None:
     a, b, c = _get(work, at, 0), _get(work, at, 1), _get(work, at, 2)
-    even, odd = a - fill(0.5) * (b + c), fill(_SIN_THIRD) * times_minus_i(b - c)
+    even, odd = a - fill(0.5) * (b + c), times_minus_i(fill(_SIN_THIRD) * (b - c))
     _put(work, at, 0, a + (b + c), twiddles)
     _put(work, at, 1, even + odd, twiddles)
     _put(work, at, 2, even - odd, twiddles)

@@ -1,15 +1,16 @@
 """Kernels between `lines` and the samples on rays: the transform along y, and gridding.
 
 The 2-D spectrum is never stored. A sweep along |x| keeps the last `TAPS` columns of either side in
-`work`, where they stay in the cache, and meanwhile serves the samples that lie on them. Each kernel
-sweeps the share `[first, last)` of the columns, which are numbered as in `lines`.
+`work`, where they stay in the cache, and meanwhile serves the samples that lie on them. A thread
+sweeps `share` columns at a time, which are numbered as in `lines`.
 """
 
 import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.butterflies import Schedule, transform
-from rectv_core.devices.cpu.compiling import inline, kernel
+from rectv_core.devices.cpu.compiling import helper, inline, kernel
+from rectv_core.devices.cpu.crew import take
 from rectv_core.devices.cpu.lanes import fill, load, prefetch, store
 from rectv_core.devices.cpu.lines import OVERHANG, wrap
 from rectv_core.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
@@ -24,15 +25,54 @@ def sample(
     table: Array,
     rays: Array,
     samples: Array,
+    share: int,
     plan: Schedule,
     work: Array,
+    turns: Array,
+) -> None:
+    """Interpolate the spectrum along rays, at ξ and with the same weights at −ξ."""
+    while True:
+        first = take(turns, share)
+        if first >= lines.shape[1]:
+            return
+        last, reached = min(first + share, lines.shape[1]), _first_samples(rays, samples, first)
+        _sample(lines, table, rays, samples, plan, work, reached, first, last)
+
+
+@kernel
+def spread(
+    lines: Array,
+    table: Array,
+    rays: Array,
+    samples: Array,
+    share: int,
+    plan: Schedule,
+    work: Array,
+    turns: Array,
+) -> None:
+    """The adjoint of `sample`."""
+    while True:
+        first = take(turns, share)
+        if first >= lines.shape[1]:
+            return
+        last, reached = min(first + share, lines.shape[1]), _first_samples(rays, samples, first)
+        _spread(lines, table, rays, samples, plan, work, reached, first, last)
+
+
+@helper
+def _sample(
+    lines: Array,
+    table: Array,
+    rays: Array,
+    samples: Array,
+    plan: Schedule,
+    work: Array,
+    reached: Array,
     first: int,
     last: int,
 ) -> None:
-    """Interpolate the spectrum along rays, at ξ and with the same weights at −ξ."""
     (radices, twiddles, place), frequencies = plan, samples.shape[1]
     width, cells, half = len(lines), len(place), fill(0.5)
-    reached = _first_samples(rays, frequencies, first)
     for column in range(max(first - TAPS + 1, 0), last):
         for cell in range(width - width // 2, cells - width // 2):
             store(work, (_slot(column, 0), cell), fill(0))
@@ -68,21 +108,21 @@ def sample(
             prefetch(samples, (ray, k + 1, 1))
 
 
-@kernel
-def spread(
+@helper
+def _spread(
     lines: Array,
     table: Array,
     rays: Array,
     samples: Array,
     plan: Schedule,
     work: Array,
+    reached: Array,
     first: int,
     last: int,
 ) -> None:
-    """The adjoint of `sample`. A column is complete once the sweep is `TAPS` − 1 past it."""
+    """A column is complete once the sweep is `TAPS` − 1 past it."""
     (radices, twiddles, place), frequencies = plan, samples.shape[1]
     width, cells, half = len(lines), len(place), fill(0.5)
-    reached = _first_samples(rays, frequencies, first)
     for column in range(first, last + TAPS - 1):
         for cell in range(cells):
             store(work, (_slot(column, 0), cell), fill(0))
@@ -142,11 +182,11 @@ def _last_column(rays: Array, ray: int, k: int) -> int:
 
 
 @kernel
-def _first_samples(rays: Array, frequencies: int, column: int) -> Array:
+def _first_samples(rays: Array, samples: Array, column: int) -> Array:
     """For each ray, its first sample that reaches `column`: by bisection."""
     found = np.empty(len(rays), np.intp)
     for ray in range(len(rays)):
-        low, high = 0, frequencies
+        low, high = 0, samples.shape[1]
         while low < high:
             middle = (low + high) // 2
             if _last_column(rays, ray, middle) < column:

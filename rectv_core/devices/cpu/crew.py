@@ -1,39 +1,50 @@
-"""Sharing a loop between threads.
+"""Sharing a kernel's loop between threads.
 
-Numba's own parallel loops cannot call SciPy's FFT, spin against its threads, and do not survive
-a fork; plain threads around kernels that release the interpreter's lock have none of these faults.
+Every thread calls the same kernel once, without the interpreter's lock, and takes turns of its loop
+from a common counter until none is left. Numba's own parallel loops would need OpenMP or TBB to be
+safe in a threaded worker, and deal out equal shares, which leaves the quicker threads idle.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
 
-Share = tuple[int, int]
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from rectv_core.arrays import Array
 
 
-def shares(start: int, stop: int, size: int) -> list[Share]:
-    """`[start, stop)` in pieces of at most `size`."""
-    return [(first, min(first + size, stop)) for first in range(start, stop, size)]
+@intrinsic
+def take(typing: Any, turns: Any, count: Any) -> Any:
+    """In a kernel: the first of `count` consecutive turns that no other thread will get.
+
+    Numba cannot compile `while (turn := take(...))`, so callers spell that out.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counter = context.make_array(turns)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", counter, values[1], "monotonic")
+
+    return types.int64(turns, types.int64), emit
 
 
 class Crew:
     """The calling thread and its helpers."""
 
     def __init__(self, threads: int) -> None:
-        self.threads, self._helpers = threads, threads - 1
-        self._pool = ThreadPoolExecutor(max(1, self._helpers), "rectv-cpu")
+        self.threads = threads
+        self._pool = ThreadPoolExecutor(max(1, threads - 1), "rectv-cpu")
 
-    def run(self, task: Callable[[int, int], None], work: Sequence[Share]) -> None:
-        """Call `task(first, last)` for every share; each thread takes the next when it is free."""
-        queue = iter(work)
-
-        def drain() -> None:
-            for share in queue:
-                task(*share)
-
-        helpers = [self._pool.submit(drain) for _ in range(min(self._helpers, len(work) - 1))]
+    def run(self, kernel: Callable[..., None], *arguments: Array | float) -> None:
+        """Call `kernel(*arguments, turns)` on every thread."""
+        turns = np.zeros(1, np.int64)
+        helpers = [self._pool.submit(kernel, *arguments, turns) for _ in range(self.threads - 1)]
         try:
-            drain()
+            kernel(*arguments, turns)
         finally:
-            wait(helpers)
-        for helper in helpers:
+            begun = [helper for helper in helpers if not helper.cancel()]
+            wait(begun)
+        for helper in begun:
             helper.result()

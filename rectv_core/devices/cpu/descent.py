@@ -1,7 +1,7 @@
 """Kernels of the primal-dual iteration, as `Device` specifies them.
 
-Each does the share `[first, last)` of the views, or of the lines y of every image. Walking a few
-lines through all frames and rows keeps each voxel's neighbours in the cache.
+A thread takes a few views at a time, or a few lines y of every image. Walking those through all
+frames and rows keeps each voxel's neighbours in the cache.
 """
 
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.compiling import inline, kernel
+from rectv_core.devices.cpu.crew import take
 from rectv_core.devices.cpu.lanes import (
     ALL,
     between,
@@ -23,12 +24,22 @@ from rectv_core.devices.cpu.lanes import (
 )
 from rectv_core.projection.gridding import LANES
 
+_VIEWS, _LINES = 32, 16
 _single = np.float32  # a Python float in a kernel would turn the arithmetic to double precision
 _TINY = 1e-30  # keeps 0 / 0 out when λ1 is 0
 _Voxel = tuple[int, int, int, int]
 _Masks = tuple[int, int, int]
 _Numbers = tuple[float, float, float, float]
 _Vector = tuple[Any, Any, Any, Any]
+
+
+@kernel
+def clear(values: Array, turns: Array) -> None:
+    while True:
+        first = take(turns, 2**16)
+        if first >= len(values):
+            return
+        values[first : first + 2**16] = 0
 
 
 @kernel
@@ -41,12 +52,16 @@ def update_data_dual(
     by_frequency: Array,
     relaxation: float,
     sums: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     rho, half_rho = _single(relaxation), _single(relaxation / 2)
-    for row in range(len(dual)):
-        for view in range(first, last):
+    rows, views, _ = dual.shape
+    while True:
+        first = take(turns, _VIEWS)
+        if first >= views:
+            return
+        for row, offset in np.ndindex(rows, min(_VIEWS, views - first)):
+            view = first + offset
             misfit = _single(0)
             for k in range(len(by_frequency)):
                 sigma = by_view[view] * by_frequency[k]
@@ -131,14 +146,16 @@ def update_gradient_dual(
     tv_weight: float,
     time_scale: float,
     sums: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     numbers = step, relaxation, tv_weight, time_scale
     rows, frames, width, _ = volume.shape
-    for row in range(rows):
-        for frame in range(frames):
-            for y in range(first, last):
+    while True:
+        first = take(turns, _LINES)
+        if first >= width:
+            return
+        for row, frame in np.ndindex(rows, frames):
+            for y in range(first, min(first + _LINES, width)):
                 variation, rim = fill(0), max(disc[y], disc[min(y + 1, width - 1)])
                 for x in range(disc[y], width - disc[y], LANES):
                     at = row, frame, y, x
@@ -159,14 +176,16 @@ def update_volume(
     relaxation: float,
     time_scale: float,
     sums: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     minus_tau, rho, scale = fill(-step), fill(relaxation), fill(time_scale)
     rows, frames, width, _ = volume.shape
-    for row in range(rows):
-        for frame in range(frames):
-            for y in range(first, last):
+    while True:
+        first = take(turns, _LINES)
+        if first >= width:
+            return
+        for row, frame in np.ndindex(rows, frames):
+            for y in range(first, min(first + _LINES, width)):
                 movement = fill(0)
                 for x in range(disc[y], width - disc[y], LANES):
                     at, inside = (row, frame, y, x), between(0, width - disc[y] - x)

@@ -1,24 +1,20 @@
 """The CPU as a `Device`."""
 
-from functools import partial
-
 import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.base import Steps
 from rectv_core.devices.cpu import descent, mixing
-from rectv_core.devices.cpu.crew import Crew, shares
+from rectv_core.devices.cpu.crew import Crew
 from rectv_core.devices.cpu.fourier import CpuFourierTransform
 from rectv_core.devices.cpu.memory import aligned_zeros
 from rectv_core.projection.folding import Batch
 from rectv_core.projection.gridding import Grid
 from rectv_core.threads import thread_count
 
-_LINES, _RAYS, _VIEWS = 16, 32, 128  # in one thread's share of a loop
-
 
 class Cpu:
-    """Shares do not depend on the number of threads, so neither do the results."""
+    """No sum spans two threads, so results do not depend on how many there are."""
 
     name = "cpu"
 
@@ -38,21 +34,18 @@ class Cpu:
         array[...] = values
 
     def clear(self, array: Array) -> None:
-        flat = array.reshape(-1)
-        self._crew.run(lambda first, last: flat[first:last].fill(0), shares(0, flat.size, 2**19))
+        self._crew.run(descent.clear, array.reshape(-1))
 
     def fourier_transform(self, grid: Grid) -> CpuFourierTransform:
         return CpuFourierTransform(grid, self._crew)
 
     def mix(self, samples: Array, batch: Batch[Array], spectra: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        task = partial(mixing.mix, samples, batch.starts, batch.lines, batch.weights, lines)
-        self._crew.run(task, shares(0, len(batch.rays), _RAYS))
+        self._crew.run(mixing.mix, samples, batch.starts, batch.lines, batch.weights, lines)
 
     def unmix(self, spectra: Array, batch: Batch[Array], samples: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        task = partial(mixing.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
-        self._crew.run(task, shares(0, len(batch.rays), _RAYS))
+        self._crew.run(mixing.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
 
     def update_data_dual(
         self,
@@ -66,22 +59,19 @@ class Cpu:
         sums: Array,
     ) -> None:
         arrays = predicted, measured, residual, dual, by_view, by_frequency
-        task = partial(descent.update_data_dual, *arrays, steps.relaxation, sums)
-        self._crew.run(task, shares(0, dual.shape[1], _VIEWS))
+        self._crew.run(descent.update_data_dual, *arrays, steps.relaxation, sums)
 
     def update_gradient_dual(
         self, volume: Array, ahead: Array, dual: Array, disc: Array, steps: Steps, sums: Array
     ) -> None:
         numbers = steps.dual, steps.relaxation, steps.tv_weight, steps.time_scale
-        task = partial(descent.update_gradient_dual, volume, ahead, dual, disc, *numbers, sums)
-        self._crew.run(task, shares(0, len(disc), _LINES))
+        self._crew.run(descent.update_gradient_dual, volume, ahead, dual, disc, *numbers, sums)
 
     def update_volume(
         self, volume: Array, ahead: Array, dual: Array, disc: Array, steps: Steps, sums: Array
     ) -> None:
         numbers = steps.primal, steps.relaxation, steps.time_scale
-        task = partial(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
-        self._crew.run(task, shares(0, len(disc), _LINES))
+        self._crew.run(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
 
     def add_up(self, sums: Array, totals: Array) -> None:
         totals[:] = sums.reshape(len(sums), -1).sum(axis=1, dtype=float)

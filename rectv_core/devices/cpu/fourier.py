@@ -2,17 +2,14 @@
 
 import threading
 from collections.abc import Callable
-from functools import partial
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu import columns, lines
 from rectv_core.devices.cpu.butterflies import schedule
-from rectv_core.devices.cpu.crew import Crew, Share, shares
+from rectv_core.devices.cpu.crew import Crew
 from rectv_core.devices.cpu.memory import aligned_zeros
 from rectv_core.projection.folding import Batch
 from rectv_core.projection.gridding import LANES, TAPS, Grid, kernel_table
-
-_LINES = 32  # in one thread's share
 
 
 class CpuFourierTransform:
@@ -24,9 +21,8 @@ class CpuFourierTransform:
         count = (lines.OVERHANG + (grid.cells + TAPS) // 2 + 1) | 1
         self._lines = aligned_zeros((grid.width, count, 2, LANES))
         self._scratch_shape = 2 * TAPS, max(grid.cells, LANES) | 1, LANES
-        self._line_shares = shares(0, grid.width, _LINES)
         # Each share repeats a few columns of the one before, so there are few of them.
-        self._column_shares = shares(0, count, max(2 * TAPS, -(-count // (2 * crew.threads))))
+        self._share = max(2 * TAPS, -(-count // (2 * crew.threads)))
 
     def sample(self, volume: Array, batch: Batch[Array], out: Array) -> None:
         self._along_x(lines.images_to_lines, volume, batch)
@@ -38,16 +34,13 @@ class CpuFourierTransform:
 
     def _along_x(self, kernel: Callable[..., None], volume: Array, batch: Batch[Array]) -> None:
         images = volume.reshape(-1, *volume.shape[2:])
-        task = partial(kernel, images, batch.images, self._taper, self._disc, self._lines)
-        self._run(task, self._line_shares)
+        self._run(kernel, images, batch.images, self._taper, self._disc, self._lines)
 
     def _along_y(self, kernel: Callable[..., None], samples: Array, batch: Batch[Array]) -> None:
-        self._run(
-            partial(kernel, self._lines, self._table, batch.rays, samples), self._column_shares
-        )
+        self._run(kernel, self._lines, self._table, batch.rays, samples, self._share)
 
-    def _run(self, kernel: Callable[..., None], work: list[Share]) -> None:
-        self._crew.run(lambda *share: kernel(self._schedule, self._scratch(), *share), work)
+    def _run(self, kernel: Callable[..., None], *arguments: Array | int) -> None:
+        self._crew.run(lambda turns: kernel(*arguments, self._schedule, self._scratch(), turns))
 
     def _scratch(self) -> Array:
         """The calling thread's own lines to transform in."""

@@ -151,9 +151,14 @@ def _operation(result: Any, build: Callable[..., Any], operands: int) -> Any:
     return intrinsic(lambda typing, a, b: (result(a, b), emit))
 
 
+def _swapped(builder: Any, z: Any) -> Any:
+    return _shuffle(builder, z, z, [lane ^ 1 for lane in range(LANES)])
+
+
 def _times_minus_i(builder: Any, z: Any) -> Any:
-    pairs = [lane for i in range(0, LANES, 2) for lane in (i + 1, LANES + i)]
-    return _shuffle(builder, z, builder.fneg(z), pairs)
+    # As a product, the change of sign fuses into the sum that follows and so costs nothing.
+    signs = _VECTOR([1.0, -1.0] * (LANES // 2))
+    return builder.fmul(_swapped(builder, z), signs, flags=["contract"])
 
 
 def _total(builder: Any, vector: Any) -> Any:
@@ -164,6 +169,7 @@ def _total(builder: Any, vector: Any) -> Any:
 
 
 times_minus_i = _operation(_lanes, _times_minus_i, 1)  # of pairs of lanes as complex numbers
+swapped = _operation(_lanes, _swapped, 1)  # their real and imaginary parts
 total = _operation(types.float32, _total, 1)
 root = _operation(_lanes, lambda builder, a: _call(builder, f"sqrt.{_NAME}", _VECTOR, a), 1)
 larger = _operation(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), 2)

@@ -1,4 +1,4 @@
-"""Kernels between images and `lines`: the transform along x, of the lines `[first, last)`.
+"""Kernels between images and `lines`: the transform along x. A turn is one line.
 
 `images` is a volume as (row and frame, y, x). `lines` is (y, column, side, lane), where the two
 sides of a column are the frequencies ±(column − `OVERHANG`): a sample needs both at once. The
@@ -8,6 +8,7 @@ adjoint of a transform is the same transform, read out at the opposite frequenci
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.butterflies import Schedule, transform
 from rectv_core.devices.cpu.compiling import inline, kernel
+from rectv_core.devices.cpu.crew import take
 from rectv_core.devices.cpu.lanes import (
     between,
     fill,
@@ -39,12 +40,14 @@ def images_to_lines(
     lines: Array,
     plan: Schedule,
     work: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     """Interleave the `chosen` images, taper them, and transform them along x."""
     width, cells, (radices, twiddles, place) = len(taper), len(plan.place), plan
-    for y in range(first, last):
+    while True:
+        y = take(turns, 1)
+        if y >= width:
+            return
         stop = width - disc[y]
         for cell in range(cells):
             store(work, (0, cell), fill(0))
@@ -73,12 +76,14 @@ def lines_to_images(
     lines: Array,
     plan: Schedule,
     work: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     """The adjoint of `images_to_lines`."""
     width, cells, (radices, twiddles, place) = len(taper), len(plan.place), plan
-    for y in range(first, last):
+    while True:
+        y = take(turns, 1)
+        if y >= width:
+            return
         stop = width - disc[y]
         for cell in range(cells):
             store(work, (0, cell), fill(0))

@@ -1,4 +1,4 @@
-"""Kernels between the samples on rays and the views. Each does the rays `[first, last)`.
+"""Kernels between the samples on rays and the views. A turn is one ray.
 
 Samples have a lane for each image and views a lane for each frequency, so tiles are transposed.
 """
@@ -7,6 +7,7 @@ import numpy as np
 
 from rectv_core.arrays import Array
 from rectv_core.devices.cpu.compiling import kernel
+from rectv_core.devices.cpu.crew import take
 from rectv_core.devices.cpu.lanes import (
     between,
     fill,
@@ -29,13 +30,15 @@ def mix(
     lines: Array,
     weights: Array,
     spectra: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     """Add rays to `spectra` (line, real and imaginary in turn). No two rays share a line."""
     frequencies = samples.shape[1]
     tiles = np.empty((-(-frequencies // _PER_TILE), LANES, LANES), np.float32)
-    for ray in range(first, last):
+    while True:
+        ray = take(turns, 1)
+        if ray >= len(starts) // LANES:
+            return
         for k in range(frequencies):
             tile, entry = k // _PER_TILE, 2 * (k % _PER_TILE)
             store(tiles, (tile, entry), load(samples, (ray, k, 0)))
@@ -58,13 +61,15 @@ def unmix(
     lines: Array,
     weights: Array,
     samples: Array,
-    first: int,
-    last: int,
+    turns: Array,
 ) -> None:
     """The adjoint of `mix`."""
     frequencies = samples.shape[1]
     tiles = np.empty((-(-frequencies // _PER_TILE), LANES, LANES), np.float32)
-    for ray in range(first, last):
+    while True:
+        ray = take(turns, 1)
+        if ray >= len(starts) // LANES:
+            return
         for lane in range(LANES):
             for tile in range(len(tiles)):
                 inside, summed = between(0, 2 * frequencies - tile * LANES), fill(0)
