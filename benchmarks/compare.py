@@ -2,7 +2,7 @@
 
 python benchmarks/compare.py
 
-It takes about a quarter of an hour, nearly all of it the peers'.
+It takes about ten minutes, nearly all of it the peers'.
 """
 
 import subprocess
@@ -24,7 +24,7 @@ from scoring import score
 from rectv_core.corrections import read_sinograms
 from rectv_core.simulation import Foam
 
-FRAMES = 16
+FRAMES, ROWS = 16, 4
 SVMBIR_TUNINGS = [
     {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1, 2), (24, 30))
 ]
@@ -63,7 +63,7 @@ def beside_other_methods(foam: Foam, scan: Path, filter: str, tuning: dict[str, 
     windows = peers.sliding_windows(line_integrals(foam), foam.per_half_turn, FRAMES)
     runners = {
         f"ASTRA FBP, {filter}": partial(peers.astra_fbp, windows, filter),
-        f"svmbir, {tuning}": partial(peers.svmbir_windows, windows, scan.parent, **tuning),
+        f"svmbir, {tuning}": partial(peers.svmbir_windows, windows, **tuning),
     }
     race(foam, scan, runners)
 
@@ -90,9 +90,9 @@ def main() -> None:
         filter = max(peers.ASTRA_FILTERS, key=lambda f: score(foam, peers.astra_fbp(windows, f)))
         tuning = max(
             SVMBIR_TUNINGS,
-            key=lambda each: score(foam, peers.svmbir_windows(windows, scan.parent, **each)),
+            key=lambda each: score(foam, peers.svmbir_windows(windows, **each)),
         )
-        beside_other_methods(replace(foam, rows=16), scan, filter, tuning)
+        beside_other_methods(replace(foam, rows=ROWS), scan, filter, tuning)
         beside_the_plain_iteration(replace(foam, columns=96), scan, filter)
 
 

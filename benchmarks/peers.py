@@ -7,7 +7,6 @@ Each function returns (frame, row, y, x) in our orientation and on our scale.
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
 
 import astra
 import numpy as np
@@ -33,10 +32,10 @@ def sliding_windows(integrals: np.ndarray, per_half_turn: int, frames: int) -> n
     return np.stack([np.roll(views[k : k + per_half_turn], k, 0) for k in starts.astype(int)])
 
 
-def svmbir_windows(windows: np.ndarray, cache: Path, **tuning: float) -> np.ndarray:
-    """Its system matrix is built by the first call, and then kept in `cache`."""
+def svmbir_windows(windows: np.ndarray, **tuning: float) -> np.ndarray:
+    """Its system matrix is built by the first call, and then kept in ~/.cache/svmbir."""
     angles = np.pi * np.arange(windows.shape[1]) / windows.shape[1]
-    options = {"svmbir_lib_path": str(cache), "num_threads": thread_count(), "verbose": 0}
+    options = {"num_threads": thread_count(), "verbose": 0}
     volume = np.stack([svmbir.recon(window, angles, **options, **tuning) for window in windows])
     return volume.swapaxes(2, 3)
 

@@ -60,10 +60,10 @@ def growth() -> None:
 
 def width() -> None:
     foam = Foam(columns=2016, rows=3, per_half_turn=300)
-    seconds, peak = job(foam)
+    seconds, peak = job(foam, "--iterations=10")
     print(
-        f"3 rows of 2016 columns, 2400 projections: {seconds:.0f} s, peak {size_in_words(peak)}, "
-        f"planned {size_in_words(planned(foam)[1].memory)}"
+        f"3 rows of 2016 columns, 2400 projections, 10 iterations: {seconds:.0f} s, "
+        f"peak {size_in_words(peak)}, planned {size_in_words(planned(foam)[1].memory)}"
     )
 
 
