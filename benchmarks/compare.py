@@ -2,7 +2,7 @@
 
 python benchmarks/compare.py
 
-It takes about ten minutes, nearly all of it the peers'.
+It takes five to ten minutes, nearly all of it the peers'.
 """
 
 import subprocess
@@ -24,9 +24,9 @@ from scoring import score
 from rectv_core.corrections import read_sinograms
 from rectv_core.simulation import Foam
 
-FRAMES, ROWS = 16, 4
+FRAMES, ROWS = 16, 2
 SVMBIR_TUNINGS = [
-    {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1, 2), (24, 30))
+    {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1), (24, 30))
 ]
 
 
@@ -81,7 +81,7 @@ def beside_the_plain_iteration(foam: Foam, scan: Path, filter: str) -> None:
 
 def main() -> None:
     print(machine("rectv", "finufft", "astra-toolbox", "svmbir"))
-    iteration.beside_finufft()
+    iteration.beside_finufft([2])
     foam = Foam(columns=256, rows=1)
     with TemporaryDirectory() as folder:
         scan = Path(folder, "scan.h5")
@@ -93,7 +93,7 @@ def main() -> None:
             key=lambda each: score(foam, peers.svmbir_windows(windows, **each)),
         )
         beside_other_methods(replace(foam, rows=ROWS), scan, filter, tuning)
-        beside_the_plain_iteration(replace(foam, columns=96), scan, filter)
+        beside_the_plain_iteration(replace(foam, columns=64), scan, filter)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,7 @@ python benchmarks/iteration.py [beside_finufft] [widths] [threads] [interlacing]
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from unittest.mock import patch
 
 import finufft
@@ -51,8 +51,8 @@ def finufft_pair(columns: int) -> Callable[[], object]:
     return lambda: back.execute(forward.execute(images, out=samples), out=out)
 
 
-def beside_finufft() -> None:
-    for rows in (1, 4, 16):
+def beside_finufft(heights: Sequence[int] = (1, 4, 16)) -> None:
+    for rows in heights:
         seconds = best_times({"ours": our_iteration(504, rows), "peer": finufft_pair(504)})
         ours, peer = seconds["ours"] / rows, seconds["peer"]
         print(

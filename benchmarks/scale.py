@@ -43,7 +43,7 @@ def job(foam: Foam, *options: str) -> tuple[float, int]:
 
 
 def growth() -> None:
-    options = f"--memory-limit={LIMIT}", "--iterations=20", "--tolerance=0"
+    options = f"--memory-limit={LIMIT}", "--iterations=5", "--tolerance=0"
     tiny = Foam(columns=32, rows=1, half_turns=2, per_half_turn=32)
     start_up = min(job(tiny, *options)[1] for _ in range(2))
     print(f"Start-up takes {size_in_words(start_up)}; the limit is {size_in_words(LIMIT)}.")
