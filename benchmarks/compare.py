@@ -21,8 +21,8 @@ import peers
 from harness import RECTV, machine, planned
 from scoring import score
 
-from rectv_core.corrections import read_sinograms
-from rectv_core.simulation import Foam
+from rectv_core.corrections.sinograms import read_sinograms
+from rectv_core.scans.simulation import Foam
 
 FRAMES, ROWS = 16, 2
 SVMBIR_TUNINGS = [

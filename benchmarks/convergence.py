@@ -6,7 +6,7 @@ python benchmarks/convergence.py
 from harness import planned, solved
 from scoring import score
 
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 
 SCENES = ("burst", 10_000), ("drift", 10_000), ("still", 10_000), ("burst", 1000)
 RUNS = {

@@ -8,10 +8,10 @@ Everything here is counted from the code. Nothing is measured.
 import argparse
 import math
 
-from rectv_core.bases import Timeline
+from rectv_core.method.bases import Timeline
+from rectv_core.method.projection.gridding import TAPS, Grid
 from rectv_core.planning.division import Workload, divide
 from rectv_core.planning.plan import Problem
-from rectv_core.projection.gridding import TAPS, Grid
 
 COLUMNS, ROWS, HALF_TURNS, PER_HALF_TURN = 2016, 1800, 130, 300
 FRAMES = 2 * HALF_TURNS

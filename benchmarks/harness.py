@@ -10,15 +10,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from rectv_core import pipeline
+from rectv_core.common.progress import report_nothing
+from rectv_core.common.resources import thread_count
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
+from rectv_core.pipeline import in_process
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.progress import report_nothing
-from rectv_core.scans import Scan, scan_from_arrays
-from rectv_core.simulation import Foam
-from rectv_core.threads import thread_count
+from rectv_core.scans.opening import scan_from_arrays
+from rectv_core.scans.scan import Scan
+from rectv_core.scans.simulation import Foam
 
 K = TypeVar("K")
 
@@ -33,7 +34,7 @@ def planned(foam: Foam, **given: Any) -> tuple[Scan, Plan]:
 
 def solved(scan: Scan, plan: Plan) -> np.ndarray:
     volume = np.empty(plan.problem.shape, np.float32)
-    pipeline.run(select_device("cpu"), scan, plan, volume, report_nothing)
+    in_process.run(select_device("cpu"), scan, plan, volume, report_nothing)
     return volume
 
 

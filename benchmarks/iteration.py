@@ -11,13 +11,13 @@ import finufft
 import numpy as np
 from harness import best_times, run_chosen
 
-from rectv_core.bases import Timeline, basis_weights
+from rectv_core.common.resources import thread_count
 from rectv_core.devices.cpu.device import Cpu
-from rectv_core.projection.gridding import Grid
-from rectv_core.projection.projector import Projector
-from rectv_core.projection.spectra import Geometry
-from rectv_core.solver import Solver
-from rectv_core.threads import thread_count
+from rectv_core.devices.solver import ResidentSolver
+from rectv_core.method.bases import Timeline, basis_weights
+from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.projector import Projector
+from rectv_core.method.projection.spectra import Geometry
 
 HALF_TURNS, PER_HALF_TURN, FRAMES = 8, 300, 16
 
@@ -30,7 +30,9 @@ def our_iteration(columns: int, rows: int, interlaced: bool = False) -> Callable
     weights = basis_weights("linear", Timeline(0, HALF_TURNS, FRAMES), times)
     projector = Projector(device, Geometry(Grid(columns), angles, (columns - 1) / 2), weights)
     measured = rng.standard_normal(projector.spectra_shape(rows), np.float32)
-    solver = Solver(projector, measured, device.zeros(projector.volume_shape(rows)), 0.1, 2.0)
+    solver = ResidentSolver(
+        projector, measured, device.zeros(projector.volume_shape(rows)), 0.1, 2.0
+    )
     return lambda: (solver.step(), solver.objective(), solver.stride())
 
 

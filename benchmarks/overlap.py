@@ -9,7 +9,7 @@ import numpy as np
 from harness import planned, solved
 
 from rectv_core.planning.division import cut
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 
 
 def worst(divided: np.ndarray, whole: np.ndarray) -> str:

@@ -12,8 +12,8 @@ import astra
 import numpy as np
 import svmbir
 
-from rectv_core.bases import Timeline, basis_weights
-from rectv_core.threads import thread_count
+from rectv_core.common.resources import thread_count
+from rectv_core.method.bases import Timeline, basis_weights
 
 ASTRA_FILTERS = "ram-lak", "shepp-logan", "cosine", "hamming", "hann", "parzen"
 

@@ -16,7 +16,7 @@ import numpy as np
 from harness import machine
 from served import Served, served
 
-from rectv_core.results import new_result
+from rectv_core.results.file import new_result
 
 FRAMES, SMALL_ROWS, ROUNDS = 4, 2, 40
 

@@ -11,7 +11,7 @@ from cluster import wait_until
 from harness import machine
 from served import Served, served
 
-from rectv_api.demo import DEMO
+from rectv_api.scans.demo import DEMO
 
 
 def seconds_to_preview(server: Served) -> float:

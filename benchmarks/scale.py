@@ -14,12 +14,12 @@ from tempfile import TemporaryDirectory
 import numpy as np
 from harness import RECTV, best_times, planned, run_chosen
 
+from rectv_core.common.resources import size_in_words
 from rectv_core.parameters import Parameters
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.planner import make_plan
-from rectv_core.resources import size_in_words
 from rectv_core.scans.scan import Reference, Stack
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 
 LIMIT = 200_000_000
 

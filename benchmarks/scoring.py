@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rectv_core.bases import Timeline, basis_weights
-from rectv_core.simulation import Foam
+from rectv_core.method.bases import Timeline, basis_weights
+from rectv_core.scans.simulation import Foam
 
 _INSTANTS = 8  # in each half-turn
 _ROWS = 4  # at most, spread over the volume

@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 from cluster import Cluster, cluster, wait_until
 
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.job import ENDED, LIVE, Job
 

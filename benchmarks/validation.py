@@ -10,7 +10,7 @@ from harness import planned, solved
 from PIL import Image
 from scoring import score, slice_at
 
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 
 FOAM = Foam(columns=256, rows=1)
 INSTANTS = {"Starting to move": 3.25, "At its fastest": 4.0}

@@ -14,7 +14,7 @@ import numpy as np
 from cluster import Cluster, cluster
 from harness import machine
 
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 
 
 def warm_up(site: Cluster, scan: Path) -> None:

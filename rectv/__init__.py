@@ -3,11 +3,11 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 
 if TYPE_CHECKING:
-    from rectv.client import Client
-    from rectv.client_connection import ServiceError
+    from rectv.client.client import Client
+    from rectv.client.connection import ServiceError
     from rectv.library import Result, reconstruct, reconstruct_file
 
 __all__ = ["Client", "RectvError", "Result", "ServiceError", "reconstruct", "reconstruct_file"]
@@ -16,7 +16,7 @@ __all__ = ["Client", "RectvError", "Result", "ServiceError", "reconstruct", "rec
 def __getattr__(name: str) -> Any:
     # On first use, so that the command line and the client start without loading the solver.
     if name in ("Client", "ServiceError"):
-        return getattr(import_module("rectv.client"), name)
+        return getattr(import_module("rectv.client.client"), name)
     if name in __all__:
         return getattr(import_module("rectv.library"), name)
     raise AttributeError(f"module 'rectv' has no attribute {name!r}")

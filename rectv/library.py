@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pydantic import ValidationError
 
-from rectv_core import pipeline
+from rectv_core.common.errors import ParameterError
+from rectv_core.common.progress import report_nothing
 from rectv_core.devices.select import select_device
-from rectv_core.errors import ParameterError
 from rectv_core.parameters import Parameters
+from rectv_core.pipeline import in_process
 from rectv_core.planning.planner import make_plan
-from rectv_core.progress import report_nothing
-from rectv_core.results import Summary, describe, new_array, new_result
-from rectv_core.scans import scan_from_arrays
+from rectv_core.results.file import Summary, describe, new_array, new_result
+from rectv_core.scans.opening import scan_from_arrays
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -74,7 +74,7 @@ def reconstruct(
     plan = make_plan(scan, given, device=device)
     problem = plan.problem
     volume = new_array(problem.shape)
-    summary = pipeline.run(device, scan, plan, volume, report_nothing)
+    summary = in_process.run(device, scan, plan, volume, report_nothing)
     return Result(
         volume=volume, half_turn=problem.frame_times, row=problem.slice_rows, _summary=summary
     )
@@ -84,7 +84,7 @@ def reconstruct_file(
     scan: str | os.PathLike[str], output: str | os.PathLike[str], **parameters: Any
 ) -> None:
     """Reconstruct a scan on disk to a result file; neither needs to fit in memory."""
-    pipeline.reconstruct_file(Path(scan), Path(output), _validate(parameters))
+    in_process.reconstruct_file(Path(scan), Path(output), _validate(parameters))
 
 
 def _validate(parameters: dict[str, Any]) -> Parameters:

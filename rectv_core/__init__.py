@@ -1,1 +1,5 @@
-"""Arrays and files: scans, corrections, the projector, the solver and results. Internal."""
+"""Arrays and files. Internal.
+
+Each package imports only those after it: pipeline, planning, survey, devices, corrections, method,
+scans and results, parameters, common.
+"""

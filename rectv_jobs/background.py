@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from rectv_core.errors import RectvError
-from rectv_jobs.script import TIMEOUT_SECONDS
+from rectv_core.common.errors import RectvError
+from rectv_jobs.store.script import TIMEOUT_SECONDS
 
 log = logging.getLogger(__name__)
 

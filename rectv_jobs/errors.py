@@ -1,6 +1,6 @@
 """Refusals of the job service."""
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 
 
 class UnknownJobError(RectvError):

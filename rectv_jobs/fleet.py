@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from rectv_jobs.job import Described, DeviceKind, Status
-from rectv_jobs.records import Lane
+from rectv_jobs.store.records import Lane
 
 # Counters that only rise, until Redis loses its data.
 TOTALS = (

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import NamedTemporaryFile
 
-from rectv_core.errors import RectvError
-from rectv_jobs.durable import write_once
+from rectv_core.common.errors import RectvError
+from rectv_jobs.store.durable import write_once
 
 _RESERVE_BYTES = 500_000
 

@@ -11,8 +11,8 @@ from kombu.exceptions import KombuError
 from redis import RedisError
 
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.records import Lane
-from rectv_jobs.script import TIMEOUT_SECONDS
+from rectv_jobs.store.records import Lane
+from rectv_jobs.store.script import TIMEOUT_SECONDS
 
 WORK_TASK = "rectv.work"
 

@@ -10,21 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
-from rectv_core.errors import RectvError
-from rectv_jobs.arrivals import Arrivals
+from rectv_core.common.errors import RectvError
+from rectv_jobs.awaited.arrivals import Arrivals
 from rectv_jobs.background import repeating
-from rectv_jobs.callbacks import Courier
+from rectv_jobs.callbacks.delivery import Courier
 from rectv_jobs.errors import BrokerError, ConflictError, QueueFullError, UnknownJobError
 from rectv_jobs.fleet import Fleet, Statistics
 from rectv_jobs.home import Home
 from rectv_jobs.job import Delivery, Job, JobPage, Status
-from rectv_jobs.ledger import Ledger
 from rectv_jobs.queue import Queues
-from rectv_jobs.records import Record
-from rectv_jobs.schedule import Schedule
-from rectv_jobs.script import Script
 from rectv_jobs.settings import Settings
-from rectv_jobs.store import JobStore, Reservation
+from rectv_jobs.store.jobs import JobStore, Reservation
+from rectv_jobs.store.ledger import Ledger
+from rectv_jobs.store.records import Record
+from rectv_jobs.store.schedule import Schedule
+from rectv_jobs.store.script import Script
 from rectv_jobs.submission import Submission
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ from pydantic import Field, SecretStr, ValidationError, field_validator
 from pydantic_settings import BaseSettings, NoDecode, SettingsConfigDict
 from redis.connection import parse_url
 
-from rectv_core.errors import RectvError
-from rectv_jobs.callback_hosts import host_and_port
+from rectv_core.common.errors import RectvError
+from rectv_jobs.callbacks.hosts import host_and_port
 from rectv_jobs.home import Home
 from rectv_jobs.validation import Fault, describe
 

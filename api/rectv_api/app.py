@@ -10,10 +10,10 @@ from fastapi import Depends, FastAPI
 from fastapi.middleware import Middleware
 from fastapi.security import HTTPBearer
 
-from rectv_api.access import RequireUser
+from rectv_api.access.gate import RequireUser
 from rectv_api.context import Context
-from rectv_api.envelope import BodyLimit, PathPrefix, SafeHeaders
-from rectv_api.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
+from rectv_api.http.middleware import BodyLimit, PathPrefix, SafeHeaders
+from rectv_api.http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
 from rectv_api.routes import jobs, page, progress, results, scans, service, session, uploads
 from rectv_api.settings import ApiSettings
 from rectv_jobs.service import JobService

@@ -2,13 +2,13 @@
 
 from threading import Event
 
-from rectv_api.lanes import Lane
-from rectv_api.quotas import Quotas
-from rectv_api.readers import Readers
+from rectv_api.access.users import User, Users
+from rectv_api.scans.readers import Readers
+from rectv_api.scans.sources import Sources, hide_home
 from rectv_api.settings import ApiSettings
-from rectv_api.sources import Sources, hide_home
-from rectv_api.uploads import Uploads
-from rectv_api.users import User, Users
+from rectv_api.thread_pools import ThreadPool
+from rectv_api.uploads.quotas import Quotas
+from rectv_api.uploads.store import Uploads
 from rectv_jobs.errors import UnknownJobError
 from rectv_jobs.job import Job
 from rectv_jobs.service import JobService
@@ -28,11 +28,11 @@ class Context:
 
         # Routes that are plain functions have FastAPI's threads, which polling alone can fill
         # when the broker is frozen.
-        self.identifying = Lane(8)
-        self.submitting = Lane(64)
-        self.filing = Lane(8)  # folders and uploads, on what may be a slow network disk
-        self.imaging = Lane(4)  # h5py has one lock, so more would only queue there
-        self.exporting = Lane(2)
+        self.identifying = ThreadPool(8)
+        self.submitting = ThreadPool(64)
+        self.filing = ThreadPool(8)  # folders and uploads, on what may be a slow network disk
+        self.imaging = ThreadPool(4)  # h5py has one lock, so more would only queue there
+        self.exporting = ThreadPool(2)
 
     def job(self, job_id: str, user: User) -> Job:
         """Another user's job is refused exactly as one that does not exist."""

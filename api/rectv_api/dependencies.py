@@ -4,8 +4,8 @@ from typing import Annotated
 
 from fastapi import Depends, Header, Request
 
+from rectv_api.access.users import User
 from rectv_api.context import Context
-from rectv_api.users import User
 from rectv_jobs.job import Job
 
 

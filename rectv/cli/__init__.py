@@ -6,8 +6,18 @@ from typing import Annotated
 
 import typer
 
-from rectv.cli import doctor, export, inspect, reconstruct, service, simulate, submit, sweep, token
-from rectv_core.errors import RectvError
+from rectv.cli.commands import (
+    doctor,
+    export,
+    inspect,
+    reconstruct,
+    service,
+    simulate,
+    submit,
+    sweep,
+    token,
+)
+from rectv_core.common.errors import RectvError
 
 app = typer.Typer(
     add_completion=False,

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 
 
 def protect_scans(scan: Path, output: Path) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import typer
 from pydantic import ValidationError
 
-from rectv_core.errors import ParameterError, RectvError
+from rectv_core.common.errors import ParameterError, RectvError
 from rectv_core.parameters import Parameters
 from rectv_jobs.validation import Fault, describe
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 from rich import progress as bars
 from rich.console import Console
 
-from rectv_core.progress import Reporter
+from rectv_core.common.progress import Reporter
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Self
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 
 log = logging.getLogger(__name__)
 

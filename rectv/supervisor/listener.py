@@ -10,7 +10,7 @@ from ipaddress import ip_address
 from urllib.parse import urlencode
 
 from rectv_api.settings import ApiSettings
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from rectv_jobs.validation import printable
 
 

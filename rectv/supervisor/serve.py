@@ -15,9 +15,9 @@ from pydantic import SecretStr
 from rectv.supervisor.broker import embedded_broker, socket_folder
 from rectv.supervisor.children import Children, Role
 from rectv.supervisor.listener import answers, greeting, listen
-from rectv_api.demo import submit_demo
+from rectv_api.scans.demo import submit_demo
 from rectv_api.settings import ApiSettings
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from rectv_jobs.home import Home
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.service import JobService

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.corrections.flat_field import BAND_PIXELS
 from rectv_core.scans.scan import Scan, Stack
 

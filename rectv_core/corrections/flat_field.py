@@ -6,7 +6,7 @@ from itertools import groupby
 
 import numpy as np
 
-from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections.memo import remembered
 from rectv_core.corrections.pixels import blank_rows, dropouts
 from rectv_core.corrections.robust import inliers, running_median

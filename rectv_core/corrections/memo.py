@@ -1,14 +1,14 @@
 """What was learnt about detector rows, kept with the open scan.
 
 Planning a job looks at the same few rows several times, and each look would otherwise read all the
-flats and darks, and survey the scan, again.
+flats and darks, and sample the scan, again.
 """
 
 from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.scans.scan import Scan
 
 MOST_ROWS = 48  # for each key
@@ -19,8 +19,7 @@ def remembered(scan: Scan, key: Hashable, rows: slice, learn: Callable[[slice], 
     wanted = range(rows.start, rows.stop)
     if len(wanted) > MOST_ROWS:
         return learn(rows)
-    # Stored as `cached_property` would, so that an altered copy of the scan starts afresh.
-    known: dict[int, Floats] = vars(scan).setdefault("_memo", {}).setdefault(key, {})
+    known: dict[int, Floats] = scan.memo.setdefault(key, {})
     if len(known.keys() | wanted) > MOST_ROWS:
         known.clear()
     if missing := [row for row in wanted if row not in known]:

@@ -8,9 +8,9 @@ import math
 import numpy as np
 from scipy import fft
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import ParameterError
 from rectv_core.corrections.flat_field import LEAST_TRANSMISSION
-from rectv_core.errors import ParameterError
 from rectv_core.parameters.corrections import Paganin
 
 _HC_KEV_UM = 1.239841984e-3

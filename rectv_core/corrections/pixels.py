@@ -5,7 +5,7 @@ Bad values are few, so they are handled as ascending indices into the flattened 
 
 import numpy as np
 
-from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections.robust import MAD_TO_SIGMA, median
 
 ROW_REACH = 2  # no value depends on rows further away than this, or on views beyond the next

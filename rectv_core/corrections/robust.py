@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 
 MAD_TO_SIGMA = 1.4826
 

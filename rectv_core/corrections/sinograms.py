@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from rectv_core.arrays import Floats, Indices
+from rectv_core.common.arrays import Floats, Indices
 from rectv_core.corrections import paganin, pixels
 from rectv_core.corrections.flat_field import BAND_PIXELS, FRAMES_AT_ONCE, FlatField
 from rectv_core.corrections.memo import MOST_ROWS, remembered
+from rectv_core.corrections.pixel_statistics import pixel_statistics
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.stripes import find_stripes
-from rectv_core.corrections.survey import survey
 from rectv_core.parameters.corrections import CorrectionParameters, Stripes
 from rectv_core.scans.scan import Scan
 
@@ -132,7 +132,7 @@ class _Band:
 
 def _calibrate(scan: Scan, stripes: Stripes, center: float | None, rows: slice) -> Floats:
     """Three images: what to subtract from each pixel, its typical value, and its noise."""
-    if (found := survey(scan, rows)) is None:
+    if (found := pixel_statistics(scan, rows)) is None:
         # Where the noise is unknown, nothing counts as a zinger.
         blank = np.zeros((rows.stop - rows.start, scan.projections.shape[2]), np.float32)
         return np.stack([blank, blank, blank + np.inf])

@@ -13,9 +13,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from rectv_core.arrays import Array, Floats
+from rectv_core.common.arrays import Array, Floats
+from rectv_core.corrections.pixel_statistics import PixelStatistics
 from rectv_core.corrections.robust import MAD_TO_SIGMA, median
-from rectv_core.corrections.survey import Survey
 from rectv_core.corrections.symmetry import mirrored, one_sided
 from rectv_core.parameters.corrections import Stripes
 
@@ -35,18 +35,20 @@ _AUTO = _Strength(contrast=6, grain=1, length=2.5)
 _STRONG = _Strength(contrast=4.5, grain=3, length=5)
 
 
-def find_stripes(survey: Survey, mode: Stripes, center: float | None) -> tuple[Floats, Array]:
+def find_stripes(
+    statistics: PixelStatistics, mode: Stripes, center: float | None
+) -> tuple[Floats, Array]:
     """The offset (row, column) to subtract, and the pixels too far off for that to mend them."""
     strength = _STRONG if mode == "strong" else _AUTO
-    offsets = np.zeros_like(survey.noise)
+    offsets = np.zeros_like(statistics.noise)
     faulty = np.zeros(offsets.shape, bool)
     for row in range(len(offsets)):
-        sectors = survey.profiles[:, row].astype(float)
+        sectors = statistics.profiles[:, row].astype(float)
         clear = _all_lone(sectors, center, strength.contrast)
         faulty[row] = np.abs(clear) > _FAULTY
         if mode == "off":
             continue
-        if survey.opposed and center is not None:
+        if statistics.opposed and center is not None:
             uneven = one_sided(sectors - clear, center)
             clear += uneven
             if uneven.any():  # they may have hidden others

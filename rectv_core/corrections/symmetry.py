@@ -7,7 +7,7 @@ not symmetric stands out far more clearly than it does against the sample.
 import numpy as np
 from scipy import ndimage
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.corrections.robust import MAD_TO_SIGMA, running_median
 
 _BASELINE = 81  # columns; a difference that is half as wide belongs to the beam

@@ -1,14 +1,15 @@
 """From the `device` parameter to a device."""
 
-from rectv_core.devices.base import Device
-from rectv_core.devices.cpu.device import Cpu
+from rectv_core.common.errors import ParameterError
 from rectv_core.devices.cuda.discovery import take_census
-from rectv_core.errors import ParameterError
+from rectv_core.method.device import Device
 from rectv_core.parameters.solver import DeviceName
 
 
 def select_device(name: DeviceName) -> Device:
     """`cuda` is the first visible GPU, which the others help with a slab that it cannot hold."""
+    from rectv_core.devices.cpu.device import Cpu  # so that bad input need not wait for Numba
+
     if name == "cpu":
         return Cpu()
     census = take_census()

@@ -4,10 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import ByteSize, Field
 
+from rectv_core.common.choices import Basis, Filter
 from rectv_core.parameters.base import NUMERIC, Model, Span
 
-Basis = Literal["linear", "fourier", "cosine", "step"]
-Filter = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann", "parzen"]
 DeviceName = Literal["auto", "cpu", "cuda"]
 
 Count = Annotated[int, Field(ge=1, le=100_000), NUMERIC]

@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from rectv_core.method.projection.gridding import LANES
 from rectv_core.planning.plan import Piece, Problem
-from rectv_core.projection.gridding import LANES
 
 # The least overlaps that keep a part well within 1% of the undivided solution, even at a low dose;
 # benchmarks/overlap.py measures them.

@@ -2,16 +2,17 @@
 
 import numpy as np
 
-from rectv_core.arrays import Indices
-from rectv_core.bases import LOCAL_BASES
-from rectv_core.corrections import working_bytes
-from rectv_core.devices.base import Accelerator, Device
-from rectv_core.errors import ParameterError
+from rectv_core.common.arrays import Indices
+from rectv_core.common.errors import ParameterError
+from rectv_core.common.resources import free_memory, size_in_words
+from rectv_core.corrections.sinograms import working_bytes
+from rectv_core.devices.accelerator import Accelerator
+from rectv_core.method.bases import LOCAL_BASES
+from rectv_core.method.device import Device
+from rectv_core.method.projection.folding import fold
 from rectv_core.parameters import Parameters
 from rectv_core.planning.division import Division, Workload, divide
 from rectv_core.planning.plan import Problem
-from rectv_core.projection.folding import fold
-from rectv_core.resources import free_memory, size_in_words
 from rectv_core.scans.scan import Scan
 
 _SHARE_OF_FREE_MEMORY = 0.8

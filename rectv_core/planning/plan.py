@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
-from rectv_core.arrays import Floats, Indices
-from rectv_core.bases import Timeline
-from rectv_core.edges import Air
-from rectv_core.motion import MotionTimeline
+from rectv_core.common.arrays import Floats, Indices
+from rectv_core.corrections.extension import Air
+from rectv_core.method.bases import Timeline
+from rectv_core.method.projection.gridding import Grid
 from rectv_core.parameters import Parameters
-from rectv_core.projection.gridding import Grid
-from rectv_core.regularisation import Signal
+from rectv_core.survey.motion import MotionTimeline
+from rectv_core.survey.weights import Signal
 
 StoredRange = Annotated[
     range,

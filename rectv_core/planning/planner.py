@@ -2,19 +2,21 @@
 
 import math
 
-from rectv_core.arrays import Indices
-from rectv_core.bases import Timeline
-from rectv_core.center import find_center
-from rectv_core.devices.base import Device
-from rectv_core.errors import ParameterError
+from rectv_core.common.arrays import Indices
+from rectv_core.common.errors import ParameterError
+from rectv_core.corrections.beam import lit_rows
+from rectv_core.method.bases import Timeline
+from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
+from rectv_core.parameters.solver import SolverParameters
 from rectv_core.planning.division import Division
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.plan import Plan, Problem
-from rectv_core.planning.sampling import binned_column, examine
 from rectv_core.planning.selection import select_half_turns, select_rows, time_span
-from rectv_core.regularisation import Signal, choose_time_weight, choose_tv_weight
 from rectv_core.scans.scan import Scan
+from rectv_core.survey.center.finder import find_center
+from rectv_core.survey.sampling import binned_column, survey_scan
+from rectv_core.survey.weights import Signal, choose_time_weight, choose_tv_weight
 
 
 def make_plan(
@@ -25,17 +27,21 @@ def make_plan(
     A part may count on `memory_share` of what is free, when others run beside it. The parts
     suit `device`, if that is known, but any other can solve them too.
     """
-    rows, half_turns = select_rows(scan, parameters), select_half_turns(scan, parameters)
+    rows = select_rows(scan, parameters.rows, parameters.binning)
+    half_turns = select_half_turns(scan, parameters.half_turns)
     views, binning = scan.views(*half_turns), parameters.binning
     start, stop = time_span(scan, views)
     basis_size, frames = _sizes(parameters, stop - start, len(views))
     timeline = Timeline(start, stop, basis_size if parameters.method == "tv" else frames)
-    center, doubts = _center(scan, parameters, views, rows)
-    found = examine(scan, parameters, views, rows, center)
+    lit = lit_rows(scan, rows)
+    center, doubts = _center(scan, parameters, views, lit)
+    weights_open = parameters.tv_weight is None or parameters.time_weight is None
+    found = survey_scan(scan, parameters, views, lit, center, with_motion=weights_open)
     margin = (
         found.edges.margin if parameters.margin is None else math.ceil(parameters.margin / binning)
     )
-    tv_weight, time_weight = _weights(parameters, found.signal, len(views), timeline, rows)
+    slices = len(rows) // binning
+    tv_weight, time_weight = _weights(parameters, found.signal, len(views), timeline, slices)
     problem = Problem(
         rows=rows,
         binning=binning,
@@ -69,12 +75,12 @@ def make_plan(
         memory=division.memory,
         signal=found.signal,
         motion=found.motion,
-        lit_rows=found.lit_rows,
+        lit_rows=lit,
         warnings=(*scan.warnings, *doubts, *found.edges.warnings, *_cautions(problem, division)),
     )
 
 
-def _sizes(parameters: Parameters, half_turns: float, views: int) -> tuple[int, int]:
+def _sizes(parameters: SolverParameters, half_turns: float, views: int) -> tuple[int, int]:
     """`basis_size` and `frames`."""
     for field in ("basis_size", "frames"):
         if (count := getattr(parameters, field)) and count > views:
@@ -96,14 +102,13 @@ def _center(
 
 
 def _weights(
-    parameters: Parameters, signal: Signal, views: int, timeline: Timeline, rows: range
+    parameters: SolverParameters, signal: Signal, views: int, timeline: Timeline, slices: int
 ) -> tuple[float, float]:
     """λ1 and λ2: those given, or else those that suit the signal."""
     tv_weight, time_weight = parameters.tv_weight, parameters.time_weight
     if time_weight is None:
         time_weight = choose_time_weight(signal)
     if tv_weight is None:
-        slices = len(rows) // parameters.binning
         tv_weight = choose_tv_weight(signal, time_weight, views, timeline, slices)
     return tv_weight, time_weight
 

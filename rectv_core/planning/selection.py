@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from rectv_core.arrays import Indices
-from rectv_core.bases import Timeline
-from rectv_core.errors import ParameterError, ScanError
-from rectv_core.parameters import Parameters
+from rectv_core.common.arrays import Indices
+from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.method.bases import Timeline
+from rectv_core.parameters.base import Span
 from rectv_core.scans.scan import Scan
 
 _FEWEST_COLUMNS = 8
 _FEWEST_VIEWS = 4
 
 
-def select_rows(scan: Scan, parameters: Parameters) -> range:
+def select_rows(scan: Scan, wanted: Span | None, binning: int) -> range:
     """The unbinned rows, less any that do not fill a last bin."""
     _, height, columns = scan.projections.shape
-    start, stop = parameters.rows or (0, height)
+    start, stop = wanted or (0, height)
     if stop > height:
         raise ParameterError("rows", f"the scan's rows are [0, {height}). Choose among those.")
     if columns < _FEWEST_COLUMNS:
@@ -23,16 +23,16 @@ def select_rows(scan: Scan, parameters: Parameters) -> range:
             f"The scan is {columns} columns wide, and needs at least {_FEWEST_COLUMNS}. "
             "Check the order of its axes."
         )
-    if columns // parameters.binning < _FEWEST_COLUMNS:
+    if columns // binning < _FEWEST_COLUMNS:
         raise ParameterError(
             "binning", f"it leaves fewer than {_FEWEST_COLUMNS} of {columns} columns. Bin less."
         )
     rows = range(start, stop)
-    return rows[: len(rows) - len(rows) % parameters.binning] or rows
+    return rows[: len(rows) - len(rows) % binning] or rows
 
 
-def select_half_turns(scan: Scan, parameters: Parameters) -> tuple[int, int]:
-    start, stop = parameters.half_turns or (0, scan.half_turns)
+def select_half_turns(scan: Scan, wanted: Span | None) -> tuple[int, int]:
+    start, stop = wanted or (0, scan.half_turns)
     if stop > scan.half_turns:
         raise ParameterError(
             "half_turns",

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rectv_core.arrays import Array, Floats, Indices
-from rectv_core.errors import ParameterError, ScanError
+from rectv_core.common.arrays import Array, Floats, Indices
+from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters
-from rectv_core.scans.angles import settle_angles
+from rectv_core.scans.angles.settling import settle_angles
 from rectv_core.scans.recording import Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference, Scan
 from rectv_core.scans.stacks import STANDARD_AXES, Sliceable, images_like, select, stack_of, uniform

@@ -5,7 +5,7 @@ from itertools import combinations, product, starmap
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.scans.scan import Stack
 from rectv_core.scans.stacks import middle_rows
 

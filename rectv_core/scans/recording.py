@@ -5,8 +5,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from rectv_core.arrays import Array, Floats, Indices
-from rectv_core.errors import ScanError
+from rectv_core.common.arrays import Array, Floats, Indices
+from rectv_core.common.errors import ScanError
 from rectv_core.parameters.source import AngleUnit, Axes, SourceParameters
 from rectv_core.scans.scan import Reference, Stack
 from rectv_core.scans.stacks import STANDARD_AXES, Grain, mismatch, runs, select

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
-from rectv_core.errors import OutsideRootsError, ScanError
+from rectv_core.common.errors import OutsideRootsError, ScanError
 
 Roots = Sequence[Path] | None
 

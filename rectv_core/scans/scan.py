@@ -1,13 +1,14 @@
 """A scan, whatever it was saved as."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from rectv_core.arrays import Array, Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.parameters.source import Values
 
 
@@ -24,6 +25,16 @@ class Stack(Protocol):
 
     def read(self, images: Indices, rows: slice) -> Array:
         """A new array (image, row, column) of the ascending `images` and consecutive `rows`."""
+
+
+class _Interruptible:
+    def __init__(self, stack: Stack, check: Callable[[], None]) -> None:
+        self.shape, self.dtype = stack.shape, stack.dtype
+        self._stack, self._check = stack, check
+
+    def read(self, images: Indices, rows: slice) -> Array:
+        self._check()
+        return self._stack.read(images, rows)
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,8 @@ class Scan:
     warnings: tuple[str, ...] = ()
     # The parameters that the reader settled. Passed back in, they read the scan the same way.
     settled: dict[str, Any] = field(default_factory=dict)
+    # What has been learnt of its rows. An altered copy starts afresh.
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
     def step(self) -> float:
@@ -60,6 +73,12 @@ class Scan:
     def half_turns(self) -> int:
         """How many half-turns were begun. A closing view at 180° does not begin another."""
         return max(1, math.ceil(self.times[-1] - self.step / 2))
+
+    def interruptible(self, check: Callable[[], None]) -> "Scan":
+        """The same scan and memo, but `check` may raise before each read of the projections."""
+        copy = replace(self, projections=_Interruptible(self.projections, check))
+        object.__setattr__(copy, "memo", self.memo)
+        return copy
 
     def views(self, start: int, stop: int) -> Indices:
         """The projections of half-turns `[start, stop)`."""

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rectv_core.errors import ScanError
+from rectv_core.common.errors import ScanError
 from rectv_core.scans.recording import KEYS, Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference
 from rectv_core.scans.stacks import join, sample

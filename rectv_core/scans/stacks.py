@@ -8,8 +8,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from rectv_core.arrays import Array, Indices
-from rectv_core.errors import ScanError
+from rectv_core.common.arrays import Array, Indices
+from rectv_core.common.errors import ScanError
 from rectv_core.parameters.source import MAX_IMAGES, Axes
 from rectv_core.scans.scan import Stack
 

@@ -16,7 +16,7 @@ from typing import IO
 
 import numpy as np
 
-from rectv_core.arrays import Array, Indices
+from rectv_core.common.arrays import Array, Indices
 from rectv_core.scans.scan import Reference, Scan, Stack
 from rectv_core.scans.stacks import Grain, allocate, runs
 

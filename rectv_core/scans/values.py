@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from rectv_core.arrays import Array, Floats
-from rectv_core.errors import ParameterError, ScanError
+from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.recording import KEYS, Recording, Role
 from rectv_core.scans.scan import Reference, Stack

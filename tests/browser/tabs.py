@@ -4,7 +4,7 @@ from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 from playwright.sync_api import expect
 
-from rectv_core.simulation import Foam
+from rectv_core.scans.simulation import Foam
 from service.harness import Caller, invoke
 
 SCENE = Foam(columns=48, rows=4, half_turns=4, per_half_turn=48, center_offset=1.5)

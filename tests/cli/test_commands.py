@@ -8,7 +8,7 @@ import sys
 import h5py
 import pytest
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from service.harness import eventually, invoke, rectv, refusal, started
 
 SMALL = ["--columns=32", "--rows=3", "--half-turns=2", "--per-half-turn=24"]

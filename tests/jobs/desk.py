@@ -6,8 +6,8 @@ import h5py
 
 from rectv_jobs.fleet import Worker
 from rectv_jobs.job import Result
-from rectv_jobs.schedule import Report
 from rectv_jobs.service import JobService
+from rectv_jobs.store.schedule import Report
 from rectv_jobs.submission import Submission
 from rectv_worker.slot import Slot
 

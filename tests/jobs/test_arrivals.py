@@ -6,9 +6,9 @@ import time
 import h5py
 import pytest
 
-from rectv_core.simulation import Foam
-from rectv_jobs.arrivals import Arrivals
-from rectv_jobs.stamps import stamp_of
+from rectv_core.scans.simulation import Foam
+from rectv_jobs.awaited.arrivals import Arrivals
+from rectv_jobs.awaited.stamps import stamp_of
 
 SETTLE_SECONDS = 0.05
 

@@ -11,9 +11,9 @@ from pathlib import Path
 
 import pytest
 
-from rectv_core.errors import ParameterError, RectvError
-from rectv_jobs import callbacks
-from rectv_jobs.callback_hosts import check_callback_url
+from rectv_core.common.errors import ParameterError, RectvError
+from rectv_jobs.callbacks import delivery as callbacks
+from rectv_jobs.callbacks.hosts import check_callback_url
 from rectv_jobs.settings import Settings
 from service.harness import eventually
 

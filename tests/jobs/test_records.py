@@ -9,11 +9,11 @@ import pytest
 from redis import Redis
 
 from jobs.desk import RESULT
-from rectv_jobs import ledger
 from rectv_jobs.errors import BrokerError, HomeError, UnknownJobError
-from rectv_jobs.records import Records
-from rectv_jobs.schedule import Report
-from rectv_jobs.store import JobStore
+from rectv_jobs.store import ledger
+from rectv_jobs.store.jobs import JobStore
+from rectv_jobs.store.records import Records
+from rectv_jobs.store.schedule import Report
 
 
 def raising(error):

@@ -4,7 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 from jobs.desk import CPU, GPU, RESULT
-from rectv_jobs.schedule import Report
+from rectv_jobs.store.schedule import Report
 
 CUDA = {"device": "cuda"}
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from jobs.desk import CPU, QUICK, volume_of
+from rectv_core.devices.solver import ResidentSolver
 from rectv_core.parameters import Parameters
-from rectv_core.pipeline import reconstruct_file
-from rectv_core.previews import Preview
-from rectv_core.solver import Solver
+from rectv_core.pipeline.in_process import reconstruct_file
+from rectv_core.results.previews import Preview
 from rectv_worker import steps
 from rectv_worker.slot import Slot
 
@@ -33,8 +33,8 @@ def iterations(monkeypatch):
         step.at.pop(step.count, lambda: None)()
         real(solver)
 
-    real, step.count, step.at = Solver.step, 0, {}
-    monkeypatch.setattr(Solver, "step", step)
+    real, step.count, step.at = ResidentSolver.step, 0, {}
+    monkeypatch.setattr(ResidentSolver, "step", step)
     return step
 
 
@@ -91,7 +91,7 @@ def die():
 def test_parts_and_checkpoints_outlive_a_worker_and_redis_together(
     new_desk, iterations, undisturbed, redis, monkeypatch
 ):
-    monkeypatch.setattr("rectv_worker.worksite._WORK_FOR_EACH_SAVE", 0)
+    monkeypatch.setattr("rectv_worker.stored_plan._WORK_FOR_EACH_SAVE", 0)
     desk = new_desk(checkpoint_seconds=1e-9)
     job_id, iterations.at[7] = desk.post("tall.h5"), die
     with pytest.raises(Death):

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from service.harness import invoke, problem
 
 BY_COOKIE = {"X-Requested-With": "rectv"}

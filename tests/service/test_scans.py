@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from rectv_api.readers import Readers
-from rectv_api.sources import Source
-from rectv_core.errors import ScanError
+from rectv_api.scans.readers import Readers
+from rectv_api.scans.sources import Source
+from rectv_core.common.errors import ScanError
 from rectv_core.parameters import Parameters
 from service.faulty import crash, hang, process_id
 from service.harness import eventually, problem

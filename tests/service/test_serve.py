@@ -7,7 +7,7 @@ import stat
 import pytest
 from redis import Redis
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from service.harness import (
     ENDLESS,
     alive,

@@ -10,13 +10,13 @@ from typing import Any
 from celery import Celery, signals
 from celery.exceptions import SecurityWarning
 
-from rectv_core.threads import thread_count
+from rectv_core.common.resources import thread_count
 from rectv_jobs.fleet import Worker
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.queue import celery_app
-from rectv_jobs.records import LANES
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
+from rectv_jobs.store.records import LANES
 from rectv_worker.hardware import Hardware, examine_hardware
 from rectv_worker.presence import Presence
 

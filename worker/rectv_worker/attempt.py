@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from rectv_core.parameters import Parameters
-from rectv_core.previews import Preview
-from rectv_jobs.durable import sync_folder
-from rectv_jobs.schedule import Claim
+from rectv_core.results.previews import Preview
 from rectv_jobs.service import JobService
+from rectv_jobs.store.durable import sync_folder
+from rectv_jobs.store.schedule import Claim
 from rectv_worker.lease import Lease, StaleClaimError, insist
 
 T = TypeVar("T")

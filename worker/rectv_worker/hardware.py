@@ -31,7 +31,7 @@ def examine_hardware() -> Hardware:
 
 
 def self_test() -> str | None:
-    from rectv_core.doctor import check_devices
+    from rectv_core.devices.self_test import check_devices
 
     faults = [f"{v.device} failed its self-test: {v.problem}" for v in check_devices() if v.problem]
     return " ".join(faults) or None

@@ -4,7 +4,7 @@ import socket
 import sys
 from contextlib import closing
 
-from rectv_core.errors import RectvError
+from rectv_core.common.errors import RectvError
 from rectv_jobs.service import JobService
 from rectv_jobs.settings import Settings
 

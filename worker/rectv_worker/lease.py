@@ -7,9 +7,9 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
-from rectv_core.progress import Pause, Progress
+from rectv_core.common.progress import Pause, Progress
 from rectv_jobs.errors import BrokerError
-from rectv_jobs.schedule import Claim, Hold, Report, Schedule
+from rectv_jobs.store.schedule import Claim, Hold, Report, Schedule
 
 T = TypeVar("T")
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import psutil
 
-from rectv_core.resources import free_memory
+from rectv_core.common.resources import free_memory
 from rectv_jobs.background import repeating
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker

@@ -1,17 +1,18 @@
 """Opening a job's scan for a step, and making sure that it is the scan that was planned for."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.arrays import Array, Indices
-from rectv_core.errors import ScanError
-from rectv_core.scans import Scan, Stack, open_scan
+from rectv_core.common.arrays import Indices
+from rectv_core.common.errors import ScanError
+from rectv_core.scans.opening import open_scan
 from rectv_core.scans.roots import locate
-from rectv_jobs.stamps import Stamp, stamp_of
+from rectv_core.scans.scan import Scan
+from rectv_jobs.awaited.stamps import Stamp, stamp_of
 from rectv_worker.attempt import Attempt
 
 _SAMPLE_IMAGES = 8
@@ -38,7 +39,7 @@ def opened(attempt: Attempt) -> Iterator[Scan]:
     """The job's scan. Every read of it is a chance to stop."""
     record = attempt.claim.record
     with open_scan(record.scan, attempt.parameters, record.roots) as scan:
-        yield replace(scan, projections=_Watched(scan.projections, attempt.lease.check))
+        yield scan.interruptible(attempt.lease.check)
 
 
 def current_stamp(attempt: Attempt) -> Stamp | None:
@@ -62,13 +63,3 @@ def content_of(scan: Scan) -> str:
 
 def _spread(total: int, most: int) -> Indices:
     return np.unique(np.linspace(0, total - 1, most).astype(int))
-
-
-class _Watched:
-    def __init__(self, stack: Stack, check: Callable[[], None]) -> None:
-        self.shape, self.dtype = stack.shape, stack.dtype
-        self._stack, self._check = stack, check
-
-    def read(self, images: Indices, rows: slice) -> Array:
-        self._check()
-        return self._stack.read(images, rows)

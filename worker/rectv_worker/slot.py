@@ -9,12 +9,12 @@ import time
 from contextlib import suppress
 from functools import partial
 
-from rectv_core.errors import OutsideRootsError, RectvError, ScanError
-from rectv_core.progress import Pause
+from rectv_core.common.errors import OutsideRootsError, RectvError, ScanError
+from rectv_core.common.progress import Pause
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker
-from rectv_jobs.schedule import Claim
 from rectv_jobs.service import JobService
+from rectv_jobs.store.schedule import Claim
 from rectv_worker.attempt import Attempt
 from rectv_worker.lease import StaleClaimError, insist
 

@@ -9,22 +9,23 @@ from typing import Literal
 import h5py
 import numpy as np
 
-from rectv_core.devices.base import Device
+from rectv_core.common.errors import RectvError
+from rectv_core.common.progress import Progress
+from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.devices.select import select_device
-from rectv_core.errors import RectvError
+from rectv_core.method.device import Device
 from rectv_core.parameters.sweep import Sweep
-from rectv_core.piecework import assemble, preview_by_fbp, solve_to_file
+from rectv_core.pipeline.part_files import assemble, solve_to_file
+from rectv_core.pipeline.previews import preview_by_fbp
+from rectv_core.pipeline.sweep import run_sweep
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.previews import Preview, shrunk, some_frames
-from rectv_core.progress import Progress
-from rectv_core.resources import free_memory, size_in_words
-from rectv_core.results import Summary, require_disk
-from rectv_core.sweep import run_sweep
+from rectv_core.results.file import Summary, require_disk
+from rectv_core.results.previews import Preview, shrunk, some_frames
 from rectv_jobs.job import Result
 from rectv_worker.attempt import Attempt
 from rectv_worker.scan_watch import Identity, content_of, current_stamp, opened
-from rectv_worker.worksite import ThriftyCheckpoint, Worksite
+from rectv_worker.stored_plan import StoredPlan, ThriftyCheckpoint
 
 _TOUCHED = (
     "The scan's file was modified while the job ran, though no change was seen in the projections "
@@ -39,28 +40,28 @@ def run_step(attempt: Attempt) -> None:
     elif claim.plan is None:
         _plan(attempt)
     else:
-        site = Worksite.load(attempt.job_folder.work / claim.plan)
-        if claim.step <= len(site.plan.parts):
-            _solve(attempt, site, site.part_at(claim.step))
+        stored = StoredPlan.load(attempt.job_folder.work / claim.plan)
+        if claim.step <= len(stored.plan.parts):
+            _solve(attempt, stored, stored.part_at(claim.step))
         else:
-            _assemble(attempt, site)
+            _assemble(attempt, stored)
 
 
 def _plan(attempt: Attempt) -> None:
     stamp = current_stamp(attempt)
     with opened(attempt) as scan:
         device, content = _begin(attempt, "preparing"), content_of(scan)
-        if (site := Worksite.find(attempt, content)) is None:
+        if (stored := StoredPlan.find(attempt, content)) is None:
             plan = make_plan(scan, attempt.parameters, _memory_share(attempt), device)
             _require_room(attempt, plan)
-            site = Worksite.create(attempt, plan, Identity(content, stamp))
-        attempt.show(preview_by_fbp(device, scan, site.plan))
-    plan, schedule = site.plan, attempt.service.schedule
-    facts = site.folder.name, len(plan.parts), _bytes(plan), plan.warnings
+            stored = StoredPlan.create(attempt, plan, Identity(content, stamp))
+        attempt.show(preview_by_fbp(device, scan, stored.plan))
+    plan, schedule = stored.plan, attempt.service.schedule
+    facts = stored.folder.name, len(plan.parts), _bytes(plan), plan.warnings
     attempt.tell(lambda: schedule.planned(attempt.claim, *facts))
 
 
-def _solve(attempt: Attempt, site: Worksite, number: int) -> None:
+def _solve(attempt: Attempt, stored: StoredPlan, number: int) -> None:
     device, lease = _begin(attempt, "reading"), attempt.lease
 
     def report(progress: Progress) -> None:
@@ -71,35 +72,35 @@ def _solve(attempt: Attempt, site: Worksite, number: int) -> None:
         if lease.leading:
             attempt.show(preview)
 
-    checkpoint = ThriftyCheckpoint(attempt, site.checkpoint_file(number), site.plan.memory)
-    if not site.part_file(number).exists():
+    checkpoint = ThriftyCheckpoint(attempt, stored.checkpoint_file(number), stored.plan.memory)
+    if not stored.part_file(number).exists():
         draft = attempt.scratch / "part.h5"
         with opened(attempt) as scan:
-            site.scan.require(scan)
+            stored.scan.require(scan)
             solve_to_file(
                 device,
                 scan,
-                site.plan,
+                stored.plan,
                 number,
                 draft,
                 checkpoint=checkpoint,
                 report=report,
                 show=show,
             )
-        attempt.keep(draft, site.part_file(number))
+        attempt.keep(draft, stored.part_file(number))
     checkpoint.path.unlink(missing_ok=True)
     attempt.tell(lambda: attempt.service.schedule.solved(attempt.claim))
 
 
-def _assemble(attempt: Attempt, site: Worksite) -> None:
+def _assemble(attempt: Attempt, stored: StoredPlan) -> None:
     attempt.lease.begin("writing", None)
-    plan, draft = site.plan, attempt.scratch / "result.h5"
-    if current_stamp(attempt) not in (None, site.scan.stamp):
+    plan, draft = stored.plan, attempt.scratch / "result.h5"
+    if current_stamp(attempt) not in (None, stored.scan.stamp):
         if attempt.claim.awaits_scan:  # its writer may only have paused
             with opened(attempt) as scan:
-                site.scan.require(scan)
+                stored.scan.require(scan)
         plan = replace(plan, warnings=(*plan.warnings, _TOUCHED))
-    files = [site.part_file(number) for number in range(len(plan.parts))]
+    files = [stored.part_file(number) for number in range(len(plan.parts))]
     _publish(attempt, draft, assemble(plan, files, draft, attempt.lease.report))
 
 

@@ -32,7 +32,7 @@ def load_kernels(**_: Any) -> None:
     signal.signal(LEAVE_SIGNAL, lambda *_: os._exit(0))  # nobody need wait for a compilation
     try:
         import rectv_worker.steps  # noqa: F401
-        from rectv_core.pipeline import warm_up
+        from rectv_core.pipeline.in_process import warm_up
 
         warm_up()
     finally:  # Celery logs an error and goes on, and the first job then reports it

@@ -4,11 +4,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
+from rectv_api.access.users import User
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, Caller, IdempotencyKey, OwnJob
-from rectv_api.responses import TAGGED, Documented, IfNoneMatch, tagged
-from rectv_api.users import User
-from rectv_jobs.callback_hosts import check_callback_url
+from rectv_api.http.responses import TAGGED, Documented, IfNoneMatch, tagged
+from rectv_jobs.callbacks.hosts import check_callback_url
 from rectv_jobs.job import Job, JobPage, Status
 from rectv_jobs.submission import Submission
 

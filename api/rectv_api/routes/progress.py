@@ -11,13 +11,13 @@ from anyio import to_thread
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
-from rectv_api.access import identify
+from rectv_api.access.gate import identify
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, OwnJob
-from rectv_api.responses import PLANE_TYPES, content
-from rectv_core.errors import ParameterError
-from rectv_core.planes import Plane
-from rectv_core.previews import Preview
+from rectv_api.http.responses import PLANE_TYPES, content
+from rectv_core.common.errors import ParameterError
+from rectv_core.results.planes import Plane
+from rectv_core.results.previews import Preview
 from rectv_jobs.errors import BrokerError, ConflictError, UnknownJobError
 from rectv_jobs.job import Described, Job
 

@@ -7,10 +7,10 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from rectv_api.dependencies import Api, OwnJob
-from rectv_api.names import safe_name
-from rectv_api.responses import PLANE_TYPES, Download, content
-from rectv_core.exports import zipped
-from rectv_core.planes import Axis, PlaneFormat, animation, read_plane
+from rectv_api.file_names import safe_name
+from rectv_api.http.responses import PLANE_TYPES, Download, content
+from rectv_core.results.exports.formats import zipped
+from rectv_core.results.planes import Axis, PlaneFormat, animation, read_plane
 from rectv_jobs.job import Job
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"])

@@ -7,17 +7,17 @@ from typing import Annotated
 from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import Field
 
-from rectv_api.browsing import Listing, list_folder, list_roots
 from rectv_api.context import Context
-from rectv_api.demo import DEMO, demo_file
 from rectv_api.dependencies import Api, Caller
-from rectv_api.readers import Outcome, png_of
-from rectv_api.responses import PLANE_TYPES, content
-from rectv_core.inspection import ImageKind, Inspection, inspect_scan
+from rectv_api.http.responses import PLANE_TYPES, content
+from rectv_api.scans.browsing import Listing, list_folder, list_roots
+from rectv_api.scans.demo import DEMO, demo_file
+from rectv_api.scans.readers import Outcome, png_of
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Index, Model
 from rectv_core.parameters.source import Name
-from rectv_core.scans import Scan
+from rectv_core.pipeline.inspection import ImageKind, Inspection, inspect_scan
+from rectv_core.scans.scan import Scan
 
 router = APIRouter(prefix="/v1", tags=["scans"])
 

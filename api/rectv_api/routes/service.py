@@ -5,8 +5,8 @@ from typing import Literal
 from fastapi import APIRouter, Response
 
 from rectv_api.dependencies import Api
+from rectv_api.http.responses import content
 from rectv_api.metrics import MEDIA_TYPE, exposition
-from rectv_api.responses import content
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Fleet
 from rectv_jobs.job import Described

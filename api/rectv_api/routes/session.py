@@ -4,11 +4,11 @@ from typing import Any
 
 from fastapi import APIRouter, HTTPException, Request, Response
 
-from rectv_api.access import bearer_key, cookie_name
+from rectv_api.access.gate import bearer_key, cookie_name
+from rectv_api.access.users import SESSION_SECONDS
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, Caller
-from rectv_api.quotas import Limits
-from rectv_api.users import SESSION_SECONDS
+from rectv_api.uploads.quotas import Limits
 from rectv_jobs.job import Described
 
 router = APIRouter(prefix="/v1/session", tags=["session"])

@@ -11,8 +11,8 @@ from pydantic import Field
 from starlette.requests import ClientDisconnect
 
 from rectv_api.dependencies import Api, Caller, IdempotencyKey
-from rectv_api.lanes import Lane
-from rectv_api.uploads import Upload, new_id
+from rectv_api.thread_pools import ThreadPool
+from rectv_api.uploads.store import Upload, new_id
 from rectv_core.parameters.base import NUMERIC, Model
 from rectv_jobs.job import Described
 
@@ -111,7 +111,9 @@ async def _pieces(request: Request) -> AsyncIterator[bytes]:
             yield piece
 
 
-async def _append(pieces: AsyncIterator[bytes], file: BinaryIO, room: int, lane: Lane) -> None:
+async def _append(
+    pieces: AsyncIterator[bytes], file: BinaryIO, room: int, pool: ThreadPool
+) -> None:
     block, received = bytearray(), 0
     async for piece in pieces:
         block += piece
@@ -119,9 +121,9 @@ async def _append(pieces: AsyncIterator[bytes], file: BinaryIO, room: int, lane:
         _require_room(received, room)
         # The last bytes wait for the body's end: one that overruns must not complete the upload.
         if len(block) >= _BLOCK and received < room:
-            await lane.run(file.write, block)
+            await pool.run(file.write, block)
             block.clear()
-    await lane.run(file.write, block)
+    await pool.run(file.write, block)
 
 
 def _require_room(size: int, room: int) -> None:

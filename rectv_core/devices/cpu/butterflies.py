@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rectv_core.arrays import Array
+from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.compiling import helper, inline
-from rectv_core.devices.cpu.lanes import fill, load, store, swapped, times_minus_i
+from rectv_core.devices.cpu.simd import fill, load, store, swapped, times_minus_i
 
 _SIN_THIRD = math.sin(2 * math.pi / 3)
 _COS_FIFTH, _SIN_FIFTH = math.cos(2 * math.pi / 5), math.sin(2 * math.pi / 5)

@@ -7,56 +7,40 @@ sweeps `share` columns at a time, which are numbered as in `lines`.
 
 import numpy as np
 
-from rectv_core.arrays import Array
+from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.butterflies import Schedule, transform
 from rectv_core.devices.cpu.compiling import helper, inline, kernel
-from rectv_core.devices.cpu.crew import take
-from rectv_core.devices.cpu.lanes import fill, load, prefetch, store
 from rectv_core.devices.cpu.lines import OVERHANG, wrap
-from rectv_core.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
+from rectv_core.devices.cpu.simd import fill, load, prefetch, store
+from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.method.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
 
 _HALF_KERNEL = TAPS << (CELL_BITS - 1)
-_AHEAD = 12  # lines; the processor does not foresee steps as long as theirs
+_AHEAD = 12  # lines; the processor does not foresee sizes as long as theirs
 
 
 @kernel
-def sample(
+def sweep(
     lines: Array,
     table: Array,
     rays: Array,
     samples: Array,
     share: int,
+    adjoint: bool,
     plan: Schedule,
     work: Array,
     turns: Array,
 ) -> None:
-    """Interpolate the spectrum along rays, at ξ and with the same weights at −ξ."""
+    """Interpolate the spectrum along rays, at ξ and with the same weights at −ξ; or the adjoint."""
     while True:
         first = take(turns, share)
         if first >= lines.shape[1]:
             return
         last, reached = min(first + share, lines.shape[1]), _first_samples(rays, samples, first)
-        _sample(lines, table, rays, samples, plan, work, reached, first, last)
-
-
-@kernel
-def spread(
-    lines: Array,
-    table: Array,
-    rays: Array,
-    samples: Array,
-    share: int,
-    plan: Schedule,
-    work: Array,
-    turns: Array,
-) -> None:
-    """The adjoint of `sample`."""
-    while True:
-        first = take(turns, share)
-        if first >= lines.shape[1]:
-            return
-        last, reached = min(first + share, lines.shape[1]), _first_samples(rays, samples, first)
-        _spread(lines, table, rays, samples, plan, work, reached, first, last)
+        if adjoint:
+            _spread(lines, table, rays, samples, plan, work, reached, first, last)
+        else:
+            _sample(lines, table, rays, samples, plan, work, reached, first, last)
 
 
 @helper

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from rectv_core.arrays import Array
+from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.compiling import inline, kernel
-from rectv_core.devices.cpu.crew import take
-from rectv_core.devices.cpu.lanes import (
+from rectv_core.devices.cpu.simd import (
     ALL,
     between,
     fill,
@@ -22,7 +21,8 @@ from rectv_core.devices.cpu.lanes import (
     store_some,
     total,
 )
-from rectv_core.projection.gridding import LANES
+from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.method.projection.gridding import LANES
 
 _VIEWS, _LINES = 32, 16
 _single = np.float32  # a Python float in a kernel would turn the arithmetic to double precision

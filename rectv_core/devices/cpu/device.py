@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from rectv_core.arrays import Array
-from rectv_core.devices.base import Steps
+from rectv_core.common.arrays import Array
+from rectv_core.common.resources import thread_count
 from rectv_core.devices.cpu import descent, mixing
-from rectv_core.devices.cpu.crew import Crew
 from rectv_core.devices.cpu.fourier import CpuFourierTransform
 from rectv_core.devices.cpu.memory import aligned_zeros
-from rectv_core.projection.folding import Batch
-from rectv_core.projection.gridding import Grid
-from rectv_core.threads import thread_count
+from rectv_core.devices.cpu.thread_pool import ThreadPool
+from rectv_core.method.projection.folding import Batch
+from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.step_sizes import StepSizes
 
 
 class Cpu:
@@ -19,7 +19,7 @@ class Cpu:
     name = "cpu"
 
     def __init__(self) -> None:
-        self._crew = Crew(thread_count())
+        self._pool = ThreadPool(thread_count())
 
     def zeros(self, shape: tuple[int, ...]) -> Array:
         return aligned_zeros(shape)
@@ -34,18 +34,18 @@ class Cpu:
         array[...] = values
 
     def clear(self, array: Array) -> None:
-        self._crew.run(descent.clear, array.reshape(-1))
+        self._pool.run(descent.clear, array.reshape(-1))
 
     def fourier_transform(self, grid: Grid) -> CpuFourierTransform:
-        return CpuFourierTransform(grid, self._crew)
+        return CpuFourierTransform(grid, self._pool)
 
     def mix(self, samples: Array, batch: Batch[Array], spectra: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        self._crew.run(mixing.mix, samples, batch.starts, batch.lines, batch.weights, lines)
+        self._pool.run(mixing.mix, samples, batch.starts, batch.lines, batch.weights, lines)
 
     def unmix(self, spectra: Array, batch: Batch[Array], samples: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
-        self._crew.run(mixing.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
+        self._pool.run(mixing.unmix, lines, batch.starts, batch.lines, batch.weights, samples)
 
     def update_data_dual(
         self,
@@ -55,23 +55,23 @@ class Cpu:
         dual: Array,
         by_view: Array,
         by_frequency: Array,
-        steps: Steps,
+        sizes: StepSizes,
         sums: Array,
     ) -> None:
         arrays = predicted, measured, residual, dual, by_view, by_frequency
-        self._crew.run(descent.update_data_dual, *arrays, steps.relaxation, sums)
+        self._pool.run(descent.update_data_dual, *arrays, sizes.relaxation, sums)
 
     def update_gradient_dual(
-        self, volume: Array, ahead: Array, dual: Array, disc: Array, steps: Steps, sums: Array
+        self, volume: Array, ahead: Array, dual: Array, disc: Array, sizes: StepSizes, sums: Array
     ) -> None:
-        numbers = steps.dual, steps.relaxation, steps.tv_weight, steps.time_scale
-        self._crew.run(descent.update_gradient_dual, volume, ahead, dual, disc, *numbers, sums)
+        numbers = sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale
+        self._pool.run(descent.update_gradient_dual, volume, ahead, dual, disc, *numbers, sums)
 
     def update_volume(
-        self, volume: Array, ahead: Array, dual: Array, disc: Array, steps: Steps, sums: Array
+        self, volume: Array, ahead: Array, dual: Array, disc: Array, sizes: StepSizes, sums: Array
     ) -> None:
-        numbers = steps.primal, steps.relaxation, steps.time_scale
-        self._crew.run(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
+        numbers = sizes.primal, sizes.relaxation, sizes.time_scale
+        self._pool.run(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
 
     def add_up(self, sums: Array, totals: Array) -> None:
         totals[:] = sums.reshape(len(sums), -1).sum(axis=1, dtype=float)

@@ -5,20 +5,12 @@ sides of a column are the frequencies ±(column − `OVERHANG`): a sample needs 
 adjoint of a transform is the same transform, read out at the opposite frequencies.
 """
 
-from rectv_core.arrays import Array
+from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.butterflies import Schedule, transform
 from rectv_core.devices.cpu.compiling import inline, kernel
-from rectv_core.devices.cpu.crew import take
-from rectv_core.devices.cpu.lanes import (
-    between,
-    fill,
-    load,
-    load_some,
-    store,
-    store_some,
-    transpose,
-)
-from rectv_core.projection.gridding import LANES, TAPS
+from rectv_core.devices.cpu.simd import between, fill, load, load_some, store, store_some, transpose
+from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.method.projection.gridding import LANES, TAPS
 
 OVERHANG = TAPS // 2  # columns that a kernel reaches past zero frequency, or past Nyquist
 

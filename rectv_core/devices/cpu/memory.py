@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rectv_core.arrays import Floats
+from rectv_core.common.arrays import Floats
 
 _CACHE_LINE = 64
 

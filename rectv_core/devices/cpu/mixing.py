@@ -5,10 +5,9 @@ Samples have a lane for each image and views a lane for each frequency, so tiles
 
 import numpy as np
 
-from rectv_core.arrays import Array
+from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.compiling import kernel
-from rectv_core.devices.cpu.crew import take
-from rectv_core.devices.cpu.lanes import (
+from rectv_core.devices.cpu.simd import (
     between,
     fill,
     load,
@@ -18,7 +17,8 @@ from rectv_core.devices.cpu.lanes import (
     times_minus_i,
     transpose,
 )
-from rectv_core.projection.gridding import LANES
+from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.method.projection.gridding import LANES
 
 _PER_TILE = LANES // 2  # frequencies, each with a real and an imaginary part
 

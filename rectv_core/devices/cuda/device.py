@@ -8,14 +8,16 @@ from functools import cached_property
 import cupy
 import numpy as np
 
-from rectv_core.arrays import Array
-from rectv_core.devices.base import DeviceArray, DeviceMemoryError, Steps
+from rectv_core.common.arrays import Array
+from rectv_core.common.errors import RectvError
+from rectv_core.common.resources import size_in_words
+from rectv_core.devices.accelerator import DeviceMemoryError
 from rectv_core.devices.cuda.fourier import CudaFourierTransform
 from rectv_core.devices.cuda.queues import CudaQueue, KernelQueue, on_gpu
-from rectv_core.errors import RectvError
-from rectv_core.projection.folding import Batch
-from rectv_core.projection.gridding import Grid
-from rectv_core.resources import size_in_words
+from rectv_core.method.device import DeviceArray
+from rectv_core.method.projection.folding import Batch
+from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.step_sizes import StepSizes
 
 _WAYS = 256  # threads that share the sum of one row
 
@@ -106,11 +108,11 @@ class Gpu:
         dual: DeviceArray,
         by_view: DeviceArray,
         by_frequency: DeviceArray,
-        steps: Steps,
+        sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
         arrays = predicted, measured, residual, dual, by_view, by_frequency, sums
-        numbers = float(steps.relaxation), *dual.shape
+        numbers = float(sizes.relaxation), *dual.shape
         self.compute.launch("update_data_dual", sums.size, *arrays, *numbers)
 
     def update_gradient_dual(
@@ -119,10 +121,10 @@ class Gpu:
         ahead: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
-        steps: Steps,
+        sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        factors = map(float, (steps.dual, steps.relaxation, steps.tv_weight, steps.time_scale))
+        factors = map(float, (sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale))
         arrays = volume, ahead, dual, disc, sums
         self.compute.launch("update_gradient_dual", sums.size, *arrays, *factors, *sums.shape)
 
@@ -132,10 +134,10 @@ class Gpu:
         ahead: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
-        steps: Steps,
+        sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        factors = map(float, (steps.primal, steps.relaxation, steps.time_scale))
+        factors = map(float, (sizes.primal, sizes.relaxation, sizes.time_scale))
         arrays = volume, ahead, dual, disc, sums
         self.compute.launch("update_volume", sums.size, *arrays, *factors, *sums.shape)
 

@@ -4,10 +4,10 @@ import cupy
 import numpy as np
 from cupyx.scipy.fftpack import get_fft_plan
 
-from rectv_core.devices.base import Device, DeviceArray
 from rectv_core.devices.cuda.queues import KernelQueue
-from rectv_core.projection.folding import Batch
-from rectv_core.projection.gridding import LANES, Grid, kernel_table
+from rectv_core.method.device import Device, DeviceArray
+from rectv_core.method.projection.folding import Batch
+from rectv_core.method.projection.gridding import LANES, Grid, kernel_table
 
 
 class CudaFourierTransform:

@@ -2,7 +2,7 @@
 
 from importlib.resources import files
 
-from rectv_core.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
+from rectv_core.method.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
 
 _FILES = "common.cuh", "gridding.cu", "descent.cu"
 _CONSTANTS = {"LANES": LANES, "TAPS": TAPS, "CELL_BITS": CELL_BITS, "PHASE_BITS": PHASE_BITS}

@@ -1,0 +1,92 @@
+"""Named access tokens. The home keeps a file for each, which holds its hash and never itself."""
+
+import hashlib
+import os
+import re
+import secrets
+from collections.abc import Sequence
+from datetime import UTC, datetime
+from pathlib import Path
+from tempfile import NamedTemporaryFile
+from typing import Literal
+
+from pydantic import BaseModel, ValidationError
+
+from rectv_core.common.errors import RectvError
+from rectv_jobs.job import OPERATOR
+
+# Safe as a file's name, in a header and in a cookie.
+_NAME = re.compile(r"[A-Za-z0-9][\w.+@-]{0,63}", re.ASCII)
+_PREFIX = "rectv_"
+
+
+class Token(BaseModel):
+    format: Literal[1] = 1
+    name: str
+    sha256: str
+    roots: tuple[Path, ...]  # none: all the data roots
+    created: datetime
+
+
+def digest(key: str) -> str:
+    """A token has 192 random bits, so a slow hash would add nothing."""
+    return hashlib.sha256(key.encode()).hexdigest()
+
+
+def name_in(key: str) -> str:
+    """Whose token this claims to be."""
+    return key.removeprefix(_PREFIX).rpartition("_")[0]
+
+
+class Tokens:
+    def __init__(self, home: Path) -> None:
+        self._folder = home / "tokens"
+
+    def create(self, name: str, roots: Sequence[Path] = ()) -> str:
+        """A new token's key, which cannot be had again."""
+        if name.lower() == OPERATOR:
+            raise RectvError(f"The name {OPERATOR} belongs to the operator's key. Choose another.")
+        if not _NAME.fullmatch(name):
+            raise RectvError(
+                f"{name!r} cannot name a token. Use up to 64 ASCII letters, digits and ._+@-, "
+                "starting with a letter or a digit."
+            )
+        key = f"{_PREFIX}{name}_{secrets.token_hex(24)}"
+        token = Token(name=name, sha256=digest(key), roots=tuple(roots), created=datetime.now(UTC))
+        self._folder.mkdir(exist_ok=True)
+        with NamedTemporaryFile("w", dir=self._folder, encoding="utf-8") as draft:
+            print(token.model_dump_json(indent=1), file=draft, flush=True)
+            os.fsync(draft.fileno())
+            # The API may run under another account than this command, and a hash is no secret.
+            os.fchmod(draft.fileno(), 0o644)
+            try:
+                os.link(draft.name, self._file(name))  # whole or not at all, and never over another
+            except FileExistsError:
+                raise RectvError(
+                    f"{name} already has a token. Revoke it first, or choose another name."
+                ) from None
+        return key
+
+    def find(self, name: str) -> Token | None:
+        """Read afresh each time, so that a revocation takes effect at once on every host."""
+        if not _NAME.fullmatch(name):
+            return None
+        try:
+            return Token.model_validate_json(self._file(name).read_bytes())
+        except (FileNotFoundError, ValidationError):  # a damaged file admits nobody
+            return None
+
+    def all(self) -> list[Token]:
+        found = (self.find(file.stem) for file in sorted(self._folder.glob("*.json")))
+        return [token for token in found if token]
+
+    def revoke(self, name: str) -> None:
+        if not (_NAME.fullmatch(name) and self._file(name).exists()):
+            raise RectvError(
+                f"There is no token {name!r} in {self._folder.parent}. "
+                "`rectv token list` names them; check --home too."
+            )
+        self._file(name).unlink()
+
+    def _file(self, name: str) -> Path:
+        return self._folder / f"{name}.json"

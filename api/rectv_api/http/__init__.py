@@ -1,0 +1,1 @@
+"""What all routes have in common: middleware, errors as problems, and kinds of response."""

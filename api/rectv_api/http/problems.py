@@ -1,0 +1,92 @@
+"""Every error as `application/problem+json` (RFC 9457)."""
+
+import errno
+import logging
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+from fastapi import FastAPI, Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel
+from starlette.exceptions import HTTPException
+
+from rectv_core.common.errors import OutsideRootsError, ParameterError, RectvError, ScanError
+from rectv_jobs.errors import (
+    BrokerError,
+    ConflictError,
+    HomeError,
+    QueueFullError,
+    UnknownJobError,
+)
+from rectv_jobs.validation import Fault, describe, printable
+
+log = logging.getLogger(__name__)
+
+MEDIA_TYPE = "application/problem+json"
+
+
+class Problem(BaseModel):
+    """Why a request was refused. `errors` lists the fields at fault, if any are."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[Fault] = []
+
+
+def problem(
+    status: int, detail: str, faults: Sequence[Fault] = (), headers: Mapping[str, str] | None = None
+) -> Response:
+    title = HTTPStatus(status).phrase
+    body = Problem(title=title, status=status, detail=printable(detail), errors=list(faults))
+    return Response(body.model_dump_json(), status, headers, MEDIA_TYPE)
+
+
+def answer_errors_with_problems(app: FastAPI) -> None:
+    for kind in (RectvError, RequestValidationError, HTTPException, OSError, Exception):
+        app.add_exception_handler(kind, _answer)
+
+
+async def _answer(request: Request, error: Exception) -> Response:
+    match error:
+        case RequestValidationError():
+            faults = [_fault(each) for each in error.errors()[:20]]
+            return problem(422, describe(faults), faults)
+        case ParameterError():
+            return problem(422, str(error), [Fault(field=error.field, message=error.problem)])
+        case ScanError():
+            status = 403 if isinstance(error, OutsideRootsError) else 422
+            return problem(status, str(error), [Fault(field="scan", message=printable(str(error)))])
+        case UnknownJobError():
+            return problem(404, str(error))
+        case ConflictError():
+            return problem(409, str(error))
+        case QueueFullError():
+            return problem(429, str(error), headers={"Retry-After": "30"})
+        case HomeError():
+            return problem(507, str(error))
+        case OSError(errno=errno.ENOSPC | errno.EDQUOT):
+            return problem(507, "The server's disk is full. Ask the operator to free some space.")
+        case FileNotFoundError():
+            return problem(404, "The file was deleted while this request was being answered.")
+        case OSError():
+            log.error("%s %r failed", request.method, request.scope["path"], exc_info=error)
+        case BrokerError():
+            return problem(503, f"{error} Try again shortly.", headers={"Retry-After": "5"})
+        case HTTPException():
+            return problem(error.status_code, error.detail, headers=error.headers)
+        case RectvError():
+            return problem(500, str(error))
+    return problem(500, "An unexpected error occurred. The server's log has the details.")
+
+
+def _fault(error: Mapping[str, Any]) -> Fault:
+    place, *path = error["loc"]
+    if error["type"] == "json_invalid":
+        reason = f"{error['ctx']['error']} at character {path[0]}"
+        return Fault(field=place, message=f"is not valid JSON: {reason}")
+    if place == "body" and not path:
+        return Fault(field=place, message="must be a JSON object, sent as application/json")
+    return Fault.from_error({**error, "loc": path})

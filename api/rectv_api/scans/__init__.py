@@ -1,0 +1,1 @@
+"""Finding the scan that a request names, and looking into it."""

@@ -1,0 +1,87 @@
+"""How much each user may send and keep."""
+
+import shutil
+
+from starlette.exceptions import HTTPException
+
+from rectv_api.access.users import User
+from rectv_api.settings import ApiSettings
+from rectv_api.uploads.store import Uploads
+from rectv_core.common.resources import size_in_words
+from rectv_jobs.job import Described
+from rectv_jobs.service import JobService
+
+_MOST_UPLOADS = 1000  # of one user, however small
+
+
+class Limits(Described):
+    """What this user may do. Null is no limit."""
+
+    body_bytes: int
+    """The largest body of any request but an upload's `PATCH`."""
+
+    upload_bytes: int
+    """The largest upload."""
+
+    storage_bytes: int | None
+    """Uploads, at their full size, and results together."""
+
+    queued_jobs: int | None
+    """Jobs that are waiting or running."""
+
+
+class Quotas:
+    def __init__(self, settings: ApiSettings, service: JobService, uploads: Uploads) -> None:
+        self._settings = settings
+        self._service = service
+        self._uploads = uploads
+
+    def limits(self, user: User) -> Limits:
+        """The operator's key is the beamline's own, and a quota must not lose it a scan."""
+        settings = self._settings
+        return Limits(
+            body_bytes=settings.max_body_size,
+            upload_bytes=settings.max_upload_size,
+            storage_bytes=None if user.is_operator else settings.max_user_storage,
+            queued_jobs=None if user.is_operator else settings.max_user_jobs,
+        )
+
+    def admit_job(self, user: User) -> int | None:
+        """The bytes that all this user's results may take. Refuses a user who has no room left."""
+        if (most := self.limits(user).storage_bytes) is None:
+            return None
+        uploaded = sum(self._upload_sizes(user))
+        if (stored := uploaded + self._service.stored_bytes(user.name)) >= most:
+            raise HTTPException(
+                403,
+                f"Your uploads and results take {size_in_words(stored)}, and your storage limit is "
+                f"{size_in_words(most)}. Delete some to make room for a result.",
+            )
+        return most - uploaded
+
+    def admit_upload(self, user: User, size: int) -> None:
+        limits, refused = self.limits(user), f"An upload of {size_in_words(size)} is too large:"
+        if size > limits.upload_bytes:
+            raise HTTPException(
+                413,
+                f"{refused} the limit is {size_in_words(limits.upload_bytes)}. "
+                "Ask the operator to put the scan in a data root.",
+            )
+        if len(sizes := self._upload_sizes(user)) >= _MOST_UPLOADS:
+            raise HTTPException(
+                403, f"You have {_MOST_UPLOADS} uploads, which is the limit. Delete some."
+            )
+        stored = sum(sizes) + self._service.stored_bytes(user.name)
+        if (most := limits.storage_bytes) and stored + size > most:
+            raise HTTPException(
+                413,
+                f"{refused} your uploads and results already take {size_in_words(stored)} of your "
+                f"storage limit of {size_in_words(most)}. Delete some.",
+            )
+        if size > (free := shutil.disk_usage(self._settings.home).free):
+            raise HTTPException(
+                413, f"{refused} the server's disk has {size_in_words(free)} free. Free some space."
+            )
+
+    def _upload_sizes(self, user: User) -> list[int]:
+        return [upload.bytes for upload in self._uploads.all() if upload.owner == user.name]

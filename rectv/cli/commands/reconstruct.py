@@ -1,0 +1,39 @@
+"""`rectv reconstruct`."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from rectv.cli.flags import with_parameter_flags
+from rectv.cli.options import option
+from rectv.cli.outputs import protect_scans
+
+if TYPE_CHECKING:
+    from rectv_core.parameters import Parameters
+
+
+@with_parameter_flags
+def reconstruct(
+    parameters: "Parameters",
+    scan: Annotated[Path, typer.Argument(help="The scan's file or folder.")],
+    output: Annotated[Path, option("--output", "The HDF5 file to write.", "-o")],
+) -> None:
+    """Reconstruct a scan here, with no service.
+
+    Every parameter is optional: what is left out is chosen from the data.
+    """
+    from rectv.cli.progress import progress_bar
+    from rectv_core.pipeline.in_process import reconstruct_file
+    from rectv_core.scans.roots import locate
+
+    scan = locate(scan, None)
+    protect_scans(scan, output)
+    with progress_bar() as report:
+        summary = reconstruct_file(scan, output, parameters, report=report)
+    for warning in summary.warnings:
+        print(f"Warning: {warning}", file=sys.stderr)
+    shape = " x ".join(map(str, summary.shape))
+    print(f"Wrote {typer.format_filename(output)}: {shape} (frame, row, y, x)", end=" ")
+    print(f"in {summary.seconds:.1f} s, with center {summary.parameters.center:g}.")

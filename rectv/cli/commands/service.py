@@ -1,0 +1,129 @@
+"""`rectv serve`, `rectv api` and `rectv worker`."""
+
+import socket
+import sys
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rectv.cli.options import HomeFolder, option
+
+if TYPE_CHECKING:
+    from rectv_api.settings import ApiSettings
+    from rectv_jobs.settings import Settings
+
+_LOOPBACK = "127.0.0.1"
+
+Host = Annotated[str, option("--host", "Address to listen on; 0.0.0.0 admits other machines.")]
+Port = Annotated[int, option("--port", "Port to listen on; 0 takes any.", min=0, max=65535)]
+Workers = Annotated[
+    int | None,
+    option("--workers", "Parts to solve at once; one for each GPU by default.", min=1, max=256),
+]
+TlsCert = Annotated[Path | None, option("--tls-cert", "Serve HTTPS with this PEM certificate.")]
+TlsKey = Annotated[Path | None, option("--tls-key", "Its private key, if that is another file.")]
+PathPrefix = Annotated[
+    str | None, option("--path-prefix", "Where a reverse proxy mounts the service, such as /rectv.")
+]
+# Its variable is left to the settings, which split it as PATH is split and not at spaces.
+DataRoots = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--data-root",
+        help="A folder whose scans may be read; repeat for more. The current folder by default. "
+        "[env var: RECTV_DATA_ROOT]",
+    ),
+]
+
+
+def serve(
+    host: Host = _LOOPBACK,
+    port: Port = 8000,
+    home: HomeFolder = None,
+    data_root: DataRoots = None,
+    workers: Workers = None,
+    demo: Annotated[bool, option("--demo", "Also submit a simulated scan.")] = False,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    path_prefix: PathPrefix = None,
+) -> None:
+    """Run the broker, the workers and the API together."""
+    from rectv.supervisor.serve import serve
+
+    settings = _api_settings(
+        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+    )
+    settings.require_data_roots()
+    if settings.redis_url:
+        _require_broker(settings)
+    serve(settings, host, port, workers, demo)
+
+
+def api(
+    host: Host = _LOOPBACK,
+    port: Port = 8000,
+    home: HomeFolder = None,
+    data_root: DataRoots = None,
+    tls_cert: TlsCert = None,
+    tls_key: TlsKey = None,
+    path_prefix: PathPrefix = None,
+    listener: Annotated[int | None, typer.Option(hidden=True)] = None,  # from `rectv serve`
+) -> None:
+    """Run the API alone, against RECTV_REDIS_URL."""
+    from rectv.supervisor.listener import greeting, listen
+    from rectv_api.server import run_api
+
+    settings = _api_settings(
+        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+    )
+    if listener is not None:
+        run_api(settings, socket.socket(fileno=listener))
+        return
+    settings.require_data_roots()
+    _require_broker(settings)
+    key = settings.operator_key()
+    with listen(host, port) as own:
+        # Under systemd or Docker the output is a log, which must not hold the key.
+        link = {"key": key} if sys.stdout.isatty() else {}
+        print(greeting(settings, own, **link), flush=True)
+        run_api(settings, own)
+
+
+def worker(home: HomeFolder = None, workers: Workers = None) -> None:
+    """Run a worker alone, against RECTV_REDIS_URL."""
+    from rectv_jobs.settings import Settings
+    from rectv_worker.app import run_worker
+
+    settings = Settings.load(home=home)
+    _prepare(settings)
+    if not settings.standalone:  # `rectv serve` has checked the URL, and must outlast an outage
+        _require_broker(settings)
+    raise typer.Exit(run_worker(settings, workers))
+
+
+def _api_settings(**options: Any) -> "ApiSettings":
+    from rectv.supervisor.listener import require_certificate
+    from rectv_api.settings import ApiSettings
+
+    settings = ApiSettings.load(**options)
+    require_certificate(settings)
+    _prepare(settings)
+    return settings
+
+
+def _prepare(settings: "Settings") -> None:
+    from rectv_core.common.resources import thread_count
+    from rectv_jobs.home import Home
+
+    thread_count()  # a bad RECTV_THREADS is refused now, and not by every job
+    Home(settings.home).create()
+
+
+def _require_broker(settings: "Settings") -> None:
+    """A wrong URL is best found at the start. Later outages are waited out."""
+    from rectv_jobs.service import JobService
+
+    with closing(JobService(settings)) as service:
+        service.require_broker()

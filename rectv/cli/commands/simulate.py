@@ -1,0 +1,67 @@
+"""`rectv simulate`."""
+
+import math
+from enum import StrEnum
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from rectv.cli import options
+from rectv_core.common.errors import RectvError
+
+# Variables of their own, as RECTV_ROWS and its like mean something else to `reconstruct`.
+option = partial(options.option, prefix="RECTV_SIMULATE")
+
+_MOST_PIXELS = 2**28  # the scan is made in memory
+
+
+class Motion(StrEnum):
+    burst = "burst"
+    drift = "drift"
+    still = "still"
+
+
+def simulate(
+    output: Annotated[Path, option("--output", "The Data Exchange file to write.", "-o")],
+    columns: Annotated[int, option("--columns", "Detector width.", min=16, max=8192)] = 192,
+    rows: Annotated[int, option("--rows", "Detector height.", min=1, max=2048)] = 8,
+    half_turns: Annotated[int, option("--half-turns", "Length of the scan.", min=1)] = 8,
+    per_half_turn: Annotated[int, option("--per-half-turn", "Views in each.", min=2)] = 128,
+    motion: Annotated[Motion, option("--motion", "How the bubbles move.")] = Motion.burst,
+    photons: Annotated[
+        int, option("--photons", "In an open pixel; fewer is noisier.", min=1, max=60_000)
+    ] = 10_000,
+    center_offset: Annotated[
+        float, option("--center-offset", "Columns from the middle to the rotation axis.")
+    ] = 0,
+    seed: Annotated[int, option("--seed", "Chooses the bubbles and the noise.", min=0)] = 0,
+    force: Annotated[bool, option("--force", "Replace the file if it exists.")] = False,
+) -> None:
+    """Write a simulated scan of moving bubbles."""
+    from rectv_core.scans.simulation import Foam
+
+    shape = half_turns * per_half_turn, rows, columns
+    if math.prod(shape) > _MOST_PIXELS:
+        raise RectvError(
+            f"The scan would have {math.prod(shape):,} pixels, and the most is {_MOST_PIXELS:,}. "
+            "Ask for fewer --rows, --columns or --half-turns."
+        )
+    if not abs(center_offset) < columns / 2:
+        raise RectvError(f"--center-offset must keep the axis within {columns / 2:g} columns.")
+    if output.is_file() and not force:
+        raise RectvError(f"{output} exists. Choose another --output, or pass --force.")
+    foam = Foam(
+        columns=columns,
+        rows=rows,
+        half_turns=half_turns,
+        per_half_turn=per_half_turn,
+        motion=motion.value,
+        photons=photons,
+        center_offset=center_offset,
+        seed=seed,
+    )
+    foam.save(output)
+    print(f"Wrote {typer.format_filename(output)}: {' x '.join(map(str, shape))}", end=" ")
+    print(f"(projection, row, column), with center {foam.center:g}.")

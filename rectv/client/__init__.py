@@ -1,0 +1,1 @@
+"""The Python client of the service. It loads neither NumPy nor the solver."""

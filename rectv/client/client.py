@@ -1,0 +1,193 @@
+"""A client for the service, which retries whatever is safe to retry."""
+
+import io
+import json
+import math
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+from urllib.parse import quote, urlencode
+
+from rectv.client import transfers
+from rectv.client.connection import Connection, ServiceError, document
+from rectv_core.common.errors import RectvError
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
+Job = dict[str, Any]
+PathLike = str | os.PathLike[str]
+
+_POLL_SECONDS = 0.5
+_INSPECT_SECONDS = 600  # more than the server allows by default
+
+
+def _ignore(*_: object) -> None:
+    pass
+
+
+class Client:
+    """The service at `url`. Jobs are dictionaries, as the HTTP API gives them.
+
+    `url` and `key` default to RECTV_URL and RECTV_API_KEY, and then to a `rectv serve` on this
+    machine. A service that does not answer is tried for `patience` seconds. Every failure raises
+    `RectvError`, and a refusal its subclass `ServiceError`.
+    """
+
+    def __init__(
+        self, url: str | None = None, key: str | None = None, *, patience: float = 20
+    ) -> None:
+        self._connection = Connection(url, key, patience)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._connection.http.close()
+
+    def submit(
+        self,
+        scan: PathLike,
+        parameters: Mapping[str, Any] | None = None,
+        *,
+        idempotency_key: str | None = None,
+        **fields: Any,
+    ) -> Job:
+        """Queue a job on a scan that the server can read. `fields` are `name` and the rest.
+
+        Retries never make a second job. Nor do later calls, if they repeat an `idempotency_key`.
+        """
+        body = {"scan": os.fspath(scan), "parameters": dict(parameters or {}), **fields}
+        key = quote(idempotency_key or str(uuid.uuid4()), safe="/:", errors="backslashreplace")
+        request = _json(body, {"Idempotency-Key": key})
+        return document(self._connection.request("POST", "/v1/jobs", **request))
+
+    def job(self, job_id: str) -> Job:
+        return document(self._connection.request("GET", _route(job_id)))
+
+    def jobs(self, *, status: str | None = None, text: str | None = None) -> Iterator[Job]:
+        """Your jobs, newest first: those with this status, and this text in name, scan or id."""
+        query = {name: value for name, value in (("status", status), ("q", text)) if value}
+        while True:
+            page = document(self._connection.request("GET", "/v1/jobs", params=query))
+            yield from page["jobs"]
+            if page["next_cursor"] is None:
+                return
+            query["cursor"] = page["next_cursor"]
+
+    def wait(
+        self, job_id: str, *, timeout: float = math.inf, report: Callable[[Job], None] = _ignore
+    ) -> Job:
+        """The job once it has succeeded; any other end raises. `report` gets each change.
+
+        Jobs outlive a restart of the service, so an outage is waited out until the `timeout`.
+        """
+        deadline = time.monotonic() + timeout
+        job: Job = {}
+        headers: dict[str, str] = {}
+        while True:
+            ask = partial(self._connection.once, "GET", _route(job_id), headers=headers)
+            response = self._connection.persist(ask, max(0, deadline - time.monotonic()))
+            if response.status_code != 304:
+                headers["If-None-Match"] = response.headers.get("etag", "")
+                report(job := document(response))
+            if job["status"] == "successful":
+                return job
+            if job["status"] in ("failed", "dismissed"):
+                ending = "failed" if job["status"] == "failed" else "was dismissed"
+                raise RectvError(f"Job {job_id} {ending}: {job['message']}")
+            if time.monotonic() >= deadline:
+                raise RectvError(f"Job {job_id} is still {job['status']} after {timeout:g} s.")
+            time.sleep(_POLL_SECONDS)
+
+    def cancel(self, job_id: str) -> Job:
+        return document(self._connection.request("POST", f"{_route(job_id)}/cancel"))
+
+    def delete(self, job_id: str) -> None:
+        """Remove the job and its result. One that has gone already is no error."""
+        try:
+            self._connection.request("DELETE", _route(job_id))
+        except ServiceError as error:
+            if error.status != 404:
+                raise
+
+    def inspect(
+        self, scan: PathLike, parameters: Mapping[str, Any] | None = None
+    ) -> dict[str, Any]:
+        """What the scan holds, which half-turns move, and what a job on it would take."""
+        body = {"scan": os.fspath(scan), "parameters": dict(parameters or {})}
+        request = _json(body, {}) | {"timeout": _INSPECT_SECONDS}
+        return document(self._connection.request("POST", "/v1/scans/inspect", **request))
+
+    def slice(
+        self, job_id: str, *, frame: int = 0, axis: str = "z", index: int | None = None
+    ) -> "NDArray[np.float32]":
+        """One plane of the result, by default through the middle."""
+        import numpy as np  # here, so that a hook at the end of a scan starts promptly
+
+        query = {"frame": frame, "axis": axis, "index": index, "format": "npy"}
+        given = {name: value for name, value in query.items() if value is not None}
+        response = self._connection.request("GET", f"{_route(job_id)}/slice", params=given)
+        return np.load(io.BytesIO(response.content))
+
+    def upload(self, path: PathLike, *, report: transfers.Report = _ignore) -> str:
+        """Send a file, and return the `scan` that names it. `report` gets bytes sent and in all.
+
+        Called again for the same unchanged file, it sends only what is missing.
+        """
+        return transfers.upload(self._connection, Path(path), report)
+
+    def download(
+        self,
+        job_id: str,
+        path: PathLike,
+        *,
+        format: str = "hdf5",
+        overwrite: bool = False,
+        report: transfers.Report = _ignore,
+    ) -> Path:
+        """Fetch the result, which gets its name only once it is whole. A later call resumes it."""
+        path = Path(path)
+        if path.is_dir() or (path.exists() and not overwrite):
+            raise RectvError(f"{path} exists, and is left alone. Choose another name.")
+        source = quote(f"{job_id}.{format}", safe="")
+        draft = path.with_name(f".{path.name[:50]}.{source}.partial")
+        route = f"{_route(job_id)}/result?{urlencode({'format': format})}"
+        try:
+            transfers.download(self._connection, route, draft, report)
+            return draft.replace(path)
+        except OSError as error:
+            raise RectvError(
+                f"Cannot write {path}: {error.strerror}. Choose a writable folder with enough room."
+            ) from error
+        finally:
+            if draft.exists() and not draft.stat().st_size:
+                draft.unlink()
+
+
+def _json(body: dict[str, Any], headers: dict[str, str]) -> dict[str, Any]:
+    content = json.dumps(body, default=_plain)
+    return {"content": content, "headers": headers | {"Content-Type": "application/json"}}
+
+
+def _route(job_id: str) -> str:
+    if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
+        raise RectvError(f"{job_id!r:.60} is not a job's id. Pass the job's `id` field.")
+    return f"/v1/jobs/{job_id}"
+
+
+def _plain(value: Any) -> Any:
+    """Angles come as arrays, a centre as a NumPy number, and files as paths."""
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    raise RectvError(f"{value!r:.60} cannot be sent as JSON. Give numbers, text and lists.")

@@ -1,0 +1,108 @@
+"""Large files to and from the service, taken up where they broke off."""
+
+import hashlib
+import os
+import socket
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import httpx
+
+from rectv.client.connection import Connection, ServiceError, checked, document
+from rectv_core.common.errors import RectvError
+
+Report = Callable[[int, int], None]  # bytes so far, and in all
+
+_BLOCK = 2**20
+_PIECE = 2**25  # of one request: a proxy may limit or buffer bodies
+_LOCK_SECONDS = 45  # the server takes up to 30 to let go of a connection that died unannounced
+
+
+def upload(connection: Connection, path: Path, report: Report) -> str:
+    if path.is_dir():
+        raise RectvError(f"{path} is a folder, and an upload is one file. Put it in a data root.")
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise RectvError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    with file:
+        identity = _identity(path)
+        if not (size := os.fstat(file.fileno()).st_size):
+            raise RectvError(f"{path} is empty. If it is still being written, wait.")
+        new = {"name": path.name.encode(errors="replace").decode(), "bytes": size}
+        headers = {"Idempotency-Key": identity}
+        state = document(connection.request("POST", "/v1/uploads", json=new, headers=headers))
+        route = f"/v1/uploads/{state['id']}"
+        while state["offset"] < size:
+            send = partial(_send_piece, connection, route, file, report)
+            state = connection.persist(send, connection.patience + _LOCK_SECONDS)
+    if _identity(path) != identity:
+        connection.request("DELETE", route)
+        raise _changed(path)
+    return str(state["scan"])
+
+
+def download(connection: Connection, route: str, draft: Path, report: Report) -> None:
+    """Complete `draft`, which holds a start of what `route` gives, or nothing."""
+    with draft.open("ab") as file:
+        while not connection.persist(partial(_receive, connection, route, file, report)):
+            pass
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def _identity(path: Path) -> str:
+    """Names and sizes repeat from scan to scan, so only this very file may resume its upload."""
+    status = path.stat()
+    traits = socket.gethostname(), path.resolve(), status.st_ino, status.st_mtime_ns, status.st_size
+    return hashlib.sha256(ascii(traits).encode()).hexdigest()
+
+
+def _send_piece(
+    connection: Connection, route: str, file: BinaryIO, report: Report
+) -> dict[str, Any]:
+    state = document(connection.once("GET", route))
+    start, size = state["offset"], state["bytes"]
+    stop = min(start + _PIECE, size)
+
+    def blocks() -> Iterator[bytes]:
+        file.seek(start)
+        while file.tell() < stop:
+            if not (block := file.read(min(_BLOCK, stop - file.tell()))):
+                raise _changed(file.name)
+            yield block
+            report(file.tell(), size)
+
+    headers = {"Upload-Offset": str(start), "Content-Length": str(stop - start)}
+    try:
+        return document(connection.once("PATCH", route, content=blocks(), headers=headers))
+    except ServiceError as error:
+        if error.status == 409:  # the server is still finishing a piece that we gave up on
+            raise ServiceError(str(error)) from error
+        raise
+
+
+def _receive(connection: Connection, route: str, file: BinaryIO, report: Report) -> bool:
+    """Whether the file is now whole. A break that brought more of it is no failure."""
+    had = file.tell()
+    headers = {"Accept-Encoding": "identity"} | ({"Range": f"bytes={had - 1}-"} if had else {})
+    with connection.http.stream("GET", route, headers=headers) as response:
+        # One byte comes twice, so that the range holds even if the file was already whole.
+        resumed = checked(response).status_code == 206
+        start = file.seek(file.truncate(had - 1 if resumed else 0))
+        size = start + int(response.headers.get("content-length", 0))
+        try:
+            for block in response.iter_bytes():
+                file.write(block)
+                report(file.tell(), max(size, file.tell()))
+        except httpx.TransportError:
+            if file.tell() > had:
+                return False
+            raise
+    return True
+
+
+def _changed(path: object) -> RectvError:
+    return RectvError(f"{path} changed while it was being sent. Send it once it is complete.")

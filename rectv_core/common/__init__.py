@@ -1,0 +1,1 @@
+"""What every layer uses: array types, errors, whole-or-nothing files, resources and progress."""

@@ -1,0 +1,15 @@
+"""Names for the array types in signatures, and a way to sample arrays."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Floats = NDArray[np.floating[Any]]
+Indices = NDArray[np.integer[Any]]
+
+
+def golden_fractions(count: int) -> Floats:
+    """Numbers that cover [0, 1) evenly, and fall into step with no period."""
+    return np.arange(count) * ((5**0.5 - 1) / 2) % 1

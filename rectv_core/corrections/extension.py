@@ -1,0 +1,99 @@
+"""Bringing every view to zero at the rim of the modelled slice.
+
+A sinogram that is not zero there reconstructs with a bright rim and a cupped middle. Where an edge
+sees air its level is an error of the flats, which we subtract. Where the sample sticks out, we
+continue the view: with what was seen half a turn away, and beyond that as a cylinder's shadow.
+"""
+
+import math
+
+import numpy as np
+from scipy.ndimage import shift, uniform_filter1d
+
+from rectv_core.common.arrays import Floats
+from rectv_core.method.projection.spectra import Geometry
+
+Air = tuple[bool, bool]  # whether the left and the right edge see past the sample in every view
+
+EDGE_COLUMNS = 3  # that give the level at an edge
+FULL_TURN = 1.9  # half-turns that show nearly every direction from both sides
+FAINT = 0.02  # of the sinogram's peak: too little to be worth modelling
+
+_AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
+
+
+def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Floats:
+    """Sinograms (row, view, column), moved from the detector's columns to `geometry.columns`."""
+    width, wanted, rim = sinograms.shape[2], geometry.columns, geometry.grid.width / 2
+    left, right = max(0, -wanted.start), max(0, wanted.stop - width)
+    out = np.empty((*sinograms.shape[:2], len(wanted)), np.float32)
+    for row, sinogram in enumerate(sinograms):
+        padded = np.pad(sinogram - _background(sinogram, geometry, air), ((0, 0), (left, right)))
+        for inward, edge, axis, is_air in (
+            (padded, left, left + geometry.center, air[0]),
+            (padded[:, ::-1], right, right + width - 1 - geometry.center, air[1]),
+        ):
+            if not is_air:
+                known = _borrow_from_opposite(inward, times, range(edge, edge + width), axis)
+                _taper(inward, known, axis, rim)
+        out[row] = padded[:, left + wanted.start : left + wanted.stop]
+    return out
+
+
+def edge_level(inward: Floats) -> Floats:
+    """The value (line, 1) about which each line begins."""
+    return np.median(inward[:, :EDGE_COLUMNS], axis=1, keepdims=True)
+
+
+def air_level(inward: Floats) -> Floats:
+    """The same, but of the outermost column alone if the sample starts right after it."""
+    mean = inward.mean(0)
+    return inward[:, :1] if mean[1] - mean[0] > FAINT * mean.max() else edge_level(inward)
+
+
+def _background(sinogram: Floats, geometry: Geometry, air: Air) -> Floats | float:
+    """What each view reads in air: a line between its two edges, or the level at one."""
+    width = sinogram.shape[1]
+    sides = (sinogram, geometry.center + 0.5), (sinogram[:, ::-1], width - 0.5 - geometry.center)
+    levels = [
+        uniform_filter1d(air_level(inward), _AIR_VIEWS, axis=0)
+        for (inward, distance), is_air in zip(sides, air, strict=True)
+        if is_air or distance >= geometry.grid.width / 2  # past the rim, it is air by definition
+    ]
+    if not levels:
+        return 0
+    return levels[0] + (levels[-1] - levels[0]) * np.linspace(0, 1, width, dtype=np.float32)
+
+
+def _borrow_from_opposite(inward: Floats, times: Floats, measured: range, axis: float) -> int:
+    """Fill in, before the `measured` columns, what their far side saw half a turn away.
+
+    That is possible when the axis is off the middle. Returns the first column that is now known.
+    """
+    first = max(0, math.ceil(2 * axis - measured[-1]))
+    if measured.start - first < EDGE_COLUMNS or times[-1] - times[0] < FULL_TURN:
+        return measured.start
+    far_side = inward[:, max(measured.start, int(2 * axis) - measured.start - 8) : measured.stop]
+    mirrored = shift(far_side[:, ::-1], (0, 2 * axis - measured[-1] - first), mode="nearest")
+    mirrored = mirrored[:, : measured.start - first]
+    # Half a turn before and after, so that steady motion cancels; at the ends, the one there is.
+    before = np.where(times - 1 < times[0], times + 1, times - 1)
+    after = np.where(times + 1 > times[-1], before, times + 1)
+    opposites = _at_times(mirrored, times, before) + _at_times(mirrored, times, after)
+    inward[:, first : measured.start] = opposites / 2
+    return first
+
+
+def _taper(inward: Floats, known: int, axis: float, rim: float) -> None:
+    """Continue views outward from column `known` as the shadow of a cylinder of radius `rim`."""
+    anchor = axis - known - (EDGE_COLUMNS - 1) / 2
+    if abs(anchor) < rim:
+        squared = np.maximum(rim**2 - (axis - np.arange(known)) ** 2, 0) / (rim**2 - anchor**2)
+        inward[:, :known] = edge_level(inward[:, known:]) * np.sqrt(squared)
+
+
+def _at_times(views: Floats, times: Floats, wanted: Floats) -> Floats:
+    places = np.interp(wanted, times, np.arange(len(times)))
+    below = np.minimum(places.astype(int), len(times) - 2)
+    share = (places - below)[:, None]
+    return (1 - share) * views[below] + share * views[below + 1]

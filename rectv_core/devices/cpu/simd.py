@@ -1,0 +1,220 @@
+"""A vector of `LANES` floats as one value in Numba kernels.
+
+Our loops are too short or too ragged for LLVM to vectorise well by itself. Spelt as vectors they
+become one AVX-512 register, two of AVX2 or four of NEON. `load(array, (i, j))` is the vector that
+starts at `array[i, j]`, and indices are neither checked nor wrapped. A mask is an integer with a
+bit for each lane.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from rectv_core.devices.cpu.compiling import inline
+from rectv_core.method.projection.gridding import LANES
+
+ALL = 2**LANES - 1  # the mask of a whole vector
+
+_VECTOR, _NAME = ir.VectorType(ir.FloatType(), LANES), f"v{LANES}f32"
+_MASK = ir.VectorType(ir.IntType(1), LANES)
+_ZERO, _ALIGNMENT = _VECTOR(None), cgutils.int32_t(4)
+
+
+class _Lanes(types.Type):  # type: ignore[misc]
+    pass
+
+
+_lanes = _Lanes("lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+@inline
+def between(first: int, stop: int) -> int:
+    """The mask of lanes `[first, stop)`; either end may lie outside the vector."""
+    return ((1 << min(max(stop, 0), LANES)) - 1) & -(1 << min(max(first, 0), LANES))
+
+
+@intrinsic
+def fill(typing: Any, number: Any) -> Any:
+    """`number` in every lane."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        single = context.cast(builder, values[0], number, types.float32)
+        first = builder.insert_element(_ZERO, single, cgutils.int32_t(0))
+        return _shuffle(builder, first, first, [0] * LANES)
+
+    return _lanes(number), emit
+
+
+@intrinsic
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values), align=4)
+
+    return _lanes(array, index), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        builder.store(values[2], _address(context, builder, signature, values), align=4)
+
+    return types.void(array, index, vector), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Start to bring a vector into the cache. It may lie outside the array."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        to_read, into_level_two, as_data = map(cgutils.int32_t, (0, 2, 1))
+        address = _address(context, builder, signature, values)
+        _call(builder, "prefetch.p0", ir.VoidType(), address, to_read, into_level_two, as_data)
+
+    return types.void(array, index), emit
+
+
+@intrinsic
+def _masked_load(typing: Any, array: Any, index: Any, mask: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
+        return _call(builder, f"masked.load.{_NAME}.p0", _VECTOR, address, _ALIGNMENT, bits, _ZERO)
+
+    return _lanes(array, index, mask), emit
+
+
+@intrinsic
+def _masked_store(typing: Any, array: Any, index: Any, mask: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
+        _call(
+            builder, f"masked.store.{_NAME}.p0", ir.VoidType(), values[3], address, _ALIGNMENT, bits
+        )
+
+    return types.void(array, index, mask, vector), emit
+
+
+@inline
+def load_some(array: Any, index: Any, mask: int) -> Any:
+    """Memory outside `mask` is not touched, and reads as 0."""
+    # Whole vectors go apart, since some processors have no masks and take a lane at a time.
+    return load(array, index) if mask == ALL else _masked_load(array, index, mask)
+
+
+@inline
+def store_some(array: Any, index: Any, mask: int, vector: Any) -> None:
+    if mask == ALL:
+        store(array, index, vector)
+    else:
+        _masked_store(array, index, mask, vector)
+
+
+@intrinsic
+def transpose(typing: Any, array: Any, index: Any) -> Any:
+    """Transpose in place the square of `LANES` consecutive vectors that starts at `index`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        first = _address(context, builder, signature, values)
+        places = [builder.gep(first, [cgutils.int32_t(i)]) for i in range(LANES)]
+        rows = [builder.load(place, align=4) for place in places]
+        # Swap each bit of the row's index with that of the lane's. Unlike interleaving, this seldom
+        # crosses between the 128-bit pieces of a register, which is slow on many processors.
+        for bit in (1 << level for level in range(LANES.bit_length() - 1)):
+            rows = [
+                _shuffle(
+                    builder,
+                    rows[i & ~bit],
+                    rows[i | bit],
+                    [LANES * bool(lane & bit) + (lane & ~bit | i & bit) for lane in range(LANES)],
+                )
+                for i in range(LANES)
+            ]
+        for row, place in zip(rows, places, strict=True):
+            builder.store(row, place, align=4)
+
+    return types.void(array, index), emit
+
+
+def _operation(result: Any, build: Callable[..., Any], operands: int) -> Any:
+    """An operation on values alone, whose code `build(builder, *values)` emits."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return build(builder, *values)
+
+    if operands == 1:
+        return intrinsic(lambda typing, a: (result(a), emit))
+    return intrinsic(lambda typing, a, b: (result(a, b), emit))
+
+
+def _swapped(builder: Any, z: Any) -> Any:
+    return _shuffle(builder, z, z, [lane ^ 1 for lane in range(LANES)])
+
+
+def _times_minus_i(builder: Any, z: Any) -> Any:
+    # As a product, the change of sign fuses into the sum that follows and so costs nothing.
+    signs = _VECTOR([1.0, -1.0] * (LANES // 2))
+    return builder.fmul(_swapped(builder, z), signs, flags=["contract"])
+
+
+def _total(builder: Any, vector: Any) -> Any:
+    for half in (LANES >> level for level in range(1, LANES.bit_length())):
+        other = _shuffle(builder, vector, vector, [lane ^ half for lane in range(LANES)])
+        vector = builder.fadd(vector, other)
+    return builder.extract_element(vector, cgutils.int32_t(0))
+
+
+times_minus_i = _operation(_lanes, _times_minus_i, 1)  # of pairs of lanes as complex numbers
+swapped = _operation(_lanes, _swapped, 1)  # their real and imaginary parts
+total = _operation(types.float32, _total, 1)
+root = _operation(_lanes, lambda builder, a: _call(builder, f"sqrt.{_NAME}", _VECTOR, a), 1)
+larger = _operation(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), 2)
+only = _operation(_lanes, lambda b, mask, x: b.select(_bits(b, mask), x, _ZERO), 2)  # 0 elsewhere
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    # `contract` lets a product and a sum fuse.
+    apply = _operation(
+        _lanes, lambda b, *pair: getattr(b, instruction)(*pair, flags=["contract"]), 2
+    )
+
+    @overload(symbol)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # Numba wants this signature and the lambda's to be identical, annotations included.
+        return (lambda left, right: apply(left, right)) if left == right == _lanes else None
+
+
+_define(operator.add, "fadd")
+_define(operator.iadd, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    kind, index_kinds = signature.args[:2]
+    given = zip(cgutils.unpack_tuple(builder, values[1]), index_kinds, strict=True)
+    index = [context.cast(builder, value, its_kind, types.intp) for value, its_kind in given]
+    index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
+    array = context.make_array(kind)(context, builder, values[0])
+    first = cgutils.get_item_pointer(context, builder, kind, array, index)
+    return builder.bitcast(first, _VECTOR.as_pointer())
+
+
+def _bits(builder: Any, mask: Any) -> Any:
+    return builder.bitcast(builder.trunc(mask, ir.IntType(LANES)), _MASK)
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(first, second, ir.VectorType(cgutils.int32_t, LANES)(order))
+
+
+def _call(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    """Call one of LLVM's own functions."""
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}")
+    return builder.call(function, arguments)

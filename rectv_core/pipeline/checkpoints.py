@@ -1,0 +1,41 @@
+"""Keeping a solver's state on disk, so that a long part resumes where it was and ends the same."""
+
+import time
+from pathlib import Path
+
+import h5py
+
+from rectv_core.common.files import replacing
+from rectv_core.devices.solver import Solver
+from rectv_core.method.stopping import History
+
+
+class Checkpoint:
+    """One part's file. Whoever writes it writes a state that the iteration passes through."""
+
+    def __init__(self, path: Path, every_seconds: float) -> None:
+        self.path, self._every_seconds = path, every_seconds
+        self._saved = time.monotonic()
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() - self._saved >= self._every_seconds
+
+    def save(self, solver: Solver, history: History) -> None:
+        with replacing(self.path) as draft, h5py.File(draft, "w", locking=False) as file:
+            file["objective"], file["strides"] = history.objective, history.strides
+            for row in range(solver.rows):  # so that a GPU's state needs no room on the host
+                for name, array in solver.read_row(row).items():
+                    file[f"rows/{row}/{name}"] = array
+        self._saved = time.monotonic()
+
+    def restore(self, solver: Solver) -> History | None:
+        """Put `solver` in the saved state, if there is one."""
+        try:
+            file = h5py.File(self.path, locking=False)
+        except OSError:
+            return None
+        with file:
+            for row in range(solver.rows):
+                solver.write_row(row, {name: a[...] for name, a in file[f"rows/{row}"].items()})
+            return History(file["objective"][:].tolist(), file["strides"][:].tolist())

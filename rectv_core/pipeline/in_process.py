@@ -1,0 +1,49 @@
+"""All the steps of a job in one process, with no files between them."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from rectv_core.common.progress import Progress, Reporter, report_nothing
+from rectv_core.devices.select import select_device
+from rectv_core.method.device import Device
+from rectv_core.parameters import Parameters
+from rectv_core.pipeline.steps import finish, solve_parts
+from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import make_plan
+from rectv_core.results.file import Summary, Volume, new_result
+from rectv_core.scans.opening import open_scan, scan_from_arrays
+from rectv_core.scans.scan import Scan
+
+
+def reconstruct_file(
+    scan: Path,
+    output: Path,
+    parameters: Parameters,
+    *,
+    roots: Sequence[Path] | None = None,
+    report: Reporter = report_nothing,
+) -> Summary:
+    """Reconstruct the scan at a path within `roots`. `output` appears whole or not at all."""
+    with open_scan(scan, parameters, roots) as opened:
+        report(Progress("preparing", 0))
+        device = select_device(parameters.device)
+        plan = make_plan(opened, parameters, device=device)
+        with new_result(output, plan.problem.shape) as volume:
+            return run(device, opened, plan, volume, report)
+
+
+def run(device: Device, scan: Scan, plan: Plan, out: Volume, report: Reporter) -> Summary:
+    started = time.monotonic()
+    outcomes = solve_parts(device, scan, plan, plan.parts, out, report)
+    return finish(plan, outcomes, time.monotonic() - started, out)
+
+
+def warm_up() -> None:
+    """Compile the kernels, or load them from disk, so that the first job does not wait for that."""
+    parameters = Parameters(values="attenuation", center=7.5, iterations=1)
+    scan = scan_from_arrays(np.zeros((16, 1, 16), np.float32), np.arange(16) * 22.5, parameters)
+    plan = make_plan(scan, parameters)
+    run(select_device("auto"), scan, plan, np.empty(plan.problem.shape), report_nothing)

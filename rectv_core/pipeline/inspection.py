@@ -1,0 +1,157 @@
+"""What a scan holds and what a job on it would take, found without reconstructing it."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import ParameterError
+from rectv_core.corrections.flat_field import glance
+from rectv_core.corrections.sinograms import read_sinograms
+from rectv_core.parameters import Parameters
+from rectv_core.parameters.base import Model
+from rectv_core.parameters.source import Values
+from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import make_plan
+from rectv_core.planning.selection import select_half_turns, select_rows
+from rectv_core.results.planes import Plane
+from rectv_core.scans.scan import Scan
+from rectv_core.survey.motion import motion_timeline
+from rectv_core.survey.opposites import spread
+
+ImageKind = Literal["projection", "sinogram"]
+
+_SINOGRAM_VIEWS = 4096
+_AMPLE = 1e6  # times the free memory
+
+
+class HalfTurnMotion(Model):
+    half_turn: int
+
+    change: float | None
+    """The RMS change of the projections from one half-turn to the next, less noise, as a share of
+    their RMS. Null, as `moving` is, where there are no opposite views to compare."""
+
+    moving: bool | None
+
+
+class Inspection(Model):
+    """A scan, and the job that these parameters would make of it."""
+
+    format: str
+
+    shape: tuple[int, int, int]
+    """Projections, rows and columns."""
+
+    values: Values
+
+    half_turns: int
+    """How many the whole scan begins."""
+
+    views_per_half_turn: list[int]
+
+    center: float
+    """Column of the rotation axis, 0-based and unbinned: as given, or else as found."""
+
+    noise: float
+    """The standard deviation of a line integral, after corrections and binning."""
+
+    motion: list[HalfTurnMotion]
+    """For each half-turn of the whole scan, whichever are selected, within the selected rows."""
+
+    moving_span: tuple[int, int] | None
+    """`[start, stop)` of the half-turns from the first that moves to the last."""
+
+    output_shape: tuple[int, int, int, int]
+    """Frames, rows, y and x."""
+
+    output_bytes: int
+
+    memory_bytes: int
+    """The most working memory that one part takes."""
+
+    parts: int
+    """How many pieces the job would be solved in."""
+
+    parameters: Parameters
+    """Every parameter as it would be used."""
+
+    warnings: list[str]
+
+
+def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
+    """Reads a bounded sample of the scan. A job that would not fit in memory gets a warning."""
+    try:
+        plan = make_plan(scan, parameters)
+        warnings = list(plan.warnings)
+    except ParameterError as error:
+        if error.field != "memory_limit":
+            raise
+        plan = plan_with_ample_memory(scan, parameters)
+        warnings = [*plan.warnings, f"The job would be refused here: {error}"]
+    used, motion = plan.parameters, plan.motion
+    assert used.center is not None
+    if motion is None or used.half_turns != (0, scan.half_turns):
+        views, rows = scan.views(0, scan.half_turns), plan.lit_rows
+        motion = motion_timeline(scan, used, used.center, views, rows)
+    return Inspection(
+        format=scan.format,
+        shape=scan.projections.shape,
+        values=scan.values,
+        half_turns=scan.half_turns,
+        views_per_half_turn=[len(scan.views(h, h + 1)) for h in range(scan.half_turns)],
+        center=used.center,
+        noise=plan.signal.noise,
+        motion=[
+            HalfTurnMotion(half_turn=each.index, change=each.change, moving=each.moving)
+            for each in motion.half_turns
+        ],
+        moving_span=motion.moving_span,
+        output_shape=plan.problem.shape,
+        output_bytes=4 * math.prod(plan.problem.shape),
+        memory_bytes=plan.memory,
+        parts=len(plan.parts),
+        parameters=used,
+        # A file's name in a warning may hold bytes that are not UTF-8.
+        warnings=[text.encode(errors="backslashreplace").decode() for text in warnings],
+    )
+
+
+def plan_with_ample_memory(scan: Scan, parameters: Parameters) -> Plan:
+    """The choices that the job would make, whether or not this machine could run it."""
+    plan = make_plan(scan, parameters.model_copy(update={"memory_limit": None}), _AMPLE)
+    as_given = plan.parameters.model_copy(update={"memory_limit": parameters.memory_limit})
+    return replace(plan, parameters=as_given)
+
+
+def scan_image(
+    scan: Scan, parameters: Parameters, kind: ImageKind, index: int | None = None
+) -> Plane:
+    """Line integrals: projection `index`, or the sinogram of the unbinned row `index`.
+
+    The default is the first of the selected projections, or the middle of the selected rows.
+    """
+    views = scan.views(*select_half_turns(scan, parameters.half_turns))
+    rows = select_rows(scan, parameters.rows, parameters.binning)
+    count, height, _ = scan.projections.shape
+    if kind == "projection":
+        return _plane(glance(scan, _within(index, int(views[0]), count, "projections")))
+    row = _within(index, rows[len(rows) // 2], height, "rows")
+    unbinned = parameters.model_copy(update={"binning": 1})
+    sinograms, _ = read_sinograms(
+        scan, unbinned, spread(views, _SINOGRAM_VIEWS), range(row, row + 1), parameters.center
+    )
+    return _plane(sinograms[0])
+
+
+def _within(index: int | None, default: int, count: int, things: str) -> int:
+    if index is not None and not 0 <= index < count:
+        raise ParameterError("index", f"the scan's {things} are 0 to {count - 1}, not {index}.")
+    return default if index is None else index
+
+
+def _plane(image: Floats) -> Plane:
+    low, high = np.percentile(image, [0.1, 99.9])
+    return Plane(image, (float(low), float(high)))

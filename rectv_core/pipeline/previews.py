@@ -1,0 +1,74 @@
+"""Looks at a job that is still running: by FBP at first, and then at the iterate."""
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.method.bases import Timeline
+from rectv_core.method.device import Device
+from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.solving import SolverStatus, solve_part
+from rectv_core.pipeline.writing import frame_images
+from rectv_core.planning.plan import Part, Piece, Plan
+from rectv_core.results.previews import MOST_FRAMES, Preview, shrunk, some_frames
+from rectv_core.scans.scan import Scan
+
+_PREVIEW_SECONDS = 1.0  # at least, between two looks at the iterate
+_PREVIEW_VIEWS = 4096  # about as many as are read for the first look
+
+
+def preview_by_fbp(device: Device, scan: Scan, plan: Plan) -> Preview:
+    """The middle slice at a few times. It reads a bounded share of the scan, however long."""
+    problem, timeline = plan.problem, plan.problem.timeline
+    half_turns = max(1, round(timeline.stop - timeline.start))
+    quick = replace(
+        plan,
+        parameters=plan.parameters.model_copy(update={"method": "fbp", "filter": "hann"}),
+        problem=replace(
+            problem,
+            timeline=Timeline(timeline.start, timeline.stop, half_turns),
+            frames=half_turns,
+        ),
+    )
+    count = min(half_turns, MOST_FRAMES, max(1, int(_PREVIEW_VIEWS * scan.step)))
+    chosen = [(2 * i + 1) * half_turns // (2 * count) for i in range(count)]
+    windows = [Piece(0, half_turns)] if count == half_turns else [Piece(j, j + 1) for j in chosen]
+    middle, times = problem.slices // 2, []
+    images: list[Floats] = []
+    for window in windows:
+        if len(scan.views(*(round(timeline.start) + j for j in (window.start, window.stop)))) < 2:
+            continue  # a pause in the scan
+        part = Part(Piece(middle, middle + 1), window)
+        solution = solve_part(device, quick, part, read_part(scan, quick, part), lambda _: None)
+        frames = quick.problem.frames_of(window)
+        images += map(shrunk, frame_images(quick, part, solution.volume[0], frames))
+        times += list(quick.problem.frame_times[frames])
+    return Preview("fbp", np.stack(images), np.array(times), problem.slice_rows[middle], [])
+
+
+def previewing(
+    plan: Plan, part: Part, show: Callable[[Preview], None]
+) -> Callable[[SolverStatus], None]:
+    """A watcher of the part's iterations that spends at most a thirtieth of the time on `show`."""
+    next_look = time.monotonic()
+
+    def watch(status: SolverStatus) -> None:
+        nonlocal next_look
+        if status.iteration and ((now := time.monotonic()) > next_look or status.done == 1):
+            show(_preview_of(plan, part, status))
+            next_look = now + max(_PREVIEW_SECONDS, 30 * (time.monotonic() - now))
+
+    return watch
+
+
+def _preview_of(plan: Plan, part: Part, status: SolverStatus) -> Preview:
+    problem, kept = plan.problem, part.slab.kept
+    index = min(max(problem.slices // 2, kept[0]), kept[-1])
+    frames = problem.frames_of(part.window)
+    frames = frames[some_frames(len(frames))]
+    images = frame_images(plan, part, status.frames(index - part.slab.solved.start), frames)
+    times, row = problem.frame_times[frames], problem.slice_rows[index]
+    return Preview("iterate", np.stack([*map(shrunk, images)]), times, row, [*status.objective])

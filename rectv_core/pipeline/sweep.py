@@ -1,0 +1,209 @@
+"""One slice, reconstructed for each of several values of a parameter.
+
+Each image is what the whole job would give with that value typed in, so the job is planned once,
+and only the value and what follows from it are changed. Stripes, edges and motion stay as they were
+judged at the job's own centre, so that the images of a sweep of centres differ in nothing else.
+"""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.errors import ParameterError
+from rectv_core.common.progress import Meter, Progress, Reporter, report_nothing
+from rectv_core.corrections.extension import extend
+from rectv_core.corrections.repairs import Repairs
+from rectv_core.corrections.sinograms import read_sinograms
+from rectv_core.method.device import Device
+from rectv_core.method.projection.spectra import Geometry
+from rectv_core.parameters import Parameters
+from rectv_core.parameters.sweep import Sweep, Swept, exactly
+from rectv_core.pipeline.inspection import plan_with_ample_memory
+from rectv_core.pipeline.reading import Measurements
+from rectv_core.pipeline.solving import SolverStatus, solve_part
+from rectv_core.pipeline.steps import summarise
+from rectv_core.pipeline.writing import Outcome, write_part
+from rectv_core.planning.fitting import fit_in_memory
+from rectv_core.planning.plan import Part, Piece, Plan, Problem
+from rectv_core.planning.selection import select_half_turns, views_during
+from rectv_core.results.file import Summary, Volume, describe, new_result
+from rectv_core.scans.scan import Scan
+from rectv_core.survey.sampling import binned_column
+from rectv_core.survey.weights import choose_tv_weight
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """One value, over one window of time."""
+
+    index: int
+    plan: Plan
+    part: Part
+
+
+def run_sweep(
+    device: Device,
+    scan: Scan,
+    parameters: Parameters,
+    sweep: Sweep,
+    output: Path,
+    report: Reporter = report_nothing,
+    memory_share: float = 1,
+) -> Summary:
+    """Write a result file whose slice i shows `sweep.values[i]`."""
+    started = time.monotonic()
+    report(Progress("preparing", 0))
+    views = scan.views(*select_half_turns(scan, parameters.half_turns))
+    _check(scan, parameters, sweep, len(views))
+    job = plan_with_ample_memory(scan, parameters)
+    plans = _plans(scan, parameters, job, sweep, views, memory_share)
+    frames, _, width, _ = plans[0].problem.shape
+    shape = (frames, len(plans), width, width)
+    with new_result(output, shape) as volume:
+        outcomes = _solve(device, scan, plans, views, volume, report)
+        summary = summarise(job, outcomes, time.monotonic() - started)
+        used = {"frames": frames} | ({"tv_weight": None} if _follows(parameters, sweep) else {})
+        summary = summary.model_copy(
+            update={
+                "shape": shape,
+                "parameters": summary.parameters.model_copy(update=used),
+                "warnings": [*summary.warnings, *_futility(job, sweep)],
+                "objective": [],  # each value has its own
+            }
+        )
+        row = job.problem.slice_rows[job.problem.slices // 2]
+        describe(volume, plans[0].problem.frame_times, np.full(len(plans), row), summary)
+        volume.file["entry/process/sweep"] = sweep.model_dump_json()
+    return summary
+
+
+def _check(scan: Scan, parameters: Parameters, sweep: Sweep, views: int) -> None:
+    if parameters.method == "fbp" and sweep.parameter != "center":
+        raise ParameterError(
+            "sweep", f"FBP does not use {sweep.parameter}. Sweep center, or set method to tv."
+        )
+    limits = {"center": (0, scan.projections.shape[2] - 1), "basis_size": (1, views)}
+    low, high = limits.get(sweep.parameter, (0, np.inf))
+    for value in sweep.values:
+        if not low <= value <= high:
+            raise ParameterError(
+                "sweep",
+                f"{sweep.parameter} must be from {low} to {high} for this scan, "
+                f"not {exactly(value)}.",
+            )
+
+
+def _follows(given: Parameters, sweep: Sweep) -> bool:
+    """Whether the job would choose another `tv_weight` for each value."""
+    return given.tv_weight is None and sweep.parameter in ("time_weight", "basis_size")
+
+
+def _futility(job: Plan, sweep: Sweep) -> list[str]:
+    if sweep.parameter == "time_weight" and job.problem.timeline.size == 1:
+        return ["With one basis function time_weight has no effect. Raise basis_size."]
+    return []
+
+
+def _plans(
+    scan: Scan, given: Parameters, job: Plan, sweep: Sweep, views: Indices, memory_share: float
+) -> list[Plan]:
+    """For each value, a plan of the job's middle slice."""
+    middle = job.problem.slices // 2
+    # TV between rows adds to the smoothing that the weights are judged by. One row on each side
+    # supplies nearly all of it.
+    reach = int(sweep.parameter != "center")
+    slab = Piece(
+        middle, middle + 1, min(reach, middle), min(reach, job.problem.slices - middle - 1)
+    )
+    frames = job.problem.frames
+    if sweep.parameter == "basis_size":
+        frames = given.frames or round(max(sweep.values))
+    plans = []
+    for value in sweep.values:
+        problem = replace(_varied(job, sweep.parameter, value), frames=frames)
+        if _follows(given, sweep):
+            weight = choose_tv_weight(
+                job.signal, problem.time_weight, len(views), problem.timeline, problem.slices
+            )
+            problem = replace(problem, tv_weight=weight)
+        thin = replace(problem, rows=problem.detector_rows(slab.solved))
+        windows = fit_in_memory(scan, given, thin, views, memory_share)[0].windows
+        plans.append(replace(job, problem=problem, slabs=(slab,), windows=windows))
+    return plans
+
+
+def _varied(job: Plan, parameter: Swept, value: float) -> Problem:
+    problem = job.problem
+    match parameter:
+        case "center":
+            return replace(problem, center=binned_column(value, problem.binning))
+        case "tv_weight":
+            return replace(problem, tv_weight=value)
+        case "time_weight":
+            return replace(problem, time_weight=value)
+        case "basis_size":
+            return replace(problem, timeline=replace(problem.timeline, size=round(value)))
+
+
+def _solve(
+    device: Device, scan: Scan, plans: list[Plan], views: Indices, out: Volume, report: Reporter
+) -> list[Outcome]:
+    """Read each stretch of views once, and solve every trial that needs it."""
+    parameters, stretches = plans[0].parameters, _stretches(scan, plans, views)
+    rows = plans[0].problem.detector_rows(plans[0].slabs[0].solved)
+    meter = Meter(report, sum(map(len, stretches.values())), parameters.iterations)
+    outcomes: list[Outcome] = []
+
+    def watch(status: SolverStatus) -> None:
+        meter.iterated(status.iteration, status.done)
+
+    for (first, last), trials in stretches.items():
+        meter.tell("reading")
+        during = np.arange(first, last + 1)
+        angles, times = scan.angles[during], scan.times[during]
+        sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center)
+        for trial in trials:
+            meter.begin(len(outcomes))
+            meter.tell("solving")
+            problem = trial.plan.problem
+            geometry = Geometry(problem.grid, angles, problem.center)
+            extended = extend(sinograms, times, geometry, problem.air)
+            data = Measurements(geometry, times, extended, repairs)
+            solution = solve_part(device, trial.plan, trial.part, data, watch)
+            usual = write_part(trial.plan, trial.part, solution, _Slot(out, trial.index))
+            # Every value sees the same repairs, which are counted once.
+            counted = Repairs() if trial.index else repairs
+            outcomes.append(Outcome(device.name, counted, solution.objective, usual))
+            del solution  # before the next one takes its memory
+    return outcomes
+
+
+def _stretches(
+    scan: Scan, plans: list[Plan], views: Indices
+) -> dict[tuple[int, int], list[_Trial]]:
+    """The trials, by the first and the last view that they need."""
+    stretches = defaultdict(list)
+    for index, plan in enumerate(plans):
+        for part in plan.parts:
+            during = views_during(scan, views, plan.problem.timeline, part.window.solved)
+            if len(during) < 2:
+                raise ParameterError(
+                    "half_turns", "the scan pauses. Sweep the stretch before or after the pause."
+                )
+            stretches[during[0], during[-1]].append(_Trial(index, plan, part))
+    return stretches
+
+
+@dataclass(frozen=True)
+class _Slot:
+    """Takes the job's middle slice to one value's place in the sweep's volume."""
+
+    volume: Volume
+    index: int
+
+    def __setitem__(self, place: tuple[int, int], image: Floats) -> None:
+        self.volume[place[0], self.index] = image

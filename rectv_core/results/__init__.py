@@ -1,0 +1,1 @@
+"""Files out: the result file, and the planes, previews and exports that are made of it."""

@@ -1,0 +1,133 @@
+"""The result file: HDF5 that is valid NeXus and needs no other file."""
+
+import math
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Protocol
+
+import h5py
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import BaseModel
+
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import RectvError
+from rectv_core.common.files import replacing
+from rectv_core.common.resources import free_memory, size_in_words
+from rectv_core.parameters import Parameters
+
+FORMAT = 1
+
+_TILE = 128  # the most pixels along a chunk's side, so that a vertical plane reads little
+
+
+class Volume(Protocol):
+    """Where frames (frame, row, y, x) are written: an array, or a dataset in a file."""
+
+    def __setitem__(self, index: Any, image: Floats, /) -> None: ...
+
+
+class Summary(BaseModel):
+    """All that is known of a finished reconstruction but its voxels."""
+
+    parameters: Parameters
+    shape: tuple[int, int, int, int]
+    warnings: list[str]
+    iterations: int
+    objective: list[float]
+    seconds: float
+    display_range: tuple[float, float]
+
+
+def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
+    """Room for a result in memory."""
+    _require_room(shape, free_memory(), "memory", "Write it to a file")
+    return np.empty(shape, np.float32)
+
+
+def require_disk(shape: tuple[int, ...], place: Path, copies: int = 1) -> None:
+    """Refuse a result that the disk cannot hold `copies` times."""
+    holder = "its disk" if copies == 1 else f"its disk, which must hold it {copies} times at first,"
+    _require_room(shape, shutil.disk_usage(place).free, holder, "Free some space", copies)
+
+
+@contextmanager
+def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Dataset]:
+    """Yield the volume of a file that appears at `path` only when the block has ended well."""
+    if _may_be_measured(path):
+        raise RectvError(
+            f"{path} exists and is not a result: it may be part of a scan, so it is left alone. "
+            "Choose another name."
+        )
+    with replacing(path) as draft:
+        require_disk(shape, draft)
+        # Nobody else knows the draft's name, and some network file systems cannot lock.
+        with h5py.File(draft, "w", locking=False) as file:
+            tile = math.ceil(shape[3] / math.ceil(shape[3] / _TILE))
+            yield file.create_dataset(
+                "entry/data/volume", shape, np.float32, chunks=(1, 1, tile, tile)
+            )
+
+
+def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summary) -> None:
+    """Surround the `volume` of a new result with its axes and its provenance."""
+    file, data, parameters = volume.file, volume.parent, summary.parameters
+    file.attrs.update(rectv_format=FORMAT, default="entry", creator="rectv")
+    file["entry"].attrs.update(NX_class="NXentry", default="data")
+
+    volume.attrs.update(long_name="attenuation per unbinned detector pixel", interpretation="image")
+    volume.attrs["display_range"] = summary.display_range
+    across = parameters.binning * (np.arange(volume.shape[3]) - (volume.shape[3] - 1) / 2)
+    axes = {
+        "half_turn": (half_turn, "half-turns since the first projection"),
+        "row": (row, "unbinned detector row"),
+        "y": (-across, "unbinned pixels from the rotation axis"),
+        "x": (across, "unbinned pixels from the rotation axis"),
+    }
+    data.attrs.update(NX_class="NXdata", signal="volume", axes=list(axes))
+    for dimension, (name, (values, meaning)) in enumerate(axes.items()):
+        data.create_dataset(name, data=values).attrs["long_name"] = meaning
+        data.attrs[f"{name}_indices"] = dimension
+    if seconds := parameters.half_turn_seconds:
+        data.create_dataset("time", data=half_turn * seconds).attrs["units"] = "s"
+        data.attrs["time_indices"] = 0
+    if pixel := parameters.pixel_size_um:
+        volume.attrs["voxel_size_um"] = pixel * parameters.binning
+
+    process = file.create_group("entry/process")
+    process.attrs["NX_class"] = "NXprocess"
+    process["program"], process["version"] = "rectv", version("rectv")
+    process["date"] = datetime.now(UTC).isoformat(timespec="seconds")
+    process["parameters"] = parameters.model_dump_json()
+    process["objective"] = np.array(summary.objective, float)
+    # A file's name in a warning may hold bytes that are not UTF-8.
+    warnings = [text.encode(errors="backslashreplace") for text in summary.warnings]
+    process["warnings"] = np.array(warnings, h5py.string_dtype())
+
+
+def _may_be_measured(path: Path) -> bool:
+    """Whether a file is of a kind that scans are saved as. Scans cannot be taken again."""
+    if not path.is_file():
+        return False
+    if not h5py.is_hdf5(path):
+        return path.suffix.lower() in (".tif", ".tiff", ".npy") and path.stat().st_size > 0
+    try:
+        with h5py.File(path, locking=False) as file:
+            return "rectv_format" not in file.attrs
+    except OSError:  # still being written, perhaps
+        return True
+
+
+def _require_room(
+    shape: tuple[int, ...], free: int, place: str, remedy: str, copies: int = 1
+) -> None:
+    if copies * (needed := 4 * math.prod(shape)) > free:
+        raise RectvError(
+            f"The result takes {size_in_words(needed)}, and {place} has {size_in_words(free)} "
+            f"free. {remedy}, or ask for fewer `frames`, `rows` or `half_turns`, or a larger "
+            "`binning`."
+        )

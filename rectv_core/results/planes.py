@@ -1,0 +1,97 @@
+"""Single planes of a result file, read without loading the frame that they cut."""
+
+import io
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+import tifffile
+from PIL import GifImagePlugin, Image
+
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import ParameterError
+
+Axis = Literal["z", "y", "x"]
+PlaneFormat = Literal["png", "npy", "tiff"]
+
+_VOLUME = "entry/data/volume"
+_FRAME_MILLISECONDS = 120
+
+
+@dataclass(frozen=True)
+class Plane:
+    values: Floats
+    display_range: tuple[float, float]  # of the whole result, so that contrast holds still
+
+    def between(self, low: float | None, high: float | None) -> "Plane":
+        """The plane with black at `low` and white at `high`, where they are given."""
+        black, white = self.display_range
+        return Plane(self.values, (black if low is None else low, white if high is None else high))
+
+    def encode(self, format: PlaneFormat) -> bytes:
+        """The plane as a file: `png` is for looking at, the others keep the values."""
+        buffer = io.BytesIO()
+        match format:
+            case "png":
+                self.picture().save(buffer, "PNG", compress_level=1)
+            case "npy":
+                np.save(buffer, self.values)
+            case "tiff":
+                tifffile.imwrite(buffer, self.values, photometric="minisblack")
+        return buffer.getvalue()
+
+    def picture(self) -> Image.Image:
+        low, high = self.display_range
+        if abs(high - low) < 1e-20:  # no room for greys, and float32 could not divide by it
+            return Image.fromarray(np.uint8(255) * (self.values > low))
+        share = np.clip((self.values - low) / (high - low), 0, 1)
+        return Image.fromarray(np.rint(255 * share).astype(np.uint8))
+
+
+def read_plane(result: Path, frame: int, axis: Axis, index: int | None) -> Plane:
+    """The plane across `axis` at `index`, or through the middle. The other axes keep order."""
+    with _open(result) as file:
+        return _cut(file[_VOLUME], frame, axis, index)
+
+
+def animation(
+    result: Path, axis: Axis, index: int | None, low: float | None, high: float | None
+) -> Iterator[bytes]:
+    """A looping GIF of a plane, made a frame at a time. A bad `index` is refused at once."""
+    with _open(result) as file:
+        count, first = len(file[_VOLUME]), _cut(file[_VOLUME], 0, axis, index)
+
+    def blocks() -> Iterator[bytes]:
+        # Pillow's `save_all` would hold every frame, and merge those that are alike.
+        header, _ = GifImagePlugin.getheader(first.picture(), info={"loop": 0})
+        yield b"".join(header)
+        for frame in range(count):
+            picture = read_plane(result, frame, axis, index).between(low, high).picture()
+            yield b"".join(GifImagePlugin.getdata(picture, duration=_FRAME_MILLISECONDS))
+        yield b";"
+
+    return blocks()
+
+
+def _open(result: Path) -> h5py.File:
+    # A result never changes once it has its name, and shared file systems may refuse locks.
+    return h5py.File(result, "r", locking=False)
+
+
+def _cut(volume: h5py.Dataset, frame: int, axis: Axis, index: int | None) -> Plane:
+    dimension = 1 + "zyx".index(axis)
+    index = volume.shape[dimension] // 2 if index is None else index
+    _require_within("frame", frame, volume.shape[0])
+    _require_within("index", index, volume.shape[dimension])
+    selection: list[int | slice] = [frame, slice(None), slice(None), slice(None)]
+    selection[dimension] = index
+    low, high = volume.attrs["display_range"]
+    return Plane(volume[tuple(selection)], (float(low), float(high)))
+
+
+def _require_within(field: str, value: int, count: int) -> None:
+    if not 0 <= value < count:
+        raise ParameterError(field, f"must be from 0 to {count - 1} for this result, not {value}")

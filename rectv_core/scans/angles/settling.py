@@ -1,0 +1,203 @@
+"""Settling the angle and the time of each projection, and which projections count."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from rectv_core.common.arrays import Array, Floats, Indices
+from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.parameters.source import SourceParameters
+from rectv_core.scans.angles.rotation import count_return_views, find_glitches, unwrap
+from rectv_core.scans.angles.units import detect_unit
+from rectv_core.scans.likeness import distance, outlines
+from rectv_core.scans.names import counted
+from rectv_core.scans.recording import Recording, StoredAngles
+from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.stacks import runs
+
+_REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
+_LEAST_DEGREES = 10
+
+
+def settle_angles(
+    recording: Recording, parameters: SourceParameters
+) -> tuple[Indices, Floats, Floats]:
+    """The projections to use, their unwrapped angles in radians, and their times."""
+    degrees = _degrees(recording, parameters)
+    wanted = _wanted(recording, parameters)
+    known = np.isfinite(degrees)
+    _leave_out(recording, wanted, ~known, "with no finite angle")
+    _require_two(wanted)
+    if len(path := np.flatnonzero(known)) > 2:
+        known[path[find_glitches(degrees[path])]] = False
+        _leave_out(recording, wanted, ~known, "at angles far from the adjacent ones")
+    path = np.flatnonzero(known & ~_short_gaps(wanted, degrees))
+    _require_two(wanted)
+    if returns := count_return_views(degrees[path]):
+        path, returned = path[:-returns], np.arange(len(wanted)) >= path[-returns]
+        _leave_out(recording, wanted, returned, "at the end, where the angles jump back")
+        _require_two(wanted)
+
+    stack = recording.projections
+    rotation = unwrap(degrees[path], lambda views: _goes_on(stack, path, degrees, views))
+    recording.warnings += [*rotation.warnings, *_coverage_warnings(rotation.times)]
+    used = wanted[path]
+    # Rounding gives the same bits whether the angles were stored wrapped, in radians or not.
+    return path[used], np.radians(np.round(rotation.degrees[used], 9)), rotation.times[used]
+
+
+def _short_gaps(wanted: Array, degrees: Floats) -> Array:
+    """Views left out whose angles, which may be wrong, are not needed to follow the stage."""
+    step = usual_step(np.abs(np.diff(degrees[wanted])))
+    gaps = np.zeros(len(wanted), bool)
+    for run in runs(wanted)[1:]:  # views at the start still set the time
+        gaps[run] = not wanted[run.start] and (run.stop - run.start) * step < 90
+    return gaps
+
+
+def _goes_on(stack: Stack, path: Indices, degrees: Floats, restarts: Indices) -> bool:
+    """Whether the views at which the angles start again follow on from those before them.
+
+    If the stage went back instead, they are nearer to the earlier views at the same angles.
+    """
+    angles, chosen = degrees[path], restarts[:8]
+    twins = [
+        start + np.argmin(np.abs(angles[start:stop] - angles[stop]))
+        for start, stop in pairwise([0, *chosen])
+    ]
+    earlier, before, after, twin = outlines(
+        stack, path[np.array([np.maximum(chosen - 2, 0), chosen - 1, chosen, twins])]
+    )
+    usual = distance(earlier, before)
+    return distance(before, after) - usual < (distance(twin, after) - usual) / 3
+
+
+def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
+    given = parameters.angles
+    if given and given.per_half_turn:
+        return 180 * np.arange(recording.projections.shape[0]) / given.per_half_turn
+    if given and given.degrees:
+        listed = StoredAngles(np.array(given.degrees), "`angles.degrees`")
+        return _turning(_for_projections(listed, recording, None), listed.source)
+    if (stored := recording.angles) is None:
+        raise ScanError(
+            f"The scan has no angles for its {recording.projections.shape[0]} projections. Set "
+            '`angles` to {"per_half_turn": N}, with N projections to each 180°, or to a list: '
+            '{"file": "angles.txt"}, {"dataset": "/path"} or {"degrees": [...]}.'
+        )
+    numbers = _for_projections(stored, recording, given.entries if given else None)
+    finite = _turning(numbers, stored.source)[np.isfinite(numbers)]
+    unit = parameters.angle_unit or stored.unit
+    if unit is None:
+        unit = recording.settled["angle_unit"] = detect_unit(
+            numbers, recording.projections, stored.source, recording.warnings
+        )
+    elif parameters.angle_unit is None:
+        _check_label(stored, finite, recording.warnings)
+    return numbers if unit == "degrees" else np.degrees(numbers)
+
+
+def _turning(numbers: Floats, source: str) -> Floats:
+    finite = numbers[np.isfinite(numbers)]
+    if len(finite) < 2 or np.ptp(finite) < 1e-3:
+        raise ScanError(f"The angles are missing: those in {source} never change. {_REMEDY}")
+    if np.abs(finite).max() > 1e9:
+        raise ScanError(f"{source} holds {np.abs(finite).max():g}, which is no angle. {_REMEDY}")
+    return numbers
+
+
+def _check_label(stored: StoredAngles, numbers: Floats, warnings: list[str]) -> None:
+    span = np.ptp(numbers)
+    if stored.unit == "degrees" and span < _LEAST_DEGREES:
+        raise ScanError(
+            f"The angles in {stored.source} are labelled degrees, but cover only {span:.3g}. "
+            "Set `angle_unit` to radians or degrees to say which they are."
+        )
+    if stored.unit == "radians" and span > 170 and usual_step(np.abs(np.diff(numbers))) > 0.2:
+        warnings.append(
+            f"The angles in {stored.source} are labelled radians, but look like degrees. "
+            "If they are, set `angle_unit`."
+        )
+
+
+def _for_projections(
+    stored: StoredAngles, recording: Recording, entries: tuple[int, int] | None
+) -> Floats:
+    numbers = stored.numbers
+    count, *sides = recording.projections.shape
+    if entries:
+        if entries[1] > len(numbers) or entries[1] - entries[0] != count:
+            raise ParameterError(
+                "angles.entries",
+                f"must be [start, stop) of {count} of the {len(numbers)} angles in "
+                f"{stored.source}, one for each projection",
+            )
+        return numbers[slice(*entries)]
+    if (fitting := recording.of_projections(numbers)) is not None:
+        return fitting
+    if len(numbers) in sides:
+        remedy = "If the projections lie along another axis, set `axes`; else set `angles`."
+    elif len(numbers) > count:
+        remedy = (
+            "Set `angles.entries` to the [start, stop) of those that belong to the projections"
+            f"{_suggested_entries(numbers, count)}, or give other `angles`."
+        )
+    else:
+        remedy = f"If the scan is still being written, wait. Otherwise: {_REMEDY}"
+    raise ScanError(
+        f"There are {len(numbers)} angles in {stored.source} for {count} projections. {remedy}"
+    )
+
+
+def _suggested_entries(numbers: Floats, count: int) -> str:
+    """A hint, if the stage stood still for just the surplus entries, as for flats and darks."""
+    steps = np.abs(np.diff(np.nan_to_num(numbers)))
+    moving = np.flatnonzero(steps > usual_step(steps) / 2)
+    if len(moving) and moving[-1] + 2 - moving[0] == count:
+        return f" (the stage moves over [{moving[0]}, {moving[-1] + 2}])"
+    return ""
+
+
+def _wanted(recording: Recording, parameters: SourceParameters) -> Array:
+    count = recording.projections.shape[0]
+    wanted = np.ones(count, bool)
+    for start, stop in parameters.exclude:
+        if stop > count:
+            raise ParameterError("exclude", f"the projections are numbered 0 to {count - 1}")
+        wanted[start:stop] = False
+    if wanted.sum() < 2:
+        raise ParameterError("exclude", "must leave at least two projections")
+    if recording.unwritten is not None:
+        _leave_out(recording, wanted, recording.unwritten, "that the detector never wrote")
+    return wanted
+
+
+def _leave_out(recording: Recording, wanted: Array, unusable: Array, reason: str) -> None:
+    if len(lost := np.flatnonzero(wanted & unusable)):
+        recording.warnings.append(
+            f"Left out {counted(len(lost), 'projection')} {reason}, starting with number {lost[0]}."
+        )
+        wanted[lost] = False
+
+
+def _require_two(wanted: Array) -> None:
+    if wanted.sum() < 2:
+        raise ScanError("Fewer than two projections are usable. Check that the scan was completed.")
+
+
+def _coverage_warnings(times: Floats) -> list[str]:
+    steps = np.diff(times)
+    step = usual_step(steps)
+    warnings = []
+    if step > 0.25:
+        warnings.append(
+            f"Time follows the angle, so a half-turn holds only {1 / step:.2g} views. "
+            "Set `basis_size` to the number of time steps that the scan can resolve."
+        )
+    elif len(gaps := np.flatnonzero(steps > 2.5 * step)):
+        widest = int(np.argmax(steps))
+        warnings.append(
+            f"Projections are missing in {counted(len(gaps), 'place')}; the widest gap is "
+            f"{180 * steps[widest]:.3g}°, at {times[widest]:.2f} half-turns."
+        )
+    return warnings

@@ -1,0 +1,143 @@
+"""Text files of angles, as scripts, people and spreadsheets save them."""
+
+import codecs
+import re
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import ScanError
+from rectv_core.parameters.source import MAX_IMAGES
+from rectv_core.scans import names
+from rectv_core.scans.angles.units import unit_named
+from rectv_core.scans.recording import StoredAngles
+
+_MOST_BYTES = 64 << 20
+_NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan", re.IGNORECASE)
+_UNIT = re.compile(r"(?<=[\d.]) *(°|º|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORECASE)
+_TITLES = names.ANGLES - {"degrees"}
+_PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a\0"))
+
+
+def read_angle_text(path: Path) -> StoredAngles:
+    if path.stat().st_size > _MOST_BYTES:
+        raise ScanError(f"{path.name} is too large to be a list of angles. Check `angles.file`.")
+    text = _decode(path.read_bytes())
+    lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
+    bare = [(number, _bare(line)) for number, line in lines]
+    bare = [(number, line) for number, line in bare if line]
+    separator = _separator([line for _, line in bare if _NUMBER.match(line)])
+    rows = [(number, re.split(separator, line)) for number, line in bare]
+    start = _first_data_row(rows)
+    if start == len(rows):
+        return _among_text([(number, line) for number, line in lines if line], path.name)
+    heading = [line for number, line in lines if number < rows[start][0] and line.strip(",; \t")]
+    table = _table(rows[start:], path.name, len(rows[start][1]))
+    # A line of units may lie between the titles and the numbers.
+    titled = [line for line in heading[-2:] if names.words(line) & _TITLES] or heading
+    titles = re.split(separator, _bare(titled[-1].lstrip("#%"))) if titled else []
+    column = _angle_column(table, titles, path.name)
+    if len(numbers := table.ravel() if column is None else table[:, column]) > MAX_IMAGES:
+        raise ScanError(f"{path.name} has more angles than the limit of {MAX_IMAGES:,}.")
+    title = titles[column] if column is not None and len(titles) == table.shape[1] else ""
+    suffix = _UNIT.search(lines[rows[start][0] - 1][1])
+    unit = unit_named(title) or unit_named(suffix[0] if suffix else " ".join(heading))
+    return StoredAngles(numbers, path.name, unit)
+
+
+def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
+    """The column headed as angles, in a table that also has text, such as the files' names."""
+    heading = lines[0][1].lstrip("#% ") if lines else ""
+    delimiter = next((mark for mark in ";\t," if mark in heading), None)
+    titles = heading.split(delimiter)
+    columns = [index for index, title in enumerate(titles) if names.words(title) & names.ANGLES]
+    if len(columns) != 1 or len(lines) < 2:
+        raise ScanError(
+            f"{name} holds no angles. Write one number on each line, or head their column `angle`."
+        )
+    cells = [(number, line.split(delimiter)) for number, line in lines[1:]]
+    # A line of another length is passed on whole, to be reported.
+    rows = [(n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells]
+    return StoredAngles(_table(rows, name, 1).ravel(), name, unit_named(titles[columns[0]]))
+
+
+def _decode(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    elif b"\0" in raw[:2]:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    else:
+        encoding = "utf-8-sig"
+    try:
+        return raw.decode(encoding)
+    except UnicodeDecodeError:
+        return raw.decode("latin-1")  # numbers are the same in every code page
+
+
+def _bare(line: str) -> str:
+    """A line without comments, quotes, units and empty cells at its ends."""
+    line = unicodedata.normalize("NFKC", _UNIT.sub("", line)).translate(_PUNCTUATION)
+    return re.split(r"#|%|//", line)[0].strip().rstrip(",; \t").lstrip("; \t")
+
+
+def _separator(lines: list[str]) -> str:
+    """What divides cells. A comma does, unless it can be the decimal mark throughout."""
+    body = "\n".join(lines)
+    if ";" in body:
+        return r"\s*;\s*"
+    cells = [cell for cell in body.split() if "," in cell and not re.search("[A-DF-Z]", cell, re.I)]
+    decimal = "." not in body and all(_NUMBER.fullmatch(cell) for cell in cells)
+    # `0,0`, `1,2`, `2,4` is a counter and whole degrees if the left side counts the lines.
+    return r"\s+" if decimal and not _counts_lines(lines) else r"\s*,\s*|\s+"
+
+
+def _counts_lines(lines: list[str]) -> bool:
+    pairs = [re.fullmatch(r"(\d{1,9}),(-?\d{1,9})", line) for line in lines]
+    if len(lines) < 3 or not all(pairs):
+        return False
+    left, right = np.array([pair.groups() for pair in pairs if pair], int).T
+    # Steps of just over 1° look alike, but their decimals keep a fixed number of digits.
+    widths = {len(pair[2]) for pair in pairs if pair}
+    steps = np.diff(right)
+    return bool(np.all(np.diff(left) == 1) and len(widths) > 1 and np.all(steps == steps[0]))
+
+
+def _first_data_row(rows: list[tuple[int, list[str]]]) -> int:
+    numeric = (all(map(_NUMBER.fullmatch, cells)) for _, cells in rows)
+    start = next((index for index, is_data in enumerate(numeric) if is_data), len(rows))
+    # A mistyped first angle must be reported, not skipped as a heading.
+    while 0 < start < len(rows) and re.match(r"[+-]?\d+[.,]\d\S*$", " ".join(rows[start - 1][1])):
+        start -= 1
+    return start
+
+
+def _table(rows: list[tuple[int, list[str]]], name: str, width: int) -> Floats:
+    for number, cells in rows:
+        if not all(map(_NUMBER.fullmatch, cells)) or len(cells) != width:
+            raise ScanError(
+                f"Line {number} of {name} is not like the angles before it: "
+                f"{' '.join(cells)[:40]!r}. Write one number on each line, or start it with #."
+            )
+    return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+
+
+def _angle_column(table: Floats, titles: list[str], name: str) -> int | None:
+    """The column of angles, or `None` if all the numbers are angles."""
+    count, width = table.shape
+    if count == 1 or width == 1:
+        return None
+    titles = [title for title in titles if not re.fullmatch(r"\(.*\)|deg|rad", title)]
+    columns = [index for index, title in enumerate(titles) if names.words(title) & names.ANGLES]
+    if len(titles) != width or not columns:
+        counters = np.all(np.diff(table, axis=0) == 1, axis=0) & np.isin(table[0], (0, 1))
+        columns = [1] if width == 2 and counters[0] else []
+    if len(columns) != 1:
+        raise ScanError(
+            f"{name} has {width} columns, and it is not clear which holds the angles. "
+            "Head that one `angle`, or remove the others."
+        )
+    return columns[0]

@@ -1,0 +1,179 @@
+"""Data Exchange, as written at APS, ALS, TOMCAT, Elettra and elsewhere."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from rectv_core.common.arrays import Array, Indices
+from rectv_core.common.errors import ScanError
+from rectv_core.parameters.source import SourceParameters
+from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5.generic import Inventory
+from rectv_core.scans.formats.hdf5.links import Node, as_text
+from rectv_core.scans.likeness import has_two_halves
+from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.stacks import runs, select
+
+_DATASETS: dict[Role, str] = {"flats": "/exchange/data_white", "darks": "/exchange/data_dark"}
+_FIELDS: dict[Role, str] = {
+    "flats": "/process/acquisition/flat_fields/flat_field",
+    "darks": "/process/acquisition/dark_fields/dark_field",
+}
+_FLATS_IN_A_SET = "/process/acquisition/flat_fields/num_flat_fields"
+_ROTATION = "/process/acquisition/rotation"
+_SETUP = "/process/acquisition/setup"
+_DEGREES = {"": 1, "deg": 1, "degree": 1, "rad": 180 / math.pi, "radian": 180 / math.pi}
+_SPEEDS = {f"{angle}/{time}": scale for angle, scale in _DEGREES.items() for time in ("s", "sec")}
+_SPEEDS |= {"": 1, "degrees/s": 1, "radians/s": 180 / math.pi, "rpm": 6}
+
+# Sizes at the sample. The detector's own `pixel_size` is before the lens at APS.
+_PIXEL_SIZES = (
+    "/measurement/instrument/detection_system/objective/resolution",
+    "/measurement/instrument/objective/resolution",
+    "/measurement/instrument/detector/actual_pixel_size_x",
+    "/measurement/instrument/detector/x_actual_pixel_size",
+)
+# ALS gives the size at the sample there, and is known by the projections between its flats.
+_ALS_PIXEL_SIZE = "/measurement/instrument/detector/pixel_size"
+_ALS_CYCLE = "/process/acquisition/flat_fields/i0cycle"
+
+
+def read_exchange(root: Node, data: Node, parameters: SourceParameters) -> Recording:
+    recording = datasets.frames_in(data, "Data Exchange", parameters)
+    if keys := _keys(root, recording, parameters):
+        recording.sort_frames(datasets.keys_in(keys), datasets.describe(keys))
+    for role in needed_roles(parameters):
+        recording.references[role] += _references(root, role, recording)
+        recording.constants[role] = datasets.quantity_at(root, f"{_FIELDS[role]}_value") or 0
+    if needs_angles(parameters):
+        recording.angles = _angles(root, recording)
+    # Some writers have names of their own, such as `data_flat` and `angles`.
+    Inventory(datasets.named(root, "/exchange", "projections")).complete(
+        recording, data.path, parameters
+    )
+    recording.pixel_size_um = _pixel_size(root)
+    speeds = (f"{_ROTATION}/rotation_speed", f"{_ROTATION}/speed")
+    if speed := datasets.quantity_at(root, *speeds, units=_SPEEDS):
+        recording.half_turn_seconds = 180 / abs(speed)
+    return recording
+
+
+def _keys(root: Node, recording: Recording, parameters: SourceParameters) -> Node | None:
+    """Some writers keep flats and darks among the projections, marked as in NXtomo."""
+    if parameters.image_key:
+        return datasets.named(root, parameters.image_key, "image_key")
+    keys = datasets.quantities_at(root, "/exchange/image_key")
+    fits = keys is not None and len(keys) == recording.projections.shape[0]
+    return root.get("/exchange/image_key") if fits else None
+
+
+def _pixel_size(root: Node) -> float | None:
+    if root.peek(_ALS_CYCLE):
+        return datasets.quantity_at(root, _ALS_PIXEL_SIZE, units=datasets.MICROMETRES | {"": 1e3})
+    return datasets.quantity_at(root, *_PIXEL_SIZES, units=datasets.MICROMETRES)
+
+
+def _references(root: Node, role: Role, recording: Recording) -> list[Reference]:
+    count = recording.projections.shape[0]
+    references = []
+    for suffix, position in (("_pre", 0), ("_post", count), ("", None)):
+        node = root.get(_DATASETS[role] + suffix)
+        if node is None or (images := datasets.images_in(node, recording)) is None:
+            continue
+        if position is not None:
+            references.append(Reference(images, position))
+            continue
+        positions = _positions(root, role, images, recording)
+        references += [
+            Reference(select(images, np.arange(run.start, run.stop)), int(positions[run.start]))
+            for run in runs(positions)
+        ]
+    return references
+
+
+def _positions(root: Node, role: Role, stack: Stack, recording: Recording) -> Indices:
+    """How many projections came before each flat or dark."""
+    images, projections = stack.shape[0], recording.projections.shape[0]
+    log = _frame_log(root)
+    if np.sum(log == _DATASETS[role]) == images:
+        return np.cumsum(log == "/exchange/data")[log == _DATASETS[role]]
+    each = int(datasets.quantity_at(root, _FLATS_IN_A_SET) or 0)
+    cycle = datasets.quantity_at(root, _ALS_CYCLE)
+    if role == "flats" and cycle is not None and 0 < each < images:
+        cycle = int(cycle) if 1 <= cycle < projections else projections
+        return np.minimum(np.arange(images) // each * cycle, projections)
+    mode = datasets.text_at(root, f"{_FIELDS[role]}_mode").lower()
+    if role == "flats" and not mode and has_two_halves(stack):
+        mode = "both"
+        recording.warnings.append(
+            "The flats change abruptly halfway, so the second half was taken to follow the "
+            "projections. `flats` and `flats_after` override that."
+        )
+    before = {"end": 0, "both": (images + 1) // 2}.get(mode, images)
+    return np.where(np.arange(images) < before, 0, projections)
+
+
+def _frame_log(root: Node) -> Array:
+    """The dataset to which areaDetector sent each frame, in the order they were taken."""
+    node = root.peek("/defaults/HDF5FrameLocation")
+    try:
+        stored = datasets.contents(node) if node else np.array([])
+    except ScanError:
+        stored = np.array([])
+    names, which = np.unique(stored, return_inverse=True)
+    return np.array([as_text(name) for name in names], object)[which]
+
+
+def _angles(root: Node, recording: Recording) -> StoredAngles | None:
+    theta = root.get("/exchange/theta") or root.get("/exchange/theta_aborted")
+    stored = datasets.angles_in(theta) if theta else None
+    if stored is None or not np.nan_to_num(stored.numbers).any():
+        return _planned_angles(root, recording) or stored
+    count, listed = recording.projections.shape[0], len(stored.numbers)
+    if listed <= count or (views := _views_kept(root, count, listed)) is None:
+        return stored
+    recording.warnings.append(
+        f"There are {listed} angles for {count} projections; the frame counter says which."
+    )
+    return replace(stored, numbers=stored.numbers[views])
+
+
+def _planned_angles(root: Node, recording: Recording) -> StoredAngles | None:
+    """The angles that the scan was set up to take."""
+
+    def setting(*names: str) -> float | None:
+        paths = (f"{group}/{name}" for group in (_ROTATION, _SETUP) for name in names)
+        return datasets.quantity_at(root, *paths, units=_DEGREES)
+
+    count = recording.projections.shape[0]
+    counts = (f"{_ROTATION}/num_angles", f"{_SETUP}/number_of_projections")
+    planned = int(datasets.quantity_at(root, *counts) or count)
+    start = setting("rotation_start", "start", "rotation_start_angle") or 0
+    step = setting("rotation_step", "step", "angular_step")
+    if not step and (sweep := setting("range")) and planned > 1:
+        step = sweep / (planned - 1)
+    if not step:
+        return None
+    views = np.arange(count) if planned == count else _views_kept(root, count, planned)
+    plan = f"{planned} angles from {start:g}° in steps of {step:g}°"
+    if views is None:
+        raise ScanError(
+            f"{root.file.name} has no theta, and its metadata gives {plan} for {count} "
+            "projections, so it is not known which were taken. Set `angles`: if the first "
+            f'{count} were, to {{"per_half_turn": {180 / abs(step):.10g}}}.'
+        )
+    recording.warnings.append(f"There is no theta, so the metadata's {plan} were used.")
+    return StoredAngles(start + step * views, _ROTATION, "degrees")
+
+
+def _views_kept(root: Node, count: int, planned: int) -> Indices | None:
+    """Which of the planned projections were not dropped, by the camera's frame counter."""
+    log, counter = _frame_log(root), datasets.quantities_at(root, "/defaults/NDArrayUniqueId")
+    if counter is None or len(counter) != len(log):
+        return None
+    numbers = counter[log == "/exchange/data"].astype(int)
+    if len(numbers) != count or np.any(np.diff(numbers) < 1) or np.ptp(numbers) >= planned:
+        return None
+    return numbers - numbers[0]

@@ -1,0 +1,209 @@
+"""HDF5 files of no known layout, read by the datasets that the user names or that stand out."""
+
+import math
+import posixpath
+from collections import deque
+from functools import cached_property
+
+import numpy as np
+
+from rectv_core.common.errors import ScanError
+from rectv_core.parameters.source import SourceParameters
+from rectv_core.scans import names
+from rectv_core.scans.angles.units import unit_named
+from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5.links import Node
+from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
+from rectv_core.scans.scan import Reference
+
+_MOST_LINKS = 20_000
+_PLAIN_NAMES = {"data", "value", "image", "images"}
+
+
+class Inventory:
+    """Every dataset that can be reached in a file, nearest the top first."""
+
+    def __init__(self, root: Node) -> None:
+        self.root = root
+        self._broken: dict[str, ScanError] = {}
+        self._nodes: dict[str, Node] = {}
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        shapes = {}
+        groups, seen, budget = deque([self.root]), {self.root.identity}, _MOST_LINKS
+        while groups:
+            group = groups.popleft()
+            for name in group.names()[:budget]:
+                budget -= 1
+                try:
+                    if (node := group.get(name)) and not node.is_group:
+                        shapes[node.path] = datasets.array_of(node).shape
+                        self._nodes[node.path] = node
+                    elif node and node.identity not in seen:
+                        seen.add(node.identity)
+                        groups.append(node)
+                except ScanError as error:
+                    self._broken[posixpath.join(group.path, name)] = error
+        return shapes
+
+    def stacks(self, role: Role | None, least: int = 2) -> list[str]:
+        """The datasets of images, with at `least` so many axes, that are named for this role."""
+        return [
+            path
+            for path, shape in self.shapes.items()
+            if sum(size > 1 for size in shape) >= 2
+            and len(shape) >= least
+            and self._role(path) == role
+        ]
+
+    def _role(self, path: str) -> Role | None:
+        """By a dataset's own name or, for `dark_field/data` and the like, by its group's."""
+        group, own = map(names.words, path.split("/")[-2:])
+        if _sibling(path, "flatfield_applied") in self.shapes and "flatfield" in own:
+            return None  # NXdetector's gain map
+        if all(names.role_of([word]) for word in group - names.NEUTRAL) and own <= _PLAIN_NAMES:
+            own = group
+        return names.role_of(own)
+
+    def only_stack(self, parameter: str, least: int = 3) -> Node:
+        """The one dataset that can be the frames."""
+        paths = self.stacks(None, 3) or self.stacks(None, least)
+        paths = [path for path in paths if _sibling(path, "image_key") in self.shapes] or paths
+        sizes = {path: math.prod(self.shapes[path]) for path in paths}
+        # Sums, previews and masks are far smaller.
+        largest = max(sizes.values(), default=0)
+        found = self.distinct([path for path in paths if 20 * sizes[path] > largest])
+        if len(found) == 1:
+            return found[0]
+        file = self.root.file.name
+        if found:
+            options = _with_shapes([node.path for node in found], self.shapes)
+            raise ScanError(f"{file} has several stacks: {options}. Set `{parameter}` to one.")
+        if self._broken:
+            likely = (path for path in self._broken if names.words(path) & names.PROJECTIONS)
+            raise self._broken[next(likely, next(iter(self._broken)))]
+        raise ScanError(
+            f"{file} is not a scan: it has no /exchange/data, NXtomo entry or other stack of "
+            f"images. It holds {_with_shapes(list(self.shapes), self.shapes) or 'nothing'}. "
+            f"Give the detector's file, or name a dataset in `{parameter}`."
+        )
+
+    def distinct(self, paths: list[str]) -> list[Node]:
+        nodes: dict[object, Node] = {}
+        for node in map(self._nodes.__getitem__, paths):
+            nodes.setdefault(node.identity, node)
+        return list(nodes.values())
+
+    def complete(self, recording: Recording, near: str, parameters: SourceParameters) -> None:
+        """Find the flats, darks and angles that the frames at `near` still lack."""
+        for role in needed_roles(parameters):
+            if not recording.references[role]:
+                recording.references[role] = self._references(role, recording, near)
+        if needs_angles(parameters) and recording.angles is None:
+            recording.angles = self._angles(recording, near)
+
+    def _references(self, role: Role, recording: Recording, near: str) -> list[Reference]:
+        references = []
+        for node in self.distinct(_nearest(self.stacks(role), near)):
+            if images := datasets.images_in(node, recording):
+                after = names.words(_tail(node.path)) & names.AFTER
+                references.append(Reference(images, recording.end(after)))
+                recording.warnings.append(f"Took {role} from {node.path}; `{role}` overrides that.")
+        return references
+
+    def _angles(self, recording: Recording, near: str) -> StoredAngles | None:
+        """The list of angles that goes with the frames at `near`."""
+        counts = {
+            recording.projections.shape[0],
+            len(() if recording.keys is None else recording.keys),
+        }
+        lists = [
+            path
+            for path, shape in self.shapes.items()
+            if math.prod(shape) > 1 and len(shape) < 3 and self._is_angles(path)
+        ]
+        fitting = [path for path in lists if math.prod(self.shapes[path]) in counts]
+        # Readings come before set points. A list of the wrong length is reported as such.
+        paths = sorted(fitting or lists, key=lambda path: "set" in names.words(path))
+        moving = [path for path in paths if _turns(self._nodes[path])]
+        nodes = self.distinct(_nearest(moving, near))
+        found = [(node.path, datasets.angles_in(node)) for node in nodes]
+        if not found:
+            return None
+        path, first = found[0]
+        if fitting and not all(_agree(first, other) for _, other in found[1:]):
+            options = names.listing(path for path, _ in found)
+            raise ScanError(f"The angles could be any of {options}. Set `angles.dataset` to one.")
+        recording.warnings.append(f"Took angles from {path}; `angles` overrides that.")
+        return first
+
+    def _is_angles(self, path: str) -> bool:
+        own = names.words(posixpath.basename(path))
+        if names.role_of(own) or own & {"time", "timestamp", "speed", "velocity"}:
+            return False
+        return names.is_angle(_tail(path)) or bool(unit_named(datasets.unit_of(self._nodes[path])))
+
+
+def read_unknown(root: Node, parameters: SourceParameters) -> Recording:
+    inventory = Inventory(root)
+    if parameters.projections:
+        frames = datasets.named(root, parameters.projections, "projections")
+    else:
+        frames = inventory.only_stack("projections")
+    recording = datasets.frames_in(frames, "HDF5", parameters)
+    recording.settled["projections"] = frames.path
+    if not parameters.projections and len(inventory.distinct(inventory.stacks(None, 3))) > 1:
+        recording.warnings.append(f"Read the stack {frames.path}; `projections` overrides that.")
+    if keys := _keys(inventory, frames, recording, parameters):
+        recording.sort_frames(datasets.keys_in(keys), datasets.describe(keys))
+        recording.settled["image_key"] = keys.path
+    inventory.complete(recording, frames.path, parameters)
+    return recording
+
+
+def _tail(path: str) -> str:
+    return "/".join(path.split("/")[-2:])
+
+
+def _turns(node: Node) -> bool:
+    numbers = datasets.numbers_in(node) if node.item.dtype.kind in "uif" else np.zeros(1)
+    finite = numbers[np.isfinite(numbers)]
+    return len(finite) > 1 and float(np.ptp(finite)) > 1
+
+
+def _with_shapes(paths: list[str], shapes: dict[str, tuple[int, ...]]) -> str:
+    return names.listing(f"{path} {shapes[path]}" for path in paths)
+
+
+def _keys(
+    inventory: Inventory, frames: Node, recording: Recording, parameters: SourceParameters
+) -> Node | None:
+    if parameters.image_key:
+        return datasets.named(inventory.root, parameters.image_key, "image_key")
+    paths = [path for path in inventory.shapes if posixpath.basename(path) == "image_key"]
+    # The frames may be linked from several groups, and their keys be in only one of them.
+    for path in paths:
+        twin = inventory.root.peek(_sibling(path, posixpath.basename(frames.path)))
+        if twin and twin.identity == frames.identity:
+            return inventory.distinct([path])[0]
+    count = recording.projections.shape[0]
+    fitting = [path for path in paths if math.prod(inventory.shapes[path]) == count]
+    return next(iter(inventory.distinct(_nearest(fitting, frames.path))), None)
+
+
+def _sibling(path: str, name: str) -> str:
+    return posixpath.join(posixpath.dirname(path), name)
+
+
+def _nearest(paths: list[str], near: str) -> list[str]:
+    """Those that share the most groups with `near`."""
+    shared = {path: len(posixpath.commonpath([path, near])) for path in paths}
+    return [path for path in paths if shared[path] == max(shared.values())]
+
+
+def _agree(first: StoredAngles, second: StoredAngles) -> bool:
+    """Whether two lists follow the same motor, as a reading and its set point do."""
+    if len(first.numbers) != len(second.numbers):
+        return False
+    return bool(np.median(np.abs(first.numbers - second.numbers)) < np.ptp(first.numbers) / 100)

@@ -1,0 +1,246 @@
+"""Opening the files that a scan and its parameters name, whatever their formats."""
+
+import math
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Literal
+
+import h5py
+import numpy as np
+
+from rectv_core.common.arrays import Indices
+from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.parameters.source import MAX_IMAGES, AngleSource, ImageSource, SourceParameters
+from rectv_core.scans import names
+from rectv_core.scans.angles.text import read_angle_text
+from rectv_core.scans.assembly import recording_of_array
+from rectv_core.scans.formats import folders, neighbours, npy
+from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5.layouts import images_for, read_hdf5
+from rectv_core.scans.formats.hdf5.links import Files, Node
+from rectv_core.scans.formats.tiff import SIGNATURES, tiff_stack
+from rectv_core.scans.recording import (
+    KEYS,
+    PROJECTION,
+    Recording,
+    Role,
+    StoredAngles,
+    needed_roles,
+    needs_angles,
+)
+from rectv_core.scans.roots import Place, Roots, locate
+from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.stacks import STANDARD_AXES, images_like, join, pages_like, select, uniform
+from rectv_core.scans.values import lacks_flats
+
+Kind = Literal["folder", "HDF5", "TIFF", "NumPy", "other"]
+
+# The formats in which each parameter that names a part of the scan means something.
+_APPLIES: dict[str, tuple[Kind, ...]] = {
+    "projections": ("HDF5", "folder"),
+    "entry": ("HDF5",),
+    "image_key": ("HDF5",),
+}
+_ROLES: dict[str, Role] = {"flats": "flats", "flats_after": "flats", "darks": "darks"}
+
+
+class Sources:
+    """A located scan, or none if it is in memory, and whatever else is opened for it."""
+
+    def __init__(self, scan: Path | None, roots: Roots) -> None:
+        self._scan = scan
+        self._roots = roots
+        self._files = Files(roots)
+        beside = () if scan is None else (scan, scan.parent) if scan.is_dir() else (scan.parent,)
+        self._place = Place(beside, roots)
+
+    def close(self) -> None:
+        self._files.close()
+
+    def read(self, path: Path, parameters: SourceParameters) -> Recording:
+        kind = _kind(path)
+        if kind == "other":
+            cause = "it is not HDF5, TIFF or .npy" if path.stat().st_size else "it is empty"
+            raise ScanError(
+                f"{path.name} is not a scan: {cause}. Give the detector's file or a folder of "
+                "TIFFs; if it is still being copied, wait."
+            )
+        for name, kinds in _APPLIES.items():
+            if getattr(parameters, name) and kind not in kinds:
+                raise ParameterError(name, f"does not apply to {path.name}, which is not HDF5")
+        if kind == "HDF5":
+            recording = read_hdf5(self._files.root(path), parameters)
+            if "flats" in needed_roles(parameters) and lacks_flats(recording):
+                self._add_companions(path, recording, parameters)
+            return recording
+        if kind == "folder":
+            recording = folders.read_folder(path, parameters, self._roots)
+        elif kind == "TIFF":
+            recording = folders.recording_of_tiffs([path], parameters, self._roots)
+        else:
+            recording = _read_npy(path, parameters)
+        self._add_companions(path, recording, parameters)
+        if recording.angles is None and needs_angles(parameters):
+            self._add_angle_file(path, recording)
+        return recording
+
+    def override(self, recording: Recording, parameters: SourceParameters) -> None:
+        """Put the angles, flats and darks that the parameters name in place of the scan's."""
+        if parameters.angles and (parameters.angles.file or parameters.angles.dataset):
+            recording.angles = self._angles(parameters.angles)
+        given = {name: source for name in _ROLES if (source := getattr(parameters, name))}
+        for name, source in given.items():
+            role, after = _ROLES[name], name == "flats_after"
+            # Flats for the end leave the scan's earlier ones in place.
+            earlier = [
+                each for each in recording.references[role] if each.position < recording.end(after)
+            ]
+            recording.references[role] = earlier
+            if not source.among_projections:
+                self._add(recording, name, source, after)
+        _take_from_projections(recording, given)
+
+    def _add(self, recording: Recording, parameter: str, source: ImageSource, after: bool) -> None:
+        name, role = source.dataset or source.file or parameter, _ROLES[parameter]
+        if not (stacks := self._images(recording, parameter, source)):
+            raise ParameterError(parameter, f"{name} holds no {role}")
+        if source.entries:
+            whole = join(stacks, name)
+            stacks = [select(whole, _entries(parameter, source.entries, whole))]
+        for images in stacks:
+            recording.add(role, Reference(images, recording.end(after)), name)
+
+    def _images(self, recording: Recording, parameter: str, source: ImageSource) -> list[Stack]:
+        like = recording.projections, recording.axes
+        if source.constant is not None:
+            return [uniform(source.constant, recording.projections)]
+        if source.dataset:
+            node = self._dataset(source.file, source.dataset, f"{parameter}.dataset")
+            return list(filter(None, [datasets.images_in(node, recording)]))
+        paths = self._expand(source.file or "")
+        if paths and _kind(paths[0]) == "TIFF":
+            return [pages_like(tiff_stack(paths, self._roots), paths[0].name, *like)]
+        stacks = []
+        for path in paths:
+            if (kind := _kind(path)) == "HDF5":
+                stacks += images_for(_ROLES[parameter], self._files.root(path), recording)
+            elif kind == "NumPy":
+                stacks.append(images_like(npy.NpyArray(path), path.name, *like))
+            else:
+                raise ParameterError(f"{parameter}.file", f"{path.name} is not HDF5, TIFF or .npy")
+        return stacks
+
+    def _expand(self, name: str) -> list[Path]:
+        """The located files that a path, a folder of TIFFs or a pattern stands for."""
+        pattern = Path(name)
+        if not set(pattern.name) & set("*?"):
+            path = self._place.locate(name)
+            found = [path / each for each in folders.tiffs_in(path)] if path.is_dir() else [path]
+        else:
+            folder = self._place.locate(str(pattern.parent))
+            listed = folders.list_folder(folder)
+            found = [folder / each for each in listed if fnmatchcase(each, pattern.name)]
+        return [locate(path, self._roots) for path in found]
+
+    def _dataset(self, file: str | None, dataset: str, parameter: str) -> Node:
+        path = self._place.locate(file) if file else self._scan
+        if path is None or _kind(path) != "HDF5":
+            raise ParameterError(parameter, "needs an HDF5 file: name one in `file`")
+        return datasets.named(self._files.root(path), dataset, parameter)
+
+    def _angles(self, source: AngleSource) -> StoredAngles:
+        if source.dataset:
+            return datasets.angles_in(self._dataset(source.file, source.dataset, "angles.dataset"))
+        path = self._place.locate(source.file or "")
+        if (kind := _kind(path)) == "other":
+            return read_angle_text(path)
+        if kind == "NumPy":
+            array = npy.NpyArray(path)
+            if array.dtype.kind in "uif" and 0 < math.prod(array.shape) <= MAX_IMAGES:
+                return StoredAngles(np.array(array[...], float).ravel(), path.name)
+        if kind == "HDF5":
+            raise ParameterError("angles.dataset", f"must say where in {path.name} the angles are")
+        raise ParameterError("angles.file", f"{path.name} is not a list of angles")
+
+    def _add_companions(
+        self, scan: Path, recording: Recording, parameters: SourceParameters
+    ) -> None:
+        """Take the flats and darks that the scan lacks from files beside it."""
+        beside = neighbours.companions(scan, self._roots)
+        for role in needed_roles(parameters):
+            found = [
+                name
+                for name, words in beside.items()
+                if names.role_of(words) == role
+                and Path(name).suffix.lower() in neighbours.IMAGE_SUFFIXES
+            ]
+            if recording.references[role] or not found:
+                continue
+            for name in found:
+                source = ImageSource(file=str(scan.parent / name))
+                self._add(recording, role, source, after=bool(beside[name] & names.AFTER))
+            recording.warnings.append(
+                f"Took {role} from {names.listing(found)} beside the scan; `{role}` overrides that."
+            )
+
+    def _add_angle_file(self, scan: Path, recording: Recording) -> None:
+        inside = neighbours.angle_files(folders.list_folder(scan)) if scan.is_dir() else []
+        folder = scan if inside else scan.parent
+        found = inside or neighbours.angle_files(list(neighbours.companions(scan, self._roots)))
+        if len(found) > 1:
+            raise ScanError(
+                f"The angles could be in any of {names.listing(found)}. Set `angles.file` to one."
+            )
+        if found:
+            recording.angles = self._angles(AngleSource(file=str(folder / found[0])))
+            if not inside:
+                recording.warnings.append(
+                    f"Took angles from {found[0]} beside the scan; `angles` overrides that."
+                )
+
+
+def _take_from_projections(recording: Recording, given: dict[str, ImageSource]) -> None:
+    """Sort out the flats and darks that the user points to among unmarked frames."""
+    keys = np.full(recording.projections.shape[0], PROJECTION)
+    for name, source in given.items():
+        if source.entries and source.among_projections:
+            if recording.keys is not None:
+                raise ParameterError(f"{name}.entries", "needs a `file` or `dataset` in this scan")
+            keys[_entries(name, source.entries, recording.projections)] = KEYS[_ROLES[name]]
+    if np.any(keys != PROJECTION):
+        recording.sort_frames(keys, "`entries`")
+
+
+def _entries(parameter: str, span: tuple[int, int], stack: Stack) -> Indices:
+    if span[1] > stack.shape[0]:
+        raise ParameterError(f"{parameter}.entries", f"there are only {stack.shape[0]} images")
+    return np.arange(*span)
+
+
+def _kind(path: Path) -> Kind:
+    """By content, since extensions vary: .h5, .hdf, .nxs, .nx, .tdf and more."""
+    if path.is_dir():
+        return "folder"
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+        if start.startswith(SIGNATURES):
+            return "TIFF"
+        if start.startswith(npy.SIGNATURE):
+            return "NumPy"
+        return "HDF5" if start.startswith(b"\x89HDF") or h5py.is_hdf5(path) else "other"
+    except OSError as error:
+        raise ScanError(f"{path.name} is unreadable: {error}. Check the file.") from error
+
+
+def _read_npy(path: Path, parameters: SourceParameters) -> Recording:
+    recording = recording_of_array(npy.NpyArray(path), path.name, parameters)
+    recording.format = "NumPy"
+    if parameters.axes is None:
+        count, rows, columns = recording.projections.shape
+        recording.settled["axes"] = STANDARD_AXES
+        recording.warnings.append(
+            f"{path.name} does not state its axis order, and was read as {count} projections of "
+            f"{rows} rows by {columns} columns. `axes` states it."
+        )
+    return recording

@@ -1,0 +1,47 @@
+"""From a path, or from arrays, to a `Scan`."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from numpy.typing import ArrayLike
+
+from rectv_core.parameters.source import SourceParameters
+from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recording_of_array
+from rectv_core.scans.formats.neighbours import scan_in
+from rectv_core.scans.formats.sources import Sources
+from rectv_core.scans.roots import locate
+from rectv_core.scans.scan import Scan
+from rectv_core.scans.staging import staged
+
+
+@contextmanager
+def open_scan(
+    path: Path, parameters: SourceParameters, roots: Sequence[Path] | None = None
+) -> Iterator[Scan]:
+    """Open a file or a folder, reading no file outside `roots` and hardly any pixels."""
+    path = locate(path, roots)
+    if path.is_dir():
+        path = scan_in(path, roots)
+    with closing(Sources(path, roots)) as sources:
+        recording = sources.read(path, parameters)
+        sources.override(recording, parameters)
+        with staged(assemble(recording, parameters), recording.grain) as scan:
+            yield scan
+
+
+def scan_from_arrays(
+    projections: ArrayLike,
+    degrees: ArrayLike | None,
+    parameters: SourceParameters,
+    *,
+    flats: ArrayLike | None = None,
+    darks: ArrayLike | None = None,
+) -> Scan:
+    """A scan of (view, row, column) or a sinogram. Flats and darks are images or a number."""
+    array = as_numbers(projections, "projections")
+    recording = recording_of_array(array, "`projections`", parameters)
+    add_arrays(recording, degrees, {"flats": flats, "darks": darks})
+    # Any files that the parameters name stay open for as long as the scan is in use.
+    Sources(None, None).override(recording, parameters)
+    return assemble(recording, parameters)

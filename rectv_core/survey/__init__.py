@@ -1,0 +1,1 @@
+"""What a bounded sample of a scan says of it: its axis, edges, motion, noise and best weights."""

@@ -1,0 +1,1 @@
+"""Finding the rotation axis. `finder` weighs the estimates of the other modules."""

@@ -1,0 +1,98 @@
+"""What the detector's edges see: air, or a sample that sticks out, and then how far it reaches."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from rectv_core.common.arrays import Floats
+from rectv_core.corrections.extension import EDGE_COLUMNS, FAINT, FULL_TURN, Air, air_level
+from rectv_core.survey.noise import noise_level
+
+_SECTORS = 12  # of a half-turn, within which views are averaged
+
+
+@dataclass(frozen=True)
+class Edges:
+    air: Air
+    margin: int  # pixels by which the sample reaches past the slice
+    warnings: tuple[str, ...]
+
+
+def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
+    """Judge both edges from a sample (row, view, column) of a scan."""
+    width = sinograms.shape[2]
+    sinograms = sinograms - _fading(sinograms, times)[:, None]
+    sector = np.floor(times % 2 * _SECTORS)
+    profiles = np.concatenate([_profiles(sinograms[:, sector == s]) for s in np.unique(sector)])
+    # Averaging views does not average away the noise of the flats, so measure what is left.
+    noise = noise_level(profiles)
+    # Each side as profiles that start at its edge, and the axis's distance from that edge.
+    sides = [(profiles, center), (profiles[:, ::-1], width - 1 - center)]
+
+    air = [_looks_like_air(inward, noise) for inward, _ in sides]
+    shadows = [_shadow_radius(*side, noise) for side, ok in zip(sides, air, strict=True) if ok]
+    radius = max(shadows, default=0.0)
+    # What reaches that far on one side comes round to the other.
+    left, right = (ok and radius <= axis + 1 for (_, axis), ok in zip(sides, air, strict=True))
+
+    warnings = []
+    seen_whole = (left and right) or ((left or right) and times[-1] - times[0] > FULL_TURN)
+    if not seen_whole:
+        cut = [side for side, ok in zip(sides, (left, right), strict=True) if not ok]
+        radius = max(radius, *(min(_cylinder_radius(*side), width) for side in cut))
+        warnings.append(
+            "The sample reaches past the detector. What lies outside was estimated, so contrast "
+            "is right but the overall grey level is approximate. `margin` sets how far it reaches."
+        )
+    return Edges((left, right), max(0, math.ceil(radius - width / 2)), tuple(warnings))
+
+
+def _fading(sinograms: Floats, times: Floats) -> Floats:
+    """What a beam that dims or brightens adds to each view: a trend that both edges share."""
+    elapsed = times - times[0]
+    left, right = np.polyfit(elapsed, sinograms[..., [0, -1]].mean(0), 1)[0]
+    return elapsed * np.median([left, 0, right])
+
+
+def _profiles(sinograms: Floats) -> Floats:
+    """The mean (row, column) of some views, less any dips of the beam, which both edges share."""
+    edges = sinograms[..., [0, -1]]
+    left, right = np.moveaxis(edges - np.median(edges, axis=1, keepdims=True), 2, 0)
+    return (sinograms - np.median([left, 0 * left, right], axis=0)[..., None]).mean(1)
+
+
+def _looks_like_air(inward: Floats, noise: float) -> bool:
+    """Whether the profiles are faint at the edge, or else level there and the same all round."""
+    level = air_level(inward)
+    if np.all(level < FAINT * inward.max() + 3 * noise):
+        return True
+    span = max(EDGE_COLUMNS, round(0.015 * inward.shape[1]))
+    rise = np.mean(inward[:, span : 2 * span] - inward[:, :span])
+    contrast = inward.max() - level.min()
+    # Over `span` a cylinder's shadow rises by more than this.
+    steep = min(contrast, level.mean()) * span / inward.shape[1]
+    return bool(np.ptp(level) < 0.1 * contrast + 6 * noise and abs(rise) < steep + noise)
+
+
+def _shadow_radius(inward: Floats, axis: float, noise: float) -> float:
+    """How far from the axis the sample is seen, on a side where it ends in air."""
+    above_air = uniform_filter1d(inward - air_level(inward), 3)
+    shadow = (above_air > 2 * FAINT * above_air.max() + 4 * noise).any(axis=0)
+    return axis - int(shadow.argmax()) if shadow.any() else 0.0
+
+
+def _cylinder_radius(inward: Floats, axis: float) -> float:
+    """The radius R of a cylinder whose shadow, p² ∝ R² − s², goes on as the mean profile ends.
+
+    The data cannot tell R. But a kink at the edge is what makes a rim, and this leaves none.
+    """
+    squared = np.maximum(inward.mean(0)[: max(EDGE_COLUMNS, round(0.06 * axis))], 0) ** 2
+    depth = axis**2 - (axis - np.arange(len(squared))) ** 2
+    slope, at_edge = np.polyfit(depth, squared, 1)
+    if slope <= 0:
+        return math.inf
+    beyond = math.sqrt(axis**2 + max(at_edge, 0) / slope) - axis
+    # Dense parts of a sample tend to end before its holder does, so err on the wide side.
+    return axis + 1.25 * beyond + 1

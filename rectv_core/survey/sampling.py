@@ -1,0 +1,66 @@
+"""What a bounded sample of a scan says about the whole of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats, Indices, golden_fractions
+from rectv_core.corrections.sinograms import read_sinograms
+from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.scans.scan import Scan
+from rectv_core.survey.edges import Edges, survey_edges
+from rectv_core.survey.motion import MotionTimeline, motion_timeline
+from rectv_core.survey.weights import Signal, measure_signal
+
+_SLICES, _VIEWS = 3, 192
+
+
+@dataclass(frozen=True)
+class Findings:
+    edges: Edges
+    motion: MotionTimeline | None
+    signal: Signal
+
+
+def survey_scan(
+    scan: Scan,
+    parameters: CorrectionParameters,
+    views: Indices,
+    rows: range,
+    center: float,
+    with_motion: bool,
+) -> Findings:
+    """Of some views and lit rows. The motion takes the longest to find."""
+    sampled, binning = _some_views(views), parameters.binning
+    sample, following = _read_sample(scan, parameters, sampled, rows, center)
+    edges = survey_edges(sample, scan.times[sampled], binned_column(center, binning))
+    motion, shifts = None, []
+    if with_motion:
+        motion = motion_timeline(scan, parameters, center, views, rows)
+        shifts = [each.shift / binning for each in motion.half_turns if each.shift is not None]
+    return Findings(edges, motion, measure_signal(sample, following, shifts))
+
+
+def binned_column(column: float, binning: int) -> float:
+    return (column - (binning - 1) / 2) / binning
+
+
+def _some_views(views: Indices) -> Indices:
+    """The first, the last, and others at all angles: an even stride could meet only a few."""
+    if len(views) <= _VIEWS:
+        return views
+    return views[np.unique([*(golden_fractions(_VIEWS) * len(views)).astype(int), len(views) - 1])]
+
+
+def _read_sample(
+    scan: Scan, parameters: CorrectionParameters, views: Indices, rows: range, center: float
+) -> tuple[Floats, Floats]:
+    """The sinograms of a few slices spread over `rows`, at `views` and at the views after them."""
+    binning = parameters.binning
+    tops = range(0, len(rows), binning)
+    chosen = {tops[int((i + 0.5) * len(tops) / _SLICES)] for i in range(_SLICES)}
+    bins = [rows[top : top + binning] for top in sorted(chosen)]
+    following = np.where(views + 1 < len(scan.times), views + 1, views - 1)
+    both = np.union1d(views, following)
+    read = np.concatenate([read_sinograms(scan, parameters, both, b, center)[0] for b in bins])
+    return read[:, np.searchsorted(both, views)], read[:, np.searchsorted(both, following)]

@@ -1,0 +1,58 @@
+"""The weights of the total variation, from what the data says of noise and motion.
+
+The constants were fitted to the best weights of simulated spheres and foams, over sizes, doses,
+speeds and numbers of views. The optimum is broad: a factor of √2 costs about 0.2 dB.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.method.bases import Timeline
+from rectv_core.survey.noise import noise_between_views
+
+
+@dataclass(frozen=True)
+class Signal:
+    """What a scan's sinograms are like, in binned pixels."""
+
+    noise: float
+    slope: float  # their usual change from one column to the next
+    speed: float  # of the sample's details, in pixels a half-turn
+
+
+def measure_signal(views: Floats, next_views: Floats, shifts: list[float]) -> Signal:
+    """From a sample (row, view, column), the views after those, and each half-turn's shift."""
+    slope = float(np.median(np.abs(views[..., 4:] - views[..., :-4]))) / 4
+    # A burst in a still scan is worth less than the same distance covered steadily.
+    speed = float(np.mean(shifts) + np.median(shifts)) / 2 if shifts else 0.0
+    return Signal(noise_between_views(views, next_views), slope, speed)
+
+
+def choose_time_weight(signal: Signal) -> float:
+    """λ2: the faster details move, the less a change in time should cost."""
+    return _rounded(1 / (0.7 + 0.45 * signal.speed))
+
+
+def choose_tv_weight(
+    signal: Signal, time_weight: float, views: int, timeline: Timeline, slices: int
+) -> float:
+    """λ1: just enough to hold down what noise and misfit back-project into one frame."""
+    # Without noise, or after phase retrieval, pixels and frames still fit the sample only so well.
+    misfit = max(signal.noise, signal.slope * (0.3 + 0.15 * signal.speed))
+    # Each further axis of the gradient takes its share of the smoothing.
+    # Less weight on time than it could bear is no reason for more on space: frames that see under a
+    # half-turn are the first to lose their detail.
+    time_weight = max(time_weight, choose_time_weight(signal))
+    time_scale = time_weight / timeline.interval if timeline.size > 1 else 0
+    axes = 1 + (slices > 1) + 0.75 * time_scale**2
+    # Few views leave less to average, and detail is then worth more than smoothness.
+    sparsity = min(1, views / (timeline.stop - timeline.start) / 128)
+    return _rounded(1.4 * misfit * math.sqrt(views / timeline.size * sparsity / axes))
+
+
+def _rounded(weight: float) -> float:
+    """To three figures, which is more than matters and can be typed back in."""
+    return float(f"{weight:.3g}")

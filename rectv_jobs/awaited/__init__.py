@@ -1,0 +1,1 @@
+"""Jobs that wait for a scan which is still being written."""

@@ -1,0 +1,1 @@
+"""Telling control software that a job has ended, at the hosts that the operator allows."""

@@ -1,0 +1,125 @@
+"""Choosing a device, whole reconstructions on it, and the self-test."""
+
+import json
+import subprocess
+import sys
+
+import h5py
+import pytest
+from typer.testing import CliRunner
+
+import cupy_double
+import rectv
+from rectv.cli import app
+from rectv_core.common.errors import ParameterError, RectvError
+from rectv_core.devices.cuda import discovery
+from rectv_core.devices.select import gpu_count, select_device
+from rectv_core.devices.self_test import TOLERANCE, check_devices
+from rectv_core.parameters import Parameters
+from rectv_core.pipeline.in_process import reconstruct_file
+from rectv_core.scans.simulation import Foam
+from reference import relative_error
+
+FOAM = Foam(columns=32, rows=13, half_turns=3, per_half_turn=24)
+
+
+def reconstruct(**parameters):
+    projections, flats, darks = FOAM.counts()
+    given = {"flats": flats, "darks": darks, "center": FOAM.center}
+    return rectv.reconstruct(projections, FOAM.degrees, **given, **parameters)
+
+
+@pytest.mark.parametrize("method", ["tv", "fbp"])
+def test_a_whole_reconstruction_matches_the_cpu_s(gpus, method):
+    found, expected = reconstruct(method=method), reconstruct(method=method, device="cpu")
+    assert (found.parameters["device"], expected.parameters["device"]) == ("cuda", "cpu")
+    assert relative_error(found.volume, expected.volume) < 1e-4
+    assert found.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def test_a_file_streams_through_two_small_gpus_and_records_its_device(machine, tmp_path):
+    machine.memory, volumes = [2_200_000] * 2, {}
+    FOAM.save(tmp_path / "scan.h5")
+    for device in "auto", "cpu":
+        parameters = Parameters(device=device, center=FOAM.center, iterations=15)
+        reconstruct_file(tmp_path / "scan.h5", tmp_path / "result.h5", parameters)
+        with h5py.File(tmp_path / "result.h5") as file:
+            used = json.loads(file["entry/process/parameters"][()])["device"]
+            volumes[used] = file["entry/data/volume"][...]
+    assert machine.counts["launches on 1"]
+    assert relative_error(volumes["cuda"], volumes["cpu"]) < 1e-4
+
+
+def lose_the_driver(machine, monkeypatch):
+    monkeypatch.setattr(discovery, "_has_driver", lambda: False)
+
+
+def lose_cupy(machine, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
+
+
+def hide_the_gpus(machine, monkeypatch):
+    machine.memory = []
+
+
+@pytest.mark.parametrize(
+    ("mishap", "remedy"),
+    [(lose_the_driver, "--gpus all"), (lose_cupy, r"rectv\[cuda12\]"), (hide_the_gpus, "VISIBLE")],
+)
+def test_without_a_gpu_auto_is_the_cpu_and_cuda_an_error(machine, monkeypatch, mishap, remedy):
+    assert (gpu_count(), select_device("auto").name) == (2, "cuda")
+    mishap(machine, monkeypatch)
+    assert (gpu_count(), select_device("auto").name) == (0, "cpu")
+    with pytest.raises(ParameterError, match=f"device: .*{remedy}"):
+        select_device("cuda")
+
+
+def test_the_installed_cupy_is_asked_safely_even_with_no_gpu(real_cupy, monkeypatch):
+    monkeypatch.setattr(discovery, "_has_driver", lambda: True)
+    census = discovery.take_census()
+    assert bool(census.gpus) == real_cupy.cuda.is_available() == (not census.obstacle)
+
+
+def test_cupy_is_not_imported_where_there_is_no_driver():
+    script = (
+        "import sys; from rectv_core.devices.cuda import discovery;"
+        "import rectv_core.devices.placement;"
+        "discovery._DRIVER = 'absent.so'; assert discovery.take_census().gpus == 0;"
+        "assert not {'cupy', 'numba'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_gpu_that_the_compiler_does_not_know_is_a_clear_error(machine, monkeypatch):
+    def refuse(*_):
+        raise cupy_double.kernels.CompileException("invalid value for --gpu-architecture")
+
+    monkeypatch.setattr(cupy_double.kernels, "build", refuse)
+    with pytest.raises(RectvError, match=r"GPU 0 cannot be used \(invalid value.*cuda12"):
+        select_device("auto")
+    cpu, *others = check_devices(16)
+    assert not cpu.problem
+    assert [("cannot be used" in verdict.problem) for verdict in others] == [True] * 3
+
+
+def test_the_doctor_passes_sound_gpus(gpus):
+    verdicts = check_devices(32)
+    assert [verdict.device for verdict in verdicts[:2]] == ["cpu", "cuda:0"]
+    assert len(verdicts) == 2 + gpu_count()
+    assert all(not each.problem and each.difference < TOLERANCE for each in verdicts)
+
+
+def test_the_doctor_names_what_disagrees(plant):
+    plant("values[at] += other[at]", "values[at] -= other[at]")  # which only streaming uses
+    done = CliRunner().invoke(app, ["doctor", "--columns", "16"])
+    agreement = [line[16:27].strip() for line in done.output.splitlines()[1:]]
+    assert agreement == ["reference", "ok", "ok", "FAILED"]
+    assert isinstance(done.exception, RectvError)
+    assert "cuda, streamed differs from the CPU by" in str(done.exception)
+
+
+def test_the_doctor_says_why_there_is_no_gpu(monkeypatch):
+    lose_the_driver(None, monkeypatch)
+    done = CliRunner().invoke(app, ["doctor", "--columns", "16"])
+    assert done.exit_code == 0
+    assert "No GPU was tested: this machine has no NVIDIA driver" in done.output

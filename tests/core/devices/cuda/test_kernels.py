@@ -1,0 +1,148 @@
+"""The kernels against the CPU's."""
+
+import mmap
+
+import numpy as np
+import pytest
+
+from cupy_double import kernels
+from rectv_core.devices.cuda.source import OPTIONS, read_source
+from rectv_core.devices.placement import backproject, start_resident
+from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.projector import Projector
+from rectv_core.method.projection.spectra import Geometry
+from reference import relative_error
+
+SLABS = [
+    {},
+    {"rows": 1, "frames": 1, "width": 3},  # the kernel reaches round the whole grid
+    {"rows": 2, "frames": 19, "width": 9, "basis": "fourier"},
+    {"rows": 3, "frames": 4, "width": 12, "basis": "cosine", "per_half_turn": 7.3},
+    {"rows": 17, "frames": 2, "width": 21, "basis": "step", "per_half_turn": 50.7, "views": 110},
+    {"rows": 16, "frames": 12, "width": 8, "basis": "step", "views": 6},  # frames with no view
+    {"rows": 1, "frames": 2, "width": 100, "per_half_turn": 161.8, "views": 300},
+]
+
+
+def there_and_back(device, geometry, weights, rows):
+    """f, g, A f and Aᵀ g, for noise f and g."""
+    projector, rng = Projector(device, geometry, weights), np.random.default_rng(0)
+    volume = rng.standard_normal(projector.volume_shape(rows), np.float32)
+    spectra = rng.standard_normal(projector.spectra_shape(rows), np.float32)
+    there, back = device.upload(spectra + 1), device.zeros(volume.shape)
+    projector.forward(device.upload(volume), there)
+    projector.adjoint(device.upload(spectra), back)
+    return volume, spectra, device.download(there), device.download(back)
+
+
+def iterated(device, slab_problem):
+    """Every variable of the solver, and its sums, after a few steps."""
+    solver, sums = start_resident(device, slab_problem), []
+    for _ in range(4):
+        solver.step()
+        sums.append((solver.objective(), solver.stride()))
+    rows = [solver.read_row(row) for row in range(solver.rows)]
+    return [*np.transpose(sums), *(np.stack([row[name] for row in rows]) for name in rows[0])]
+
+
+def disagreement(gpu, cpu, slab_problem):
+    return np.max([*map(relative_error, iterated(gpu, slab_problem), iterated(cpu, slab_problem))])
+
+
+@pytest.mark.parametrize("options", SLABS, ids=str)
+def test_the_projector_is_the_cpu_s_and_its_adjoint_is_exact(gpus, cpu, slab, options):
+    slab_problem = slab(**options)
+    problem = slab_problem.geometry, slab_problem.weights, len(slab_problem.sinograms)
+    volume, spectra, there, back = there_and_back(gpus[1], *problem)
+    *_, cpu_there, cpu_back = there_and_back(cpu, *problem)
+    assert relative_error(there, cpu_there) < 1e-5
+    assert relative_error(back, cpu_back) < 1e-5
+    gap = np.sum(there * spectra, dtype=float) - np.sum(volume * back, dtype=float)
+    assert abs(gap) < 1e-6 * np.linalg.norm(there) * np.linalg.norm(spectra)
+
+
+@pytest.mark.parametrize("width", [4, 15, 16, 54])
+def test_the_search_for_rays_misses_none_along_the_axes_or_round_the_ends(gpus, cpu, width):
+    nearly = 0.09 / width  # so close to a half-turn that it folds to a negative angle
+    for angles in [0], [np.pi - nearly], [np.pi - 2 * nearly], np.arange(8) * np.pi / 4, [0, 3.1]:
+        geometry = Geometry(Grid(width), np.array(angles, float), width / 2)
+        problem = geometry, np.ones((len(angles), 1)), 2
+        found, expected = (there_and_back(each, *problem)[-1] for each in (gpus[0], cpu))
+        assert relative_error(found, expected) < 1e-5
+
+
+@pytest.mark.parametrize("options", SLABS, ids=str)
+def test_every_variable_of_the_iteration_is_the_cpu_s(gpus, cpu, slab, options):
+    assert disagreement(gpus[1], cpu, slab(**options)) < 1e-4
+
+
+def test_filtered_backprojection_is_the_cpu_s(gpus, cpu, slab):
+    slab_problem = slab()
+    problem = slab_problem.geometry, slab_problem.sinograms, slab_problem.windows, "ramp"
+    assert relative_error(backproject(gpus[0], *problem), backproject(cpu, *problem)) < 1e-5
+
+
+def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab):
+    """It would, if one thread wrote what another reads or writes."""
+    forwards = iterated(open_gpu(0), slab(frames=19))
+    machine.backwards = True
+    np.testing.assert_equal(iterated(open_gpu(0), slab(frames=19)), forwards)
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("pz[-4 * frames * area]", "pz[-4 * area]"),
+        ("own.odd[lane ^ 1] +=", "own.odd[lane] +="),
+        ("fan = asinf(REACH / radius)", "fan = asinf(2 / radius)"),
+    ],
+)
+def test_a_planted_fault_is_seen(plant, open_gpu, cpu, slab, right, wrong):
+    plant(right, wrong)
+    assert not disagreement(open_gpu(0), cpu, slab(width=30)) < 1e-4
+
+
+def test_a_planted_race_is_seen(machine, plant, open_gpu, slab):
+    plant("if (mirror != line) plane[opposite]", "plane[opposite]")
+    with pytest.raises(AssertionError):
+        test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab)
+
+
+def last_image_after_steps(source, rows):
+    """Run the threads of the last image of a slab that has memory only where it is touched."""
+    frames, width, rng = 2, 128, np.random.default_rng(0)
+
+    def sparse(*shape):
+        # As much again before it, for where an index that has overflowed would point.
+        size = 4 * int(np.prod(shape))
+        memory = mmap.mmap(-1, 2 * size, mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0x4000))
+        array = np.frombuffer(memory, np.float32, offset=size).reshape(shape)
+        array[-2:] = rng.standard_normal(array[-2:].shape)
+        return array
+
+    volume, ahead = sparse(rows, frames, width, width), sparse(rows, frames, width, width)
+    dual, sums = sparse(rows, frames, 4, width, width), sparse(rows, frames, width)
+    grid, last = Grid(width), rows * frames - 1
+    library = kernels.build(source, OPTIONS)
+
+    def run(name, blocks, *arguments):
+        kernels.run(library, name, blocks, width, [*map(np.asarray, arguments)])
+
+    arrays, half = (volume, ahead, dual, grid.disc(), sums), np.float32(0.5)
+    run("update_volume", range(last, last + 1), *arrays, *[half] * 3, rows, frames, width)
+    run("update_gradient_dual", range(last, last + 1), *arrays, *[half] * 4, rows, frames, width)
+    plane = np.zeros((8, grid.cells, grid.cells), np.complex64)
+    tables, sizes = (np.int32([last]), grid.taper(), grid.disc()), (1, width, grid.cells)
+    run("pad", range(grid.cells**2 // width), volume, *tables, plane, *sizes)
+    run("crop", range(width), plane, *tables, ahead, *sizes)
+    return [array[-1].copy() for array in (volume, ahead, dual, sums)]
+
+
+@pytest.mark.parametrize("fault", ["", "int"])
+def test_indices_reach_past_32_bits(compiler, fault):
+    source, line = read_source(), "const Index at = image * area"
+    assert line in source
+    if fault:
+        source = source.replace(line, line.replace("Index", fault))
+    tall, short = (last_image_after_steps(source, rows) for rows in (2**17 + 2, 2))
+    assert all(map(np.array_equal, tall, short)) == (not fault)

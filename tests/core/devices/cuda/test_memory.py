@@ -1,0 +1,144 @@
+"""What is placed where, and what happens when a GPU's memory runs out."""
+
+import gc
+import sys
+
+import numpy as np
+import pytest
+
+import cupy_double
+from rectv_core.common.errors import RectvError
+from rectv_core.devices.footprint import Footprints
+from rectv_core.devices.placement import backproject, start_resident, start_solver, start_streamed
+from rectv_core.devices.select import select_device
+from rectv_core.devices.solver import ResidentSolver
+from rectv_core.devices.streaming import StreamedSolver
+from rectv_core.parameters import Parameters
+from rectv_core.planning.planner import make_plan
+from rectv_core.scans.opening import scan_from_arrays
+from reference import relative_error
+
+ROWS = 24
+
+
+@pytest.fixture(autouse=True)
+def no_collector():
+    """A failed attempt must let go of its arrays at once."""
+    gc.disable()
+    yield
+    gc.enable()
+
+
+@pytest.fixture(scope="module")
+def tall(slab):
+    return slab(rows=ROWS, frames=8, width=40, views=40)
+
+
+@pytest.fixture(scope="module")
+def footprints(tall):
+    return Footprints.of(tall.geometry.grid, 8, 40, len(tall.geometry.folding.angles))
+
+
+@pytest.fixture(scope="module")
+def is_right(cpu, tall):
+    whole = start_resident(cpu, tall)
+    whole.step()
+
+    def is_right(solver):
+        solver.step()
+        return relative_error(solver.result(), whole.result()) < 1e-5
+
+    return is_right
+
+
+def test_the_estimates_are_close_and_not_low(machine, open_gpu, tall, footprints):
+    solvers = start_resident(open_gpu(0), tall), start_streamed([open_gpu(1)], tall, 6)
+    assert 0.9 < machine.used[0] / footprints.resident.needs(ROWS) < 1
+    assert 0.9 < machine.used[1] / footprints.streamed.needs(6) < 1
+    del solvers
+    assert machine.used.total() == len(machine.pinned) == 0
+
+
+def test_slabs_that_fit_stay_on_the_first_gpu(machine, tall, footprints, is_right):
+    machine.memory = [1.01 * footprints.resident.needs(ROWS)] * 2
+    device = select_device("cuda")
+    for _ in range(2):  # the second finds the memory of the first in CuPy's pool
+        assert isinstance(start_solver(device, tall), ResidentSolver)
+    assert is_right(start_solver(device, tall))
+    assert {stream._gpu for stream in machine.streams} == {0}
+
+
+@pytest.mark.parametrize("heights", [(5, 3), (1, None), (5, 0.5), (0.5, 5)], ids=str)
+def test_a_larger_slab_streams_through_the_gpus_that_have_room(
+    machine, tall, footprints, is_right, heights
+):
+    machine.memory = [footprints.streamed.needs(each + 0.3) if each else 0 for each in heights]
+    assert is_right(start_solver(select_device("cuda"), tall))
+    assert machine.counts["refused allocations"] == 0
+    for number, height in enumerate(heights):
+        assert bool(machine.counts[f"launches on {number}"]) == ((height or 0) >= 1)
+
+
+def test_running_out_of_memory_retries_with_smaller_chunks(gpus, tall, footprints, is_right):
+    pool = sys.modules["cupy"].get_default_memory_pool()
+    pool.set_limit(int(footprints.streamed.needs(2.5)))  # while the GPU seems all but empty
+    try:
+        solver = start_solver(gpus[0], tall)
+    finally:
+        pool.set_limit(0)
+    assert isinstance(solver, StreamedSolver)
+    assert is_right(solver)
+
+
+def test_cufft_running_out_of_memory_is_retried_too(machine, tall, is_right, monkeypatch):
+    failures, make = [cupy_double.fft.CuFFTError(2)], cupy_double.fft.PlanNd
+
+    def plan(**arguments):
+        if failures:
+            raise failures.pop()
+        return make(**arguments)
+
+    monkeypatch.setattr(cupy_double.fft, "PlanNd", plan)
+    assert is_right(start_solver(select_device("cuda"), tall))
+    failures.append(cupy_double.fft.CuFFTError(6))  # any other failure is not hidden
+    with pytest.raises(RuntimeError, match="cuFFT error 6"):
+        start_solver(select_device("cuda"), tall)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_filtered_backprojection_goes_in_chunks(machine, cpu, tall, footprints, known):
+    room = footprints.backprojected.needs(5.9)
+    machine.memory, machine.limit = [room if known else 2**30], room
+    problem = tall.geometry, tall.sinograms, tall.windows, "ramp"
+    found = backproject(select_device("cuda"), *problem)
+    assert relative_error(found, backproject(cpu, *problem)) < 1e-5
+    assert (machine.counts["refused allocations"] == 0) == known
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_too_little_for_one_row_is_a_clear_error(machine, tall, footprints, known):
+    room = footprints.streamed.needs(0.5)
+    machine.memory, machine.limit = [room if known else 2**30], room
+    with pytest.raises(RectvError, match=r"needs at least [\d.]+ MB.* are free.*`binning`"):
+        start_solver(select_device("cuda"), tall)
+
+
+def test_parts_are_cut_to_stay_on_the_gpu_unless_a_limit_is_given(machine):
+    noise = np.random.default_rng(0).random((64, 40, 96), np.float32)
+    free = Parameters(values="attenuation", center=47.5, margin=0, basis_size=32)
+    scan = scan_from_arrays(noise, np.arange(64) * 11.25, free)
+    whole = make_plan(scan, free)
+    machine.memory = [whole.memory * 3 // 4]
+    device = select_device("cuda")
+    plan = make_plan(scan, free, device=device)
+    assert len(plan.parts) > len(whole.parts) == 1
+    tallest = max(len(slab.solved) for slab in plan.slabs)
+    assert Footprints.of(plan.problem.grid, 32, 64, 16).resident.needs(tallest) < machine.memory[0]
+    assert make_plan(scan, plan.parameters).parts == plan.parts
+    assert make_plan(scan, whole.parameters, device=device).parts == whole.parts
+
+
+def test_too_little_pinned_memory_is_a_clear_error(machine, open_gpu, tall):
+    machine.pinnable = 3e6
+    with pytest.raises(RectvError, match=r"cannot pin 4\.92 MB.*`memory_limit`"):
+        start_streamed([open_gpu(0)], tall, 4)

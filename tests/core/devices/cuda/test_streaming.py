@@ -1,0 +1,133 @@
+"""A slab that goes through the GPUs in chunks, against the same slab solved whole."""
+
+import inspect
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from rectv_core.devices import streaming
+from rectv_core.devices.placement import start_resident, start_streamed
+from rectv_core.devices.solver import iterate
+from rectv_core.devices.streaming import cut_rows
+from rectv_core.method.stopping import History
+from rectv_core.pipeline.checkpoints import Checkpoint
+from reference import relative_error
+
+
+def solve(solver, iterations=4, tolerance=0.0, history=None):
+    history = history or History([solver.objective()], [])
+    list(iterate(solver, history, iterations, tolerance))
+    return solver.result(), np.array(history.objective), np.array(history.strides)
+
+
+def difference(found, expected):
+    return np.max([*map(relative_error, found, expected)])
+
+
+@given(rows=st.integers(1, 99), tallest=st.integers(1, 40), gpus=st.integers(1, 8))
+def test_chunks_cover_the_rows_evenly_and_keep_every_gpu_busy(rows, tallest, gpus):
+    chunks = [range(rows)[cut] for cut in cut_rows(rows, tallest, gpus)]
+    assert [row for chunk in chunks for row in chunk] == list(range(rows))
+    heights = [*map(len, chunks)]
+    assert max(heights) - 1 <= min(heights) <= max(heights) <= tallest
+    assert len(chunks) % gpus == 0 or heights == [1] * rows
+
+
+@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(
+    ("options", "tallest"),
+    [({}, 1), ({}, 3), ({}, 7), ({"rows": 1}, 1), ({"basis": "fourier", "rows": 11}, 2)],
+    ids=str,
+)
+def test_streaming_gives_the_undivided_result(gpus, cpu, slab, count, options, tallest):
+    slab_problem = slab(**options)
+    found = solve(start_streamed(gpus[:count], slab_problem, tallest))
+    assert difference(found, solve(start_resident(cpu, slab_problem))) < 1e-5
+
+
+def test_streaming_stops_at_the_same_iteration(gpus, slab):
+    whole = solve(start_resident(gpus[0], slab()), 100, 0.1)
+    streamed = solve(start_streamed(gpus, slab(), 2), 100, 0.1)
+    assert 5 < len(whole[1]) == len(streamed[1]) < 100
+    assert difference(streamed, whole) < 1e-5
+
+
+def in_every_order(machine, open_gpu, slab_problem):
+    """Results on one GPU and on two, with each order of the streams."""
+    for count in 1, 2:
+        for machine.newest_first in False, True:
+            gpus = [*map(open_gpu, range(count))]
+            yield solve(start_streamed(gpus, slab_problem, 1), iterations=2)
+
+
+def test_the_order_in_which_streams_run_changes_no_bit(machine, open_gpu, slab):
+    first, *others = in_every_order(machine, open_gpu, slab())
+    np.testing.assert_equal(others, [first] * 3)
+    assert machine.counts["launches on 1"] > machine.counts["launches on 0"] / 5
+
+
+WAITS = {
+    line.strip(): number
+    for number, line in enumerate(inspect.getsource(streaming).splitlines(), 1)
+    if ".wait_for(" in line or "outward.finish(" in line
+}
+
+
+@pytest.mark.parametrize("line", WAITS)
+def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
+    machine, open_gpu, cpu, slab, monkeypatch, line
+):
+    queue = type(open_gpu(0).inward)
+
+    def unless_dropped(method):
+        def call(*arguments):
+            caller = sys._getframe(1)
+            if (caller.f_code.co_filename, caller.f_lineno) != (streaming.__file__, WAITS[line]):
+                method(*arguments)
+
+        return call
+
+    for name in "wait_for", "finish":
+        monkeypatch.setattr(queue, name, unless_dropped(getattr(queue, name)))
+    expected = solve(start_resident(cpu, slab()), iterations=2)
+    results = in_every_order(machine, open_gpu, slab())
+    assert not all(difference(found, expected) < 1e-4 for found in results)
+
+
+def test_a_checkpoint_passes_between_streamed_resident_and_cpu(gpus, cpu, slab, tmp_path):
+    slab_problem, checkpoint = slab(), Checkpoint(tmp_path / "state", 0)
+    solvers = start_streamed(gpus, slab_problem, 2), start_resident(gpus[1], slab_problem)
+    solvers += start_resident(cpu, slab_problem), start_streamed(gpus[:1], slab_problem, 3)
+    for turn, solver in enumerate(solvers, 1):
+        history = checkpoint.restore(solver) or History([solver.objective()], [])
+        found = solve(solver, 2 * turn, history=history)
+        checkpoint.save(solver, history)
+    assert difference(found, solve(start_resident(cpu, slab_problem), 8)) < 1e-5
+    np.testing.assert_array_equal(solver.frames(4), found[0][4])
+
+
+def counts_of(machine, action):
+    before = machine.counts.copy()
+    action()
+    return machine.counts - before
+
+
+def test_a_resident_step_only_queues_work(machine, open_gpu, slab):
+    solver = start_resident(open_gpu(0), slab())
+    assert set(counts_of(machine, solver.step)) == {"launches on 0"}
+    looking = counts_of(machine, lambda: (solver.objective(), solver.stride()))
+    assert looking["bytes out"] == 3 * 4 * solver.rows
+
+
+def test_a_streamed_step_allocates_nothing_and_moves_the_state_once(machine, open_gpu, slab):
+    slab_problem, rows, joints = slab(rows=7), 7, 3
+    solver = start_streamed([open_gpu(0), open_gpu(1)], slab_problem, 2)
+    counts = counts_of(machine, solver.step)
+    volume, data = solver.frames(0).nbytes, slab_problem.sinograms[0].nbytes
+    assert counts["allocations"] == counts["pageable copies"] == 0
+    assert counts["host waits"] == 4  # at the end, for two streams of each GPU
+    assert counts["bytes in"] == rows * (5 * volume + 3 * data) + joints * (6 * volume + data)
+    assert counts["bytes out"] == rows * (5 * volume + 2 * data + 3 * 4)

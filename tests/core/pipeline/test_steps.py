@@ -1,0 +1,80 @@
+import h5py
+import numpy as np
+import pytest
+
+from rectv_core.common.progress import Pause, report_nothing
+from rectv_core.devices.select import select_device
+from rectv_core.parameters import Parameters
+from rectv_core.pipeline import in_process
+from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.pipeline.part_files import assemble, solve_to_file
+from rectv_core.pipeline.previews import preview_by_fbp
+from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import make_plan
+from rectv_core.results.previews import Preview
+from rectv_core.scans.opening import scan_from_arrays
+from rectv_core.scans.simulation import Foam
+
+FOAM = Foam(columns=48, rows=14, half_turns=8, per_half_turn=32)
+
+
+def planned(**given):
+    parameters = Parameters(center=FOAM.center, values="attenuation", iterations=12, **given)
+    scan = scan_from_arrays(FOAM.line_integrals(), FOAM.degrees, parameters)
+    return scan, make_plan(scan, parameters)
+
+
+def volume_in(path, name="volume"):
+    with h5py.File(path) as file:
+        return file[name][...]
+
+
+@pytest.mark.parametrize("method", ["tv", "fbp"])
+def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, tmp_path):
+    whole = planned(method=method, frames=21)[1]
+    scan, plan = planned(method=method, frames=21, memory_limit=whole.memory - 1)
+    files = [tmp_path / f"{number}.h5" for number in range(len(plan.parts))]
+    assert len(files) > 1
+    device, stored = select_device("cpu"), Plan.from_json(plan.to_json())
+    assert stored == plan
+    for number in reversed(range(len(files))):
+        solve_to_file(device, scan, stored, number, files[number])
+    summary = assemble(stored, files, tmp_path / "result.h5")
+
+    expected = np.empty(plan.problem.shape, np.float32)
+    in_one = in_process.run(device, scan, plan, expected, report_nothing)
+    np.testing.assert_array_equal(volume_in(tmp_path / "result.h5", "entry/data/volume"), expected)
+    assert summary == in_one.model_copy(update={"seconds": summary.seconds})
+
+
+@pytest.mark.parametrize(("stop", "every_seconds"), [(Pause, 1e9), (KeyboardInterrupt, 0)])
+def test_a_part_resumes_from_its_checkpoint_and_ends_the_same(stop, every_seconds, tmp_path):
+    (scan, plan), device = planned(rows=(5, 8)), select_device("cpu")
+    solve_to_file(device, scan, plan, 0, tmp_path / "undisturbed.h5")
+
+    def stop_at_five(progress):
+        if progress.iteration == 5:
+            raise stop
+
+    checkpoint, output, heard = Checkpoint(tmp_path / "c", every_seconds), tmp_path / "p.h5", []
+    with pytest.raises(stop):
+        solve_to_file(device, scan, plan, 0, output, checkpoint=checkpoint, report=stop_at_five)
+    assert not output.exists()
+    solve_to_file(device, scan, plan, 0, output, checkpoint=checkpoint, report=heard.append)
+    assert min(p.iteration for p in heard if p.iteration is not None) in (4, 5)
+    np.testing.assert_array_equal(volume_in(output), volume_in(tmp_path / "undisturbed.h5"))
+
+
+def test_previews_show_the_middle_slice_on_the_result_s_scale(tmp_path):
+    (scan, plan), device, shown = planned(), select_device("cpu"), []
+    solve_to_file(device, scan, plan, 0, tmp_path / "part.h5", show=shown.append)
+    middle = volume_in(tmp_path / "part.h5")[:, 7]
+    shown[-1].save(tmp_path / "preview")
+    last = Preview.load(tmp_path / "preview")
+    assert (last.kind, last.row, len(last.objective)) == ("iterate", 7, 13)
+    np.testing.assert_array_equal(last.images, middle)
+
+    first = preview_by_fbp(device, scan, plan)
+    assert first.half_turn.tolist() == list(np.arange(8) + 0.5)
+    assert first.images.mean() == pytest.approx(middle.mean(), rel=0.02)
+    assert np.corrcoef(first.images[0].ravel(), middle[0].ravel())[0, 1] > 0.9

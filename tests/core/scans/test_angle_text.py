@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+
+from rectv_core.common.errors import ScanError
+from rectv_core.scans.angles.text import read_angle_text
+
+ANGLES = [-1.5, 0, 1.5, 3, 1200.25]
+PLAIN = "-1.5\n0\n1.5\n3\n1200.25\n"
+FORMS = {
+    "plain": PLAIN,
+    "byte-order mark": PLAIN.encode("utf-8-sig"),
+    "UTF-16": PLAIN.encode("utf-16"),
+    "UTF-16 with no mark": PLAIN.encode("utf-16-be"),
+    "CRLF": PLAIN.replace("\n", "\r\n"),
+    "CR": PLAIN.replace("\n", "\r"),
+    "header": "Scan 12 of 2024-05-01\nangle\n" + PLAIN,
+    "code page": ("Winkel (°), größe\n" + PLAIN).encode("cp1252"),
+    "comments": "# 5 angles\n" + PLAIN.replace("\n3\n", "\n3  # beam lost\n"),
+    "blank lines": "\n\n" + PLAIN.replace("\n", " \n\t\n"),
+    "decimal commas": PLAIN.replace(".", ","),
+    "all at once": ("\ufeffWinkel\n\n" + PLAIN).replace(".", ",").replace("\n", "\r\n"),
+    "quoted": "".join(f'"{angle}";\n' for angle in PLAIN.replace(".", ",").split()),
+    "typeset": PLAIN.replace("-", "−").replace("\n", "°\n"),
+    "exponents": "".join(f"{angle:.6e}\n" for angle in ANGLES),
+    "one line": "[-1.5, 0, 1.5, 3, 1200.25]",
+    "one line, spaced": "-1,5 0 1,5 3 1200,25",
+    "numbered": "".join(f"{n}\t{angle}\n" for n, angle in enumerate(ANGLES, 1)),
+    "table": "time,theta,current\n" + "".join(f"0.{n},{a},300\n" for n, a in enumerate(ANGLES)),
+    "units under titles": "t,theta,I\ns,deg,mA\n" + "".join(f"0.5,{a},300\n" for a in ANGLES),
+    "beside text": "file,angle (deg)\n" + "".join(f"tomo_7.tif,{angle}\n" for angle in ANGLES),
+}
+
+
+def read_text(folder, content):
+    (path := folder / "angles.txt").write_bytes(
+        content if isinstance(content, bytes) else content.encode()
+    )
+    return read_angle_text(path)
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_reads_the_same(tmp_path, form):
+    np.testing.assert_array_equal(read_text(tmp_path, FORMS[form]).numbers, ANGLES)
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"), [("theta [rad]", "radians"), ("# Degrees", "degrees"), ("radio", None)]
+)
+def test_a_heading_may_give_the_unit(tmp_path, heading, unit):
+    assert read_text(tmp_path, f"{heading}\n{PLAIN}").unit == unit
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "holds no angles"),
+        (PLAIN.replace("\n3\n", "\n3.O\n"), r"Line 4 .* '3\.O'"),
+        ("1.5x\n" + PLAIN, "Line 1"),
+        ("file;angle\na.tif;0,5\nb.tif;lost\n", "Line 3 .* 'lost'"),
+        ("0.5 0\n0.7 2\n0.9 4\n", "2 columns, and it is not clear which"),
+    ],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    with pytest.raises(ScanError, match=message):
+        read_text(tmp_path, content)

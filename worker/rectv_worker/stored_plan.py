@@ -1,0 +1,100 @@
+"""A plan on disk, beside the parts and checkpoints that were made from it."""
+
+import logging
+import shutil
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import TypeAdapter
+
+from rectv_core.common.errors import RectvError
+from rectv_core.devices.solver import Solver
+from rectv_core.method.stopping import History
+from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.planning.plan import Plan
+from rectv_jobs.store.durable import rewrite
+from rectv_worker.attempt import Attempt
+from rectv_worker.scan_watch import Identity
+
+log = logging.getLogger(__name__)
+
+_WORK_FOR_EACH_SAVE = 20  # so that checkpoints take at most a twentieth of the time
+_LIKELY_BYTES_A_SECOND = 1e9  # until a save has been timed
+
+
+@dataclass(frozen=True)
+class StoredPlan:
+    folder: Path
+    plan: Plan
+    scan: Identity
+
+    @classmethod
+    def create(cls, attempt: Attempt, plan: Plan, scan: Identity) -> "StoredPlan":
+        draft = attempt.scratch / "plan"
+        folder = attempt.job_folder.work / f"plan-{attempt.claim.token}"
+        draft.mkdir()
+        rewrite(draft / "plan.json", plan.to_json().decode())
+        rewrite(draft / "scan.json", TypeAdapter(Identity).dump_json(scan).decode())
+        attempt.keep(draft, folder)
+        return cls(folder, plan, scan)
+
+    @classmethod
+    def load(cls, folder: Path) -> "StoredPlan":
+        try:
+            scan = TypeAdapter(Identity).validate_json((folder / "scan.json").read_bytes())
+            return cls(folder, Plan.from_json((folder / "plan.json").read_bytes()), scan)
+        except (FileNotFoundError, ValueError) as error:
+            raise RectvError(
+                "The job's plan was removed from the home, or made by another version of rectv. "
+                "Submit the job again."
+            ) from error
+
+    @classmethod
+    def find(cls, attempt: Attempt, content: str) -> "StoredPlan | None":
+        """An earlier one for the same scan, whose parts outlive even the loss of Redis's data."""
+        for folder in sorted(attempt.job_folder.work.glob("plan-*")):
+            with suppress(RectvError):
+                if (stored := cls.load(folder)).scan.content == content:
+                    return stored
+        return None
+
+    def part_at(self, step: int) -> int:
+        """The middle slice comes first, so that the first iterate refines the first preview."""
+        parts, middle = self.plan.parts, self.plan.problem.slices // 2
+        order = sorted(range(len(parts)), key=lambda number: middle not in parts[number].slab.kept)
+        return order[step - 1]
+
+    def part_file(self, number: int) -> Path:
+        return self.folder / f"part-{number}.h5"
+
+    def checkpoint_file(self, number: int) -> Path:
+        return self.folder / f"checkpoint-{number}.h5"
+
+
+class ThriftyCheckpoint(Checkpoint):
+    """Saves less often the longer that takes, and gives way when the disk is short of room."""
+
+    def __init__(self, attempt: Attempt, path: Path, most_bytes: int) -> None:
+        self._attempt, self._most_bytes = attempt, most_bytes
+        self._least_seconds = attempt.service.settings.checkpoint_seconds
+        super().__init__(path, self._least_seconds)
+        self._rest(most_bytes / _LIKELY_BYTES_A_SECOND)
+
+    @property
+    def due(self) -> bool:
+        return time.monotonic() >= self._next
+
+    def save(self, solver: Solver, history: History) -> None:
+        started, scratch = time.monotonic(), self._attempt.scratch
+        if shutil.disk_usage(scratch).free > 2 * self._most_bytes:
+            draft = Checkpoint(scratch / "checkpoint.h5", 0)
+            draft.save(solver, history)
+            draft.path.replace(self.path)
+        else:
+            log.warning("job %s: no room for a checkpoint", self._attempt.claim.job_id)
+        self._rest(time.monotonic() - started)
+
+    def _rest(self, cost: float) -> None:
+        self._next = time.monotonic() + max(self._least_seconds, _WORK_FOR_EACH_SAVE * cost)
