@@ -49,7 +49,7 @@ def _linear(place: Floats, frames: Floats) -> Floats:
 
 
 def _step(place: Floats, frames: Floats) -> Floats:
-    """Boxes. Haar wavelets and Heaviside sizes span the same space."""
+    """Boxes. Haar wavelets and Heaviside steps span the same space."""
     # Rounding must not move a view that is exactly on a border into the earlier box.
     return (np.clip(np.floor(place + 0.5 + 1e-9), 0, frames[-1]) == frames).astype(float)
 

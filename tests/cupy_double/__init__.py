@@ -1,7 +1,7 @@
 """A strict stand-in for the little of CuPy that we use. It runs the real kernels on the host.
 
 It refuses what CuPy would let pass but a GPU might punish, and it has no name that CuPy lacks:
-tests/cuda/test_cupy.py compares the two.
+tests/core/devices/cuda/test_cupy.py compares the two.
 """
 
 from types import ModuleType

@@ -16,7 +16,7 @@ from rectv_core.devices.cpu.thread_pool import take
 from rectv_core.method.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
 
 _HALF_KERNEL = TAPS << (CELL_BITS - 1)
-_AHEAD = 12  # lines; the processor does not foresee sizes as long as theirs
+_AHEAD = 12  # lines; the processor does not foresee strides as long as theirs
 
 
 @kernel
