@@ -15,6 +15,7 @@ from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
 from rectv_core.planning.planner import make_plan
+from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
 from rectv_core.scans.opening import scan_from_arrays
 
@@ -50,7 +51,7 @@ class Result:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a result file, replacing any that is there."""
-        with new_result(Path(path), self._summary.shape) as volume:
+        with result_named(Path(path)) as file, new_result(file, self._summary.shape) as volume:
             volume[...] = self.volume
             describe(volume, self.half_turn, self.row, self._summary)
 
@@ -84,7 +85,8 @@ def reconstruct_file(
     scan: str | os.PathLike[str], output: str | os.PathLike[str], **parameters: Any
 ) -> None:
     """Reconstruct a scan on disk to a result file; neither needs to fit in memory."""
-    in_process.reconstruct_file(Path(scan), Path(output), _validate(parameters))
+    with result_named(Path(output)) as file:
+        in_process.reconstruct_file(Path(scan), file, _validate(parameters))
 
 
 def _validate(parameters: dict[str, Any]) -> Parameters:

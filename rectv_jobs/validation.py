@@ -5,6 +5,8 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from rectv_core.common.provenance import printable
+
 
 class Fault(BaseModel):
     """What is wrong with one field."""
@@ -26,8 +28,3 @@ class Fault(BaseModel):
 
 def describe(faults: Iterable[Fault]) -> str:
     return "; ".join(f"{f.field}: {f.message}" if f.field else f.message for f in faults)
-
-
-def printable(text: str) -> str:
-    """Escape what UTF-8 cannot hold, such as the stray bytes of a file's name."""
-    return text.encode(errors="backslashreplace").decode()

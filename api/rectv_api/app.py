@@ -12,7 +12,7 @@ from fastapi.security import HTTPBearer
 
 from rectv_api.access.gate import RequireUser
 from rectv_api.context import Context
-from rectv_api.http.middleware import BodyLimit, PathPrefix, SafeHeaders
+from rectv_api.http.middleware import BodyLimit, HearOut, PathPrefix, SafeHeaders
 from rectv_api.http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
 from rectv_api.routes import jobs, page, progress, results, scans, service, session, uploads
 from rectv_api.settings import ApiSettings
@@ -48,6 +48,7 @@ def create_app(settings: ApiSettings, stopping: Event) -> FastAPI:
             Middleware(PathPrefix, settings.path_prefix),
             Middleware(RequireUser),
             Middleware(BodyLimit, settings.max_body_size),
+            Middleware(HearOut),
         ],
         responses={"default": {"model": Problem, "description": "A refusal and its cause"}},
         generate_unique_id_function=lambda route: route.name,

@@ -36,17 +36,14 @@ def bar() -> Iterator[Callable[[float, str], None]]:
 def progress_bar() -> Iterator[Reporter]:
     """The bar, for a reconstruction in this process."""
     with bar() as show:
-        yield lambda now: show(
-            now.percent, describe(now.stage, now.iteration, now.iterations, now.seconds_left)
-        )
+        yield lambda now: show(now.percent, describe(now.stage, now.iteration, now.seconds_left))
 
 
-def describe(
-    stage: str, iteration: int | None, iterations: int | None, seconds_left: float | None
-) -> str:
+def describe(stage: str, iteration: int | None, seconds_left: float | None) -> str:
+    """The limit on iterations goes unsaid: the percentage counts towards convergence."""
     words = [stage]
     if iteration is not None:
-        words.append(f"iteration {iteration} of at most {iterations}")
+        words.append(f"iteration {iteration}")
     if seconds_left is not None:
         words.append(f"{timedelta(seconds=round(seconds_left))} left")
     return ", ".join(words)

@@ -11,7 +11,7 @@ from urllib.parse import urlencode
 
 from rectv_api.settings import ApiSettings
 from rectv_core.common.errors import RectvError
-from rectv_jobs.validation import printable
+from rectv_core.common.provenance import printable
 
 
 def listen(host: str, port: int) -> socket.socket:

@@ -2,6 +2,10 @@
 
 from dataclasses import astuple, dataclass
 
+# Every scan has some zingers, and repairing those leaves no trace.
+_FEW_ZINGERS = 10
+_USUAL_ZINGERS = 1e-4  # of all values
+
 
 @dataclass(frozen=True)
 class Repairs:
@@ -18,6 +22,7 @@ class Repairs:
 
     def warnings(self) -> list[str]:
         """What the user should know, in words."""
+        many_zingers = self.zingers > max(_FEW_ZINGERS, _USUAL_ZINGERS * self.values)
         findings = [
             (
                 self.defective,
@@ -29,7 +34,7 @@ class Repairs:
                 "there. Check that the flats are brighter than the darks, and leave out blank "
                 "projections and rows outside the beam.",
             ),
-            (self.zingers, "were zingers, and were repaired from their neighbours."),
+            (self.zingers * many_zingers, "were zingers, and were repaired from their neighbours."),
             (
                 self.opaque,
                 "saw no measurable light and were clamped, so attenuation is too low there. "

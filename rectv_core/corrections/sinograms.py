@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections import paganin, pixels
 from rectv_core.corrections.flat_field import BAND_PIXELS, FRAMES_AT_ONCE, FlatField
 from rectv_core.corrections.memo import MOST_ROWS, remembered
@@ -24,21 +24,26 @@ def read_sinograms(
     views: Indices,
     rows: range,
     center: float | None = None,
+    counted: tuple[Indices, range] | None = None,
 ) -> tuple[Floats, Repairs]:
     """Finite line integrals (binned row, view, binned column), and what was repaired in them.
 
     `views` ascend. `rows` are unbinned, and a whole number of bins or a single short one; spare
     columns are dropped at the right. A value does not depend on which other views and rows are
     asked for. Give `center` once it is known: it tells thin rings in the sample from stripes.
+    `counted` narrows the views and rows whose repairs are counted.
     """
     layout, binning = _Layout.of(scan, parameters, len(rows)), parameters.binning
     shape = (-(-len(rows) // binning), len(views), scan.projections.shape[2] // binning)
     sinograms, repairs = np.empty(shape, np.float32), Repairs()
+    own_views, own_rows = counted or (views, rows)
     for top in range(0, len(rows), layout.rows):
-        band = _Band(scan, parameters, layout, rows[top : top + layout.rows], center)
+        band_rows = rows[top : top + layout.rows]
+        band = _Band(scan, parameters, layout, band_rows, center)
+        own = np.isin(views, own_views)[:, None] & np.isin(band_rows, own_rows)
         out = sinograms[top // binning : -(-(top + layout.rows) // binning)].swapaxes(0, 1)
         for block in _blocks(views, layout.views):
-            data, found = band.read(views[block])
+            data, found = band.read(views[block], own[block])
             out[block] = _binned(data, binning)
             repairs += found
     return sinograms, repairs
@@ -99,14 +104,14 @@ class _Band:
         key = "calibration", parameters.stripes, center
         self._offsets, self._typical, self._noise = remembered(scan, key, wider, learn)
 
-    def read(self, views: Indices) -> tuple[Floats, Repairs]:
-        """Line integrals (view, row, column), unbinned."""
+    def read(self, views: Indices, own: Array) -> tuple[Floats, Repairs]:
+        """Line integrals (view, row, column), unbinned, and the repairs in `own` (view, row)."""
         wider = np.unique(np.clip([views - 1, views, views + 1], 0, self._count - 1))
         asked = np.searchsorted(wider, views)
         data, unlit = self._field.read(wider)
         data -= self._offsets
         counted = np.zeros(data.shape[:2], bool)
-        counted[asked, self._asked] = True
+        counted[asked, self._asked] = own
 
         def count(where: Indices) -> int:
             return int(counted.flat[where // data.shape[2]].sum())

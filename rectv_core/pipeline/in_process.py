@@ -30,7 +30,7 @@ def reconstruct_file(
     with open_scan(scan, parameters, roots) as opened:
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
-        plan = make_plan(opened, parameters, device=device)
+        plan = make_plan(opened, parameters, device=device).with_provenance(opened)
         with new_result(output, plan.problem.shape) as volume:
             return run(device, opened, plan, volume, report)
 

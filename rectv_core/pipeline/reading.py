@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from threading import Event
 from typing import Self
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.corrections.extension import extend
 from rectv_core.corrections.repairs import Repairs
@@ -36,10 +36,21 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
             "stretches before and after one at a time.",
         )
     rows = problem.detector_rows(part.slab.solved)
-    sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center)
+    own = own_share(scan, plan, part)
+    sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center, own)
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
     times = scan.times[views]
     return Measurements(geometry, times, extend(sinograms, times, geometry, problem.air), repairs)
+
+
+def own_share(scan: Scan, plan: Plan, part: Part) -> tuple[Indices, range]:
+    """The views and detector rows of a part less its overlaps, which others read too."""
+    problem, selected = (
+        plan.problem,
+        scan.views(*plan.parameters.half_turns or (0, scan.half_turns)),
+    )
+    views = views_during(scan, selected, problem.timeline, part.window.kept)
+    return views, problem.detector_rows(part.slab.kept)
 
 
 class Reader:

@@ -90,4 +90,5 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
         objective=objective,
         seconds=seconds,
         display_range=(contrast.low, contrast.high),
+        provenance=plan.provenance,
     )

@@ -23,7 +23,7 @@ from rectv_core.method.projection.spectra import Geometry
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.sweep import Sweep, Swept, exactly
 from rectv_core.pipeline.inspection import plan_with_ample_memory
-from rectv_core.pipeline.reading import Measurements
+from rectv_core.pipeline.reading import Measurements, own_share
 from rectv_core.pipeline.solving import SolverStatus, solve_part
 from rectv_core.pipeline.steps import summarise
 from rectv_core.pipeline.writing import Outcome, write_part
@@ -73,6 +73,7 @@ def run_sweep(
                 "parameters": summary.parameters.model_copy(update=used),
                 "warnings": [*summary.warnings, *_futility(job, sweep)],
                 "objective": [],  # each value has its own
+                "provenance": plans[0].with_provenance(scan).provenance,
             }
         )
         row = job.problem.slice_rows[job.problem.slices // 2]
@@ -165,7 +166,8 @@ def _solve(
         meter.tell("reading")
         during = np.arange(first, last + 1)
         angles, times = scan.angles[during], scan.times[during]
-        sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center)
+        own = own_share(scan, trials[0].plan, trials[0].part)
+        sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center, own)
         for trial in trials:
             meter.begin(len(outcomes))
             meter.tell("solving")

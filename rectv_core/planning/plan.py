@@ -1,16 +1,18 @@
 """The plan of a job: plain data, from which any process can solve any of its parts."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
 import numpy as np
 from pydantic import PlainSerializer, PlainValidator, TypeAdapter
 
 from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.provenance import Provenance
 from rectv_core.corrections.extension import Air
 from rectv_core.method.bases import Timeline
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.parameters import Parameters
+from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
 from rectv_core.survey.weights import Signal
 
@@ -102,6 +104,7 @@ class Plan:
     motion: MotionTimeline | None  # not looked for if both weights were given
     lit_rows: StoredRange
     warnings: tuple[str, ...]
+    provenance: Provenance = field(default_factory=Provenance)
     format: Literal[1] = 1  # of the stored plan, and of the parts and checkpoints beside it
 
     @property
@@ -109,6 +112,10 @@ class Plan:
         """Every slab of every window that has a frame to write, in the order of the scan."""
         windows = [window for window in self.windows if len(self.problem.frames_of(window))]
         return [Part(slab, window) for window in windows for slab in self.slabs]
+
+    def with_provenance(self, scan: Scan) -> "Plan":
+        """For a plan that will be run: reading the scan's logs is too slow for a mere look."""
+        return replace(self, provenance=scan.provenance(self.problem.frame_times))
 
     def to_json(self) -> bytes:
         return TypeAdapter(Plan).dump_json(self)

@@ -12,7 +12,7 @@ from rectv_core.parameters.solver import SolverParameters
 from rectv_core.planning.division import Division
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.plan import Plan, Problem
-from rectv_core.planning.selection import select_half_turns, select_rows, time_span
+from rectv_core.planning.selection import inherited_crop, select_half_turns, select_rows, time_span
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.finder import find_center
 from rectv_core.survey.sampling import binned_column, survey_scan
@@ -35,6 +35,7 @@ def make_plan(
     timeline = Timeline(start, stop, basis_size if parameters.method == "tv" else frames)
     lit = lit_rows(scan, rows)
     center, doubts = _center(scan, parameters, views, lit)
+    doubts += inherited_crop(scan, parameters)
     weights_open = parameters.tv_weight is None or parameters.time_weight is None
     found = survey_scan(scan, parameters, views, lit, center, with_motion=weights_open)
     margin = (

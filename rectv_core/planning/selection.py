@@ -5,6 +5,7 @@ import numpy as np
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.method.bases import Timeline
+from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Span
 from rectv_core.scans.scan import Scan
 
@@ -45,6 +46,27 @@ def select_half_turns(scan: Scan, wanted: Span | None) -> tuple[int, int]:
             f"{_FEWEST_VIEWS}. Take in more half-turns, or check the angles.",
         )
     return start, stop
+
+
+def inherited_crop(scan: Scan, given: Parameters) -> list[str]:
+    """A warning if these seem to be the parameters of a smaller scan's result."""
+    if None in (given.rows, given.half_turns, given.margin, given.memory_limit, given.frames):
+        return []
+    height = scan.projections.shape[1]
+    extents = {
+        "rows": (given.rows, height - height % given.binning),
+        "half-turns": (given.half_turns, scan.half_turns),
+    }
+    crops = [
+        f"the first {span[1]} of {whole} {unit}"
+        for unit, (span, whole) in extents.items()
+        if span and span[0] == 0 and span[1] < whole
+    ]
+    advice = (
+        "If the parameters come from an earlier result of another scan, leave out `rows`, "
+        "`half_turns`, `basis_size` and `frames`."
+    )
+    return [f"This takes only {' and '.join(crops)}. {advice}"] if crops else []
 
 
 def time_span(scan: Scan, views: Indices) -> tuple[float, float]:

@@ -17,8 +17,10 @@ from pydantic import BaseModel
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import RectvError
 from rectv_core.common.files import replacing
+from rectv_core.common.provenance import Provenance
 from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.parameters import Parameters
+from rectv_core.results.provenance import write_provenance
 
 FORMAT = 1
 
@@ -41,6 +43,7 @@ class Summary(BaseModel):
     objective: list[float]
     seconds: float
     display_range: tuple[float, float]
+    provenance: Provenance = Provenance()
 
 
 def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
@@ -97,6 +100,11 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
         data.attrs["time_indices"] = 0
     if pixel := parameters.pixel_size_um:
         volume.attrs["voxel_size_um"] = pixel * parameters.binning
+    for dimension, name in enumerate(("row", "y", "x"), 1):
+        data[name].attrs["units"] = "pixel"
+        if pixel:
+            data.create_dataset(f"{name}_um", data=axes[name][0] * pixel).attrs["units"] = "um"
+            data.attrs[f"{name}_um_indices"] = dimension
 
     process = file.create_group("entry/process")
     process.attrs["NX_class"] = "NXprocess"
@@ -107,6 +115,7 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
     # A file's name in a warning may hold bytes that are not UTF-8.
     warnings = [text.encode(errors="backslashreplace") for text in summary.warnings]
     process["warnings"] = np.array(warnings, h5py.string_dtype())
+    write_provenance(file["entry"], summary.provenance)
 
 
 def _may_be_measured(path: Path) -> bool:

@@ -2,9 +2,9 @@
 
 import io
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import h5py
 import numpy as np
@@ -25,11 +25,13 @@ _FRAME_MILLISECONDS = 120
 class Plane:
     values: Floats
     display_range: tuple[float, float]  # of the whole result, so that contrast holds still
+    voxel_um: float | None = None
 
     def between(self, low: float | None, high: float | None) -> "Plane":
         """The plane with black at `low` and white at `high`, where they are given."""
         black, white = self.display_range
-        return Plane(self.values, (black if low is None else low, white if high is None else high))
+        levels = black if low is None else low, white if high is None else high
+        return replace(self, display_range=levels)
 
     def encode(self, format: PlaneFormat) -> bytes:
         """The plane as a file: `png` is for looking at, the others keep the values."""
@@ -40,8 +42,14 @@ class Plane:
             case "npy":
                 np.save(buffer, self.values)
             case "tiff":
-                tifffile.imwrite(buffer, self.values, photometric="minisblack")
+                tifffile.imwrite(buffer, self.values, photometric="minisblack", **self._scale())
         return buffer.getvalue()
+
+    def _scale(self) -> dict[str, Any]:
+        """The pixel's size, as ImageJ writes it."""
+        if self.voxel_um is None:
+            return {}
+        return {"imagej": True, "resolution": (1 / self.voxel_um,) * 2, "metadata": {"unit": "um"}}
 
     def picture(self) -> Image.Image:
         low, high = self.display_range
@@ -89,7 +97,9 @@ def _cut(volume: h5py.Dataset, frame: int, axis: Axis, index: int | None) -> Pla
     selection: list[int | slice] = [frame, slice(None), slice(None), slice(None)]
     selection[dimension] = index
     low, high = volume.attrs["display_range"]
-    return Plane(volume[tuple(selection)], (float(low), float(high)))
+    return Plane(
+        volume[tuple(selection)], (float(low), float(high)), volume.attrs.get("voxel_size_um")
+    )
 
 
 def _require_within(field: str, value: int, count: int) -> None:

@@ -1,5 +1,7 @@
 """Making a checked scan of what a reader found, or of arrays."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -21,7 +23,9 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
             'sinogram, set `axes` to "y:theta:x".'
         )
     used, angles, times = settle_angles(recording, parameters)
-    recording.projections = select(recording.projections, used)  # the others may be unreadable
+    recording.used = used
+    # The others may be unreadable.
+    recording = replace(recording, projections=select(recording.projections, used))
     values = settle_values(recording, parameters)
 
     def references(role: Role) -> tuple[Reference, ...]:

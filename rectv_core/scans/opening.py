@@ -2,14 +2,18 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
+from rectv_core.common.provenance import Provenance, printable
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recording_of_array
 from rectv_core.scans.formats.neighbours import scan_in
 from rectv_core.scans.formats.sources import Sources
+from rectv_core.scans.provenance.gathering import gather
 from rectv_core.scans.roots import locate
 from rectv_core.scans.scan import Scan
 from rectv_core.scans.staging import staged
@@ -17,9 +21,16 @@ from rectv_core.scans.staging import staged
 
 @contextmanager
 def open_scan(
-    path: Path, parameters: SourceParameters, roots: Sequence[Path] | None = None
+    path: Path,
+    parameters: SourceParameters,
+    roots: Sequence[Path] | None = None,
+    known: Provenance | None = None,
 ) -> Iterator[Scan]:
-    """Open a file or a folder, reading no file outside `roots` and hardly any pixels."""
+    """Open a file or a folder, reading no file outside `roots` and hardly any pixels.
+
+    `known` is what the caller can add to the provenance of its results.
+    """
+    known = known or Provenance(scan=printable(str(path)))
     path = locate(path, roots)
     if path.is_dir():
         path = scan_in(path, roots)
@@ -27,7 +38,8 @@ def open_scan(
         recording = sources.read(path, parameters)
         sources.override(recording, parameters)
         with staged(assemble(recording, parameters), recording.grain) as scan:
-            yield scan
+            root = sources.hdf5_root(path)
+            yield replace(scan, provenance=partial(gather, known, root, recording, scan))
 
 
 def scan_from_arrays(

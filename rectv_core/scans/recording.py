@@ -42,8 +42,17 @@ class Recording:
     pixel_size_um: float | None = None
     half_turn_seconds: float | None = None
     seconds: Floats | None = None  # when each projection was taken
+    clock_start: str = ""  # the moment from which those count, if the scan gives one
+    group: str = "/"  # the HDF5 group that describes it
+    parts: list["Recording"] = field(default_factory=list)  # that it was joined from
+    used: Indices = field(default_factory=lambda: np.arange(0))  # the projections that count
     warnings: list[str] = field(default_factory=list)
     settled: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def stored(self) -> int:
+        """How many projections the file holds, used or not."""
+        return self.projections.shape[0]
 
     def add(self, role: Role, reference: Reference, name: str) -> None:
         if reference.images.shape[1:] != self.projections.shape[1:]:

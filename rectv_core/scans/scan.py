@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
+from rectv_core.common.provenance import Provenance
 from rectv_core.parameters.source import Values
 
 
@@ -61,6 +62,8 @@ class Scan:
     warnings: tuple[str, ...] = ()
     # The parameters that the reader settled. Passed back in, they read the scan the same way.
     settled: dict[str, Any] = field(default_factory=dict)
+    # The provenance of a result that has frames at these times. It is read only when asked for.
+    provenance: Callable[[Floats], Provenance] = lambda frame_times: Provenance()
     # What has been learnt of its rows. An altered copy starts afresh.
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 

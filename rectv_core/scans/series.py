@@ -21,6 +21,7 @@ def join_recordings(recordings: list[Recording], name: str) -> Recording:
         references={role: _references(recordings, role) for role in KEYS},
         unwritten=np.concatenate(masks) if len(masks) == len(scans) else None,
         seconds=None,
+        parts=scans,
         warnings=[warning for each in recordings for warning in each.warnings],
     )
 

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
+from rectv_core.common.provenance import printable
 from rectv_jobs.fleet import Backlog, Fleet, Worker
 from rectv_jobs.job import Result
 from rectv_jobs.store.records import LANES, Lane, Record
 from rectv_jobs.store.script import Script
-from rectv_jobs.validation import printable
 
 Hold = Literal["stale", "held", "leading"]  # a job shows the iterate of its leading step
 

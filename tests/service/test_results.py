@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image, ImageSequence
 from skimage.transform import iradon
 
+from rectv_jobs.file_names import download_stem
 from service.harness import problem
 
 
@@ -51,10 +52,32 @@ def test_a_download_resumes(server, finished):
     assert beyond.headers["content-range"] == f"bytes */{len(whole)}"
 
 
+@pytest.mark.parametrize("format", ["hdf5", "tiff"])
+def test_a_result_that_the_client_has_is_not_sent_again(server, finished, format):
+    path = f"/v1/jobs/{finished['id']}/result?format={format}"
+    tag = server.head(path).headers["etag"]
+    again = server.get(path, headers={"If-None-Match": tag})
+    assert (again.status_code, again.content, again.headers["etag"]) == (304, b"", tag)
+    assert server.get(path, headers={"If-None-Match": '"other"'}).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("scan", "name", "stem"),
+    [
+        ("/data/foam_017.h5", None, "foam_017-ID"),
+        ("/data/foam_017.h5", "foam_017.h5", "foam_017-ID"),
+        ("rock 0.5/", "hot", "rock_0.5-hot-ID"),
+        ('upload:12/a"\r\n.nxs', "", "a-ID"),
+    ],
+)
+def test_a_download_is_named_after_the_scan(scan, name, stem):
+    assert download_stem(scan, name, "ID") == stem
+
+
 def test_the_exports_hold_the_volume_under_a_plain_name(server, finished, volume):
     def fetch(format, ending):
         response = server.get(f"/v1/jobs/{finished['id']}/result", params={"format": format})
-        name = f"b_first_b_X_.._e-{finished['id']}{ending}"
+        name = f"scan-b_first_b_X_.._e-{finished['id']}{ending}"
         assert response.headers["content-disposition"] == f'attachment; filename="{name}"'
         return io.BytesIO(response.content)
 

@@ -1,13 +1,23 @@
 """Uploads, and the limits on what a user may send and keep."""
 
+import os
 import random
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from http.client import HTTPConnection
 from pathlib import Path
+from types import SimpleNamespace
 
+import anyio
 import pytest
+from starlette.exceptions import HTTPException
+from starlette.responses import Response
 
+from rectv_api.http.middleware import HearOut
+from rectv_api.settings import ApiSettings
+from rectv_api.uploads.quotas import Quotas
+from rectv_api.uploads.store import Uploads
 from service.harness import ENDLESS, eventually, problem
 
 MB = 10**6
@@ -143,3 +153,33 @@ def test_a_large_body_is_refused_declared_or_not(user):
         assert connection.getresponse().status == 413
     chunked = user.post("/v1/jobs", content=iter([b" " * 50_000] * 5), headers=json)
     assert "200 kB" in problem(chunked, 413)["detail"]
+
+
+def test_uploads_that_are_announced_hold_their_room_until_given_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=100 * MB))
+    uploads, anyone = Uploads(tmp_path), SimpleNamespace(name="operator", is_operator=True)
+    service = SimpleNamespace(stored_bytes=lambda owner: 0)
+    quotas = Quotas(ApiSettings(home=tmp_path), service, uploads)
+    uploads.create("a" * 24, "first.h5", 70 * MB, "alice")
+    quotas.admit_upload(anyone, 30 * MB)
+    with pytest.raises(HTTPException, match="other uploads await 70 MB"):
+        quotas.admit_upload(anyone, 70 * MB)
+    os.utime(uploads.folder("a" * 24) / "data/first.h5", (0, 0))
+    quotas.admit_upload(anyone, 70 * MB)
+
+
+@pytest.mark.parametrize(("headers", "unread"), [([], 0), ([(b"expect", b"100-continue")], 3)])
+def test_a_piece_is_heard_out_before_it_is_refused(headers, unread):
+    """Or nginx, while it is still sending, turns the refusal into 502."""
+    body, left = [{"body": b"x", "more_body": more} for more in (True, True, False)], []
+
+    async def receive():
+        return body.pop(0)
+
+    async def send(message):
+        left.append(len(body))
+
+    scope = {"type": "http", "method": "PATCH", "headers": headers}
+    with ThreadPoolExecutor(1) as pool:  # Playwright may have a loop running in this thread
+        pool.submit(anyio.run, HearOut(Response(status_code=409)), scope, receive, send).result()
+    assert left == [unread, unread]

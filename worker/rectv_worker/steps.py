@@ -22,9 +22,10 @@ from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
 from rectv_core.results.file import Summary, require_disk
 from rectv_core.results.previews import Preview, shrunk, some_frames
+from rectv_core.scans.provenance.fingerprint import fingerprint
 from rectv_jobs.job import Result
 from rectv_worker.attempt import Attempt
-from rectv_worker.scan_watch import Identity, content_of, current_stamp, opened
+from rectv_worker.scan_watch import Identity, current_stamp, opened
 from rectv_worker.stored_plan import StoredPlan, ThriftyCheckpoint
 
 _TOUCHED = (
@@ -50,11 +51,13 @@ def run_step(attempt: Attempt) -> None:
 def _plan(attempt: Attempt) -> None:
     stamp = current_stamp(attempt)
     with opened(attempt) as scan:
-        device, content = _begin(attempt, "preparing"), content_of(scan)
+        device, content = _begin(attempt, "preparing"), fingerprint(scan)
         if (stored := StoredPlan.find(attempt, content)) is None:
             plan = make_plan(scan, attempt.parameters, _memory_share(attempt), device)
             _require_room(attempt, plan)
-            stored = StoredPlan.create(attempt, plan, Identity(content, stamp))
+            stored = StoredPlan.create(
+                attempt, plan.with_provenance(scan), Identity(content, stamp)
+            )
         attempt.show(preview_by_fbp(device, scan, stored.plan))
     plan, schedule = stored.plan, attempt.service.schedule
     facts = stored.folder.name, len(plan.parts), _bytes(plan), plan.warnings

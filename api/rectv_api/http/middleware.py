@@ -1,5 +1,8 @@
-"""Middleware round every request: the path prefix, safe headers, and the limit on bodies."""
+"""Middleware round every request: the path prefix, safe headers, and care for bodies."""
 
+from contextlib import suppress
+
+import anyio
 from starlette.datastructures import Headers, MutableHeaders
 from starlette.exceptions import HTTPException
 from starlette.responses import RedirectResponse
@@ -17,6 +20,9 @@ _SAFE_HEADERS = {
     "Referrer-Policy": "no-referrer",
     "X-Content-Type-Options": "nosniff",
 }
+
+_MOST_DISCARDED_BYTES = 2**30
+_SILENT_SECONDS = 5
 
 
 def route_path(scope: Scope) -> str:
@@ -91,3 +97,35 @@ class BodyLimit:
                 f"The request's body is over the limit of {size_in_words(self._most)}. "
                 "Send a scan as an upload, and name a file for a long list of angles.",
             )
+
+
+class HearOut:
+    """Read the rest of an upload's piece before refusing it.
+
+    A proxy that is still sending when the answer comes may drop it, and report 502 instead.
+    """
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http" or scope["method"] != "PATCH":
+            return await self._app(scope, receive, send)
+        headers = Headers(scope=scope)
+        coming = "expect" not in headers  # else its sender waits to be asked for it
+
+        async def receive_and_note() -> Message:
+            nonlocal coming
+            message = await receive()
+            coming = message.get("more_body", False)
+            return message
+
+        async def send_once_heard(message: Message) -> None:
+            refused, left = message.get("status", 0) >= 400, _MOST_DISCARDED_BYTES
+            with suppress(TimeoutError):
+                while refused and coming and left > 0:
+                    with anyio.fail_after(_SILENT_SECONDS):
+                        left -= len((await receive_and_note()).get("body", b""))
+            await send(message)
+
+        return await self._app(scope, receive_and_note, send_once_heard)

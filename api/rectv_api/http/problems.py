@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
 from rectv_core.common.errors import OutsideRootsError, ParameterError, RectvError, ScanError
+from rectv_core.common.provenance import printable
 from rectv_jobs.errors import (
     BrokerError,
     ConflictError,
@@ -19,7 +20,7 @@ from rectv_jobs.errors import (
     QueueFullError,
     UnknownJobError,
 )
-from rectv_jobs.validation import Fault, describe, printable
+from rectv_jobs.validation import Fault, describe
 
 log = logging.getLogger(__name__)
 

@@ -38,11 +38,17 @@ def tagged(document: BaseModel, if_none_match: str | None) -> Response:
     """The document with an ETag, or 304 if the client has it."""
     body = document.model_dump_json().encode()
     tag = f'"{hashlib.blake2b(body, digest_size=12).hexdigest()}"'
+    whole = Response(body, headers={"ETag": tag}, media_type="application/json")
+    return unmodified(tag, if_none_match) or whole
+
+
+def unmodified(tag: str, if_none_match: str | None) -> Response | None:
+    """304, if the client has what the tag stands for."""
     # A proxy that compresses marks the tag as weak.
     known = {each.strip().removeprefix("W/") for each in (if_none_match or "").split(",")}
-    if known & {tag, "*"}:
+    if known & {tag.removeprefix("W/"), "*"}:
         return Response(status_code=304, headers={"ETag": tag})
-    return Response(body, headers={"ETag": tag}, media_type="application/json")
+    return None
 
 
 class Download(FileResponse):

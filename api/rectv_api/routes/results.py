@@ -7,10 +7,10 @@ from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from rectv_api.dependencies import Api, OwnJob
-from rectv_api.file_names import safe_name
-from rectv_api.http.responses import PLANE_TYPES, Download, content
+from rectv_api.http.responses import PLANE_TYPES, TAGGED, Download, IfNoneMatch, content, unmodified
 from rectv_core.results.exports.formats import zipped
 from rectv_core.results.planes import Axis, PlaneFormat, animation, read_plane
+from rectv_jobs.file_names import download_stem
 from rectv_jobs.job import Job
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"])
@@ -48,7 +48,11 @@ Level = Annotated[
 @router.get(
     "/result",
     response_class=Response,
-    responses={**content(_HDF5, _ZIP), 206: {"description": "The bytes that `Range` names"}},
+    responses={
+        **TAGGED,
+        **content(_HDF5, _ZIP),
+        206: {"description": "The bytes that `Range` names"},
+    },
 )
 async def get_result(
     job: OwnJob,
@@ -58,11 +62,18 @@ async def get_result(
     format: Annotated[
         Literal["hdf5", "tiff", "ome-zarr"], Query(description="The last two come as a zip.")
     ] = "hdf5",
+    if_none_match: IfNoneMatch = None,
 ) -> Response:
     """The whole result. `Range` resumes a download of the HDF5 file."""
     name = _attachment(job, _ENDINGS[format])
     if format == "hdf5":
-        return Download(result, headers=name, media_type=_HDF5)
+        file = Download(
+            result, headers=name, media_type=_HDF5, stat_result=await api.filing.run(result.stat)
+        )
+        return unmodified(file.headers["etag"], if_none_match) or file
+    name["ETag"] = f'W/"{job.id}-{format}"'  # weak, as a zip holds the time that it was made
+    if known := unmodified(name["ETag"], if_none_match):
+        return known
     blocks = (
         iter(()) if request.method == "HEAD" else await api.exporting.run(zipped, result, format)
     )
@@ -104,5 +115,5 @@ async def get_animation(
 
 
 def _attachment(job: Job, ending: str) -> dict[str, str]:
-    stem = "-".join(filter(None, [safe_name(job.name or ""), job.id]))
+    stem = download_stem(job.scan, job.name, job.id)
     return {"Content-Disposition": f'attachment; filename="{stem}{ending}"'}

@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Literal
 
 from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.provenance import printable
 from rectv_core.scans.names import natural
 from rectv_core.scans.roots import locate
 from rectv_jobs.job import Described
-from rectv_jobs.validation import printable
 
 _MOST_ENTRIES = 2000
 

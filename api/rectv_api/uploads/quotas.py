@@ -78,9 +78,13 @@ class Quotas:
                 f"{refused} your uploads and results already take {size_in_words(stored)} of your "
                 f"storage limit of {size_in_words(most)}. Delete some.",
             )
-        if size > (free := shutil.disk_usage(self._settings.home).free):
+        free, promised = shutil.disk_usage(self._settings.home).free, self._uploads.awaited_bytes()
+        if size > free - promised:
+            others = f", and other uploads await {size_in_words(promised)}" if promised else ""
             raise HTTPException(
-                413, f"{refused} the server's disk has {size_in_words(free)} free. Free some space."
+                413,
+                f"{refused} the server's disk has {size_in_words(free)} free{others}. "
+                "Free some space.",
             )
 
     def _upload_sizes(self, user: User) -> list[int]:

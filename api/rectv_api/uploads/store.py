@@ -7,6 +7,7 @@ import os
 import re
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
@@ -17,11 +18,13 @@ from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 
 from rectv_api.access.users import User
-from rectv_api.file_names import safe_name
 from rectv_core.common.files import replacing
+from rectv_jobs.file_names import safe_name
 from rectv_jobs.job import Described
 
 SCHEME = "upload:"
+
+_GIVEN_UP_SECONDS = 86_400  # of silence, after which an upload holds no room on the disk
 
 
 class Upload(Described):
@@ -98,6 +101,15 @@ class Uploads:
         """Newest first."""
         found = filter(None, (self.find(folder.name) for folder in self._folder.iterdir()))
         return sorted(found, key=lambda upload: upload.created, reverse=True)
+
+    def awaited_bytes(self) -> int:
+        """What is still to come of the uploads that have not been given up."""
+        awaited = 0
+        for upload in self.all():
+            with suppress(FileNotFoundError):
+                if time.time() - self._file(upload).stat().st_mtime < _GIVEN_UP_SECONDS:
+                    awaited += upload.bytes - upload.offset
+        return awaited
 
     def delete(self, upload_id: str) -> None:
         (self.folder(upload_id) / "upload.json").unlink(missing_ok=True)

@@ -24,7 +24,8 @@ def export(
 
     if format not in (None, "tiff", "ome-zarr"):
         raise ParameterError("format", f"must be tiff or ome-zarr, not {format!r}")
-    named_zarr = output.name.lower().removesuffix(".zip").endswith(".zarr")
-    as_zarr = format == "ome-zarr" if format else named_zarr
+    as_zarr = (format or formats.format_named(output)) == "ome-zarr"
     formats.export(result, output, "ome-zarr" if as_zarr else "tiff")
     print(f"Wrote {typer.format_filename(output)} as {'OME-Zarr' if as_zarr else 'TIFF'}.")
+    if as_zarr and output.suffix.lower() == ".zip":
+        print("For napari, unzip it into a folder whose name ends in .zarr.")

@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 def reconstruct(
     parameters: "Parameters",
     scan: Annotated[Path, typer.Argument(help="The scan's file or folder.")],
-    output: Annotated[Path, option("--output", "The HDF5 file to write.", "-o")],
+    output: Annotated[
+        Path, option("--output", "The result to write: .h5, .tif or .ome.zarr.", "-o")
+    ],
 ) -> None:
     """Reconstruct a scan here, with no service.
 
@@ -26,12 +28,12 @@ def reconstruct(
     """
     from rectv.cli.progress import progress_bar
     from rectv_core.pipeline.in_process import reconstruct_file
+    from rectv_core.results.exports.formats import result_named
     from rectv_core.scans.roots import locate
 
-    scan = locate(scan, None)
-    protect_scans(scan, output)
-    with progress_bar() as report:
-        summary = reconstruct_file(scan, output, parameters, report=report)
+    protect_scans(locate(scan, None), output)
+    with progress_bar() as report, result_named(output) as result:
+        summary = reconstruct_file(scan, result, parameters, report=report)
     for warning in summary.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     shape = " x ".join(map(str, summary.shape))

@@ -91,7 +91,7 @@ def _wait(client: "Client", job_id: str) -> None:
 
     def words(job: "Job") -> str:
         stage = job["stage"] or job["message"]
-        return describe(stage, job["iteration"], job["iterations"], job["seconds_left"])
+        return describe(stage, job["iteration"], job["seconds_left"])
 
     try:
         with bar() as show:

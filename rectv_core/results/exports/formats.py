@@ -4,7 +4,9 @@ import json
 import secrets
 import shutil
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Literal
 
 from rectv_core.common.errors import RectvError
@@ -15,9 +17,38 @@ from rectv_core.results.exports.ome_zarr import ome_zarr_entries
 from rectv_core.results.exports.source import Source, read_source
 from rectv_core.results.file import require_disk
 
-__all__ = ["ExportFormat", "export", "zipped"]
+__all__ = ["ExportFormat", "export", "format_named", "result_named", "zipped"]
 
 ExportFormat = Literal["tiff", "ome-zarr"]
+
+_HDF5_SUFFIXES = {".h5", ".hdf", ".hdf5", ".nx", ".nxs"}
+# What people may hope for. Any other ending is just a part of the name, as in `foam_0.5`.
+_FOREIGN_SUFFIXES = {
+    *(".avi", ".gif", ".mkv", ".mov", ".mp4", ".webm", ".bmp", ".jpeg", ".jpg", ".pdf", ".png"),
+    *(".dcm", ".mat", ".mrc", ".nii", ".npy", ".npz", ".nrrd", ".raw", ".stl", ".vti", ".vtk"),
+    *(".csv", ".gz", ".json", ".tar", ".txt"),
+}
+
+
+def format_named(output: Path) -> ExportFormat | None:
+    """The export that a name promises, if any."""
+    name = output.name.lower()
+    if name.removesuffix(".zip").endswith(".zarr"):
+        return "ome-zarr"
+    return "tiff" if name.endswith((".tif", ".tiff", ".zip")) else None
+
+
+@contextmanager
+def result_named(output: Path) -> Iterator[Path]:
+    """Where to write a result file, so that `output` ends up holding what its name promises."""
+    _refuse(output, _FOREIGN_SUFFIXES, ".h5, .tif or .ome.zarr")
+    if (format := format_named(output)) is None:
+        yield output
+        return
+    _require_vacant(output)  # now, and not after hours of work
+    with TemporaryDirectory(".partial", ".rectv-", output.parent) as folder:
+        yield (result := Path(folder, "result.h5"))
+        export(result, output, format)
 
 
 def zipped(result: Path, format: ExportFormat) -> Iterator[bytes]:
@@ -28,10 +59,10 @@ def zipped(result: Path, format: ExportFormat) -> Iterator[bytes]:
 def export(result: Path, output: Path, format: ExportFormat) -> None:
     """Write a new folder, `.zip` or lone `.tif`, which appears whole or not at all."""
     source, suffix = read_source(result), output.suffix.lower()
-    if output.is_symlink() or (output.exists() and (output.is_file() or any(output.iterdir()))):
-        raise RectvError(f"{output} exists already, and is left alone. Choose another name.")
-    if not output.parent.is_dir():
-        raise RectvError(f"Cannot write {output}: there is no folder {output.parent}. Make it.")
+    _require_vacant(output)
+    _refuse(output, _FOREIGN_SUFFIXES | _HDF5_SUFFIXES, ".tif, .ome.zarr or .zip")
+    if format == "tiff" and format_named(output) == "ome-zarr":
+        raise RectvError(f"{output} is no name for a TIFF. End it with .tif or .zip.")
     require_disk(source.shape, output.parent)
     if suffix == ".zip":
         _write_file(output, zip_stream(_entries(source, format)))
@@ -41,6 +72,21 @@ def export(result: Path, output: Path, format: ExportFormat) -> None:
         _write_file(output, hyperstack(source))
     else:
         raise RectvError(f"{output} is no name for OME-Zarr. End it with .ome.zarr or .zip.")
+
+
+def _refuse(output: Path, suffixes: set[str], choices: str) -> None:
+    if output.suffix.lower() in suffixes:
+        raise RectvError(
+            f"Cannot write {output}: this makes no {output.suffix} files. "
+            f"End the name with {choices}."
+        )
+
+
+def _require_vacant(output: Path) -> None:
+    if output.is_symlink() or (output.exists() and (output.is_file() or any(output.iterdir()))):
+        raise RectvError(f"{output} exists already, and is left alone. Choose another name.")
+    if not output.parent.is_dir():
+        raise RectvError(f"Cannot write {output}: there is no folder {output.parent}. Make it.")
 
 
 def _entries(source: Source, format: ExportFormat) -> Iterator[Entry]:

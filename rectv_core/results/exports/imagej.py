@@ -60,7 +60,8 @@ def _metadata(source: Source) -> dict[str, Any]:
 
 def _labels(source: Source) -> list[str]:
     unit = "s" if source.in_seconds else "half-turns"
-    return [f"{time:.6g} {unit}, row {row:g}" for time in source.times for row in source.row]
+    slices = source.sweep.labels if source.sweep else [f"row {row:g}" for row in source.row]
+    return [f"{time:.6g} {unit}, {label}" for time in source.times for label in slices]
 
 
 class _SparseFile(io.RawIOBase):

@@ -11,7 +11,10 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import RectvError
+from rectv_core.common.provenance import Provenance
+from rectv_core.parameters.sweep import Sweep
 from rectv_core.results.file import FORMAT
+from rectv_core.results.provenance import read_provenance
 
 
 @dataclass(frozen=True)
@@ -24,6 +27,8 @@ class Source:
     version: str
     parameters: dict[str, Any]
     warnings: list[str]
+    origin: Provenance
+    sweep: Sweep | None
 
     @property
     def pixel_um(self) -> float | None:
@@ -61,7 +66,8 @@ class Source:
             "voxel_size_um": self.voxel if self.pixel_um else None,
             "parameters": self.parameters,
             "warnings": self.warnings,
-        }
+            "sweep": self.sweep and self.sweep.model_dump(mode="json"),
+        } | self.origin.model_dump()
 
     def slices(self) -> Iterator[Floats]:
         """Each slice of each frame in turn, as little-endian float32."""
@@ -89,6 +95,10 @@ def read_source(path: Path) -> Source:
                 version=process["version"].asstr()[()],
                 parameters=json.loads(process["parameters"][()]),
                 warnings=list(process["warnings"].asstr()[()]),
+                origin=read_provenance(file["entry"]),
+                sweep=Sweep.model_validate_json(process["sweep"][()])
+                if "sweep" in process
+                else None,
             )
     except (OSError, KeyError) as error:
         raise RectvError(

@@ -84,6 +84,9 @@ class Sources:
             self._add_angle_file(path, recording)
         return recording
 
+    def hdf5_root(self, path: Path) -> Node | None:
+        return self._files.root(path) if _kind(path) == "HDF5" else None
+
     def override(self, recording: Recording, parameters: SourceParameters) -> None:
         """Put the angles, flats and darks that the parameters name in place of the scan's."""
         if parameters.angles and (parameters.angles.file or parameters.angles.dataset):

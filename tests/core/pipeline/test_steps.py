@@ -1,15 +1,19 @@
+from dataclasses import replace
+
 import h5py
 import numpy as np
 import pytest
 
 from rectv_core.common.progress import Pause, report_nothing
+from rectv_core.corrections.repairs import Repairs
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.part_files import assemble, solve_to_file
 from rectv_core.pipeline.previews import preview_by_fbp
-from rectv_core.planning.plan import Plan
+from rectv_core.pipeline.reading import read_part
+from rectv_core.planning.plan import Piece, Plan
 from rectv_core.planning.planner import make_plan
 from rectv_core.results.previews import Preview
 from rectv_core.scans.opening import scan_from_arrays
@@ -78,3 +82,30 @@ def test_previews_show_the_middle_slice_on_the_result_s_scale(tmp_path):
     assert first.half_turn.tolist() == list(np.arange(8) + 0.5)
     assert first.images.mean() == pytest.approx(middle.mean(), rel=0.02)
     assert np.corrcoef(first.images[0].ravel(), middle[0].ravel())[0, 1] > 0.9
+
+
+def test_repairs_are_counted_once_however_the_parts_overlap():
+    projections = FOAM.line_integrals().astype(np.float32)
+    projections[:, 6, 20] = np.nan
+    parameters = Parameters(center=FOAM.center, values="attenuation", iterations=1, method="tv")
+    scan = scan_from_arrays(projections, FOAM.degrees, parameters)
+    slabs = Piece(0, 7, 0, 2), Piece(7, 14, 2, 0)
+    whole = make_plan(scan, parameters)
+    windows = Piece(0, 8, 0, 4), Piece(8, whole.problem.timeline.size, 4, 0)
+    plan = replace(whole, slabs=slabs, windows=windows)
+    repairs = sum((read_part(scan, plan, part).repairs for part in plan.parts), Repairs())
+    assert (repairs.values, repairs.defective) == (projections.size, len(projections))
+
+
+def test_zingers_get_a_warning_only_when_there_are_many():
+    assert Repairs(values=5000, zingers=1).warnings() == []
+    assert Repairs(values=10**9, zingers=5000).warnings() == []
+    assert "were zingers" in Repairs(values=10**6, zingers=5000).warnings()[0]
+
+
+def test_a_result_s_parameters_do_not_crop_a_larger_scan_in_silence():
+    used = planned(rows=(0, 4), half_turns=(0, 2))[1]
+    scan = planned()[0]
+    assert not any("earlier result" in warning for warning in used.warnings)
+    (warning,) = set(make_plan(scan, used.parameters).warnings) - set(used.warnings)
+    assert "first 4 of 14 rows and the first 2 of 8 half-turns" in warning

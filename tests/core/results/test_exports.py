@@ -5,6 +5,7 @@ import sys
 import tracemalloc
 import zipfile
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -13,9 +14,10 @@ import zarr
 from rectv_core.common.errors import RectvError
 from rectv_core.parameters import Parameters
 from rectv_core.results.exports import imagej, ome_zarr
-from rectv_core.results.exports.formats import export, zipped
+from rectv_core.results.exports.formats import export, result_named, zipped
 from rectv_core.results.exports.source import read_source
 from rectv_core.results.file import Summary, describe, new_result
+from rectv_core.results.planes import read_plane
 
 SCALES = {"pixel_size_um": 1.5, "half_turn_seconds": 0.2, "binning": 2}
 WARNING = "Took flats from größe.tif."
@@ -169,3 +171,46 @@ def test_the_command_takes_the_format_from_the_name(result, tmp_path):
     subprocess.run([sys.executable, "-m", "rectv", "export", result, "-o", output], check=True)
     with zarr.storage.ZipStore(output) as store:
         np.testing.assert_array_equal(zarr.open_group(store, mode="r")["0"][:], values)
+
+
+@pytest.mark.parametrize("name", ["r.mp4", "r.PNG", "r.h5", "r.ome.zarr"])
+def test_a_name_that_promises_another_format_is_refused(result, tmp_path, name):
+    write_result(result, (1, 1, 8, 8))
+    with pytest.raises(RectvError, match=r"End (the name|it) with \.tif"):
+        export(result, tmp_path / name, "tiff")
+    assert list(tmp_path.iterdir()) == [result]
+
+
+def test_a_new_result_is_written_in_the_format_that_its_name_promises(tmp_path):
+    for name in ("out.tif", "out.ome.zarr"):
+        with result_named(tmp_path / name) as file:
+            values = write_result(file, (2, 2, 8, 8))
+    np.testing.assert_array_equal(tifffile.imread(tmp_path / "out.tif"), values)
+    np.testing.assert_array_equal(zarr.open_group(tmp_path / name, mode="r")["0"][:], values)
+    for name, cause in (("out.tif", "exists already"), ("out.mp4", r"no \.mp4")):
+        with pytest.raises(RectvError, match=cause), result_named(tmp_path / name):
+            pytest.fail("refused only after the work")
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_sweep_s_slices_are_labelled_with_its_values(result, tmp_path):
+    write_result(result, (1, 2, 8, 8))
+    sweep = {"parameter": "center", "values": [3.5, 4]}
+    with h5py.File(result, "r+") as file:
+        file["entry/process/sweep"] = json.dumps(sweep)
+    export(result, tmp_path / "out.tif", "tiff")
+    export(result, tmp_path / "out.zarr", "ome-zarr")
+    with tifffile.TiffFile(tmp_path / "out.tif") as file:
+        labels = file.imagej_metadata["Labels"]
+    assert labels == ["4 half-turns, center 3.5", "4 half-turns, center 4"]
+    assert zarr.open_group(tmp_path / "out.zarr", mode="r").attrs["rectv"]["sweep"] == sweep
+
+
+@pytest.mark.parametrize("axis", "zyx")
+def test_a_plane_s_tiff_has_the_voxel_s_size(result, axis):
+    write_result(result, (1, 2, 8, 8), **SCALES)
+    plane = read_plane(result, 0, axis, 1).between(0, 1)
+    with tifffile.TiffFile(io.BytesIO(plane.encode("tiff"))) as file:
+        np.testing.assert_array_equal(file.asarray(), plane.values)
+        assert file.pages.first.resolution == pytest.approx((1 / 3, 1 / 3))
+        assert file.imagej_metadata["unit"] == "um"

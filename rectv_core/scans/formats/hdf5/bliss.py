@@ -67,7 +67,7 @@ def _read_run(entry: Node, key: int, parameters: SourceParameters) -> Recording:
             "Name the datasets in `projections`, `flats` and `darks`."
         )
     recording = datasets.frames_in(cameras[0], "Bliss", parameters)
-    count = recording.projections.shape[0]
+    count, recording.group = recording.projections.shape[0], entry.path
     recording.sort_frames(np.full(count, key), entry.path)
     if key == PROJECTION and needs_angles(parameters):
         recording.angles = _angles(entry, count)

@@ -96,7 +96,7 @@ def _references(root: Node, role: Role, recording: Recording) -> list[Reference]
 def _positions(root: Node, role: Role, stack: Stack, recording: Recording) -> Indices:
     """How many projections came before each flat or dark."""
     images, projections = stack.shape[0], recording.projections.shape[0]
-    log = _frame_log(root)
+    log = frame_log(root)
     if np.sum(log == _DATASETS[role]) == images:
         return np.cumsum(log == "/exchange/data")[log == _DATASETS[role]]
     each = int(datasets.quantity_at(root, _FLATS_IN_A_SET) or 0)
@@ -115,7 +115,7 @@ def _positions(root: Node, role: Role, stack: Stack, recording: Recording) -> In
     return np.where(np.arange(images) < before, 0, projections)
 
 
-def _frame_log(root: Node) -> Array:
+def frame_log(root: Node) -> Array:
     """The dataset to which areaDetector sent each frame, in the order they were taken."""
     node = root.peek("/defaults/HDF5FrameLocation")
     try:
@@ -170,7 +170,7 @@ def _planned_angles(root: Node, recording: Recording) -> StoredAngles | None:
 
 def _views_kept(root: Node, count: int, planned: int) -> Indices | None:
     """Which of the planned projections were not dropped, by the camera's frame counter."""
-    log, counter = _frame_log(root), datasets.quantities_at(root, "/defaults/NDArrayUniqueId")
+    log, counter = frame_log(root), datasets.quantities_at(root, "/defaults/NDArrayUniqueId")
     if counter is None or len(counter) != len(log):
         return None
     numbers = counter[log == "/exchange/data"].astype(int)

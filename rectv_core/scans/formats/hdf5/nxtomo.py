@@ -76,6 +76,8 @@ def read_nxtomo(entries: list[Node], parameters: SourceParameters) -> Recording:
     if parameters.entry:
         entries = _choose(entries, parameters.entry)
     recordings = [read_entry(entry, parameters) for entry in entries]
+    for entry, recording in zip(entries, recordings, strict=True):
+        recording.group = "/".join(entry.path.split("/")[:2])  # a subentry's logs are beside it
     if len(entries) == 1:
         return recordings[0]
     paths = listing(entry.path for entry in entries)
@@ -118,6 +120,8 @@ def read_entry(entry: Node, parameters: SourceParameters) -> Recording:
         stamps = datasets.quantities_at(entry, f"{_DETECTOR}/{name}", datasets.SECONDS)
         if stamps is not None and (seconds := recording.of_projections(stamps)) is not None:
             recording.seconds = seconds
+            clock = datasets.named(entry, f"{_DETECTOR}/{name}", "entry")
+            recording.clock_start = clock.label("start")
     return recording
 
 
