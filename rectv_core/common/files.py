@@ -25,7 +25,7 @@ def replacing(path: Path, durable: bool = True) -> Iterator[Path]:
     try:
         yield draft
         if durable:
-            with draft.open("rb") as written:
+            with draft.open("r+b") as written:  # Windows syncs only what is open for writing
                 os.fsync(written.fileno())
         draft.replace(path)
     except OSError as error:

@@ -1,5 +1,6 @@
 """`rectv serve`, `rectv api` and `rectv worker`."""
 
+import platform
 import socket
 import sys
 from contextlib import closing
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from rectv.cli.options import HomeFolder, option
+from rectv_core.common.errors import RectvError
 
 if TYPE_CHECKING:
     from rectv_api.settings import ApiSettings
@@ -50,6 +52,7 @@ def serve(
     path_prefix: PathPrefix = None,
 ) -> None:
     """Run the broker, the workers and the API together."""
+    _require_posix()
     from rectv.supervisor.serve import serve
 
     settings = _api_settings(
@@ -72,6 +75,7 @@ def api(
     listener: Annotated[int | None, typer.Option(hidden=True)] = None,  # from `rectv serve`
 ) -> None:
     """Run the API alone, against RECTV_REDIS_URL."""
+    _require_posix()
     from rectv.supervisor.listener import greeting, listen
     from rectv_api.server import run_api
 
@@ -93,6 +97,7 @@ def api(
 
 def worker(home: HomeFolder = None, workers: Workers = None) -> None:
     """Run a worker alone, against RECTV_REDIS_URL."""
+    _require_posix()
     from rectv_jobs.settings import Settings
     from rectv_worker.app import run_worker
 
@@ -101,6 +106,15 @@ def worker(home: HomeFolder = None, workers: Workers = None) -> None:
     if not settings.standalone:  # `rectv serve` has checked the URL, and must outlast an outage
         _require_broker(settings)
     raise typer.Exit(run_worker(settings, workers))
+
+
+def _require_posix() -> None:
+    """The service needs file locks and process groups, and would fail at an import."""
+    if platform.system() == "Windows":
+        raise RectvError(
+            "The service does not run on Windows. Run it in WSL or on a Linux machine; "
+            "`rectv submit` and a browser can reach it from here."
+        )
 
 
 def _api_settings(**options: Any) -> "ApiSettings":

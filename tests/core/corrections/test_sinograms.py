@@ -161,3 +161,14 @@ def test_heavy_damage_leaves_the_rest_near_the_truth():
     error[100:120, :, 20:40] = 0
     assert rms(error) < 0.03
     assert repairs.lost == FOAM.columns  # where the blank row meets the blank view
+
+
+def test_a_scan_that_can_be_interrupted_keeps_its_calibration(monkeypatch):
+    calls, real = [], module.pixel_statistics
+    monkeypatch.setattr(module, "pixel_statistics", lambda *given: calls.append(1) or real(*given))
+    scan = scan_of(*expose(exact()))
+    first, _ = correct(scan)
+    learnt = len(calls)
+    again, _ = correct(scan.interruptible(lambda: None))
+    np.testing.assert_array_equal(again, first)
+    assert len(calls) == learnt > 0
