@@ -25,6 +25,13 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_source_files_that_a_page_names_exist(page):
+    named = re.findall(r"`(\w+/[\w/]+\.(?:py|cu|js|lua))`", page.read_text())
+    folders = ROOT, ROOT / "api", ROOT / "worker", ROOT / "rectv_core"
+    assert [name for name in named if not any((each / name).exists() for each in folders)] == []
+
+
 def test_the_readme_lists_every_page():
     listed = set(re.findall(r"\(docs/(\w+\.md)", PAGES[0].read_text()))
     assert listed == {page.name for page in PAGES[1:]}
