@@ -86,6 +86,8 @@ class _Scratch:
 
 
 def _open(stack: ExitStack) -> _Scratch | None:
+    if not hasattr(os, "preadv"):  # as on Windows
+        return None
     try:
         free = shutil.disk_usage(tempfile.gettempdir()).free
         file = stack.enter_context(tempfile.TemporaryFile(prefix="rectv-"))  # noqa: SIM115
