@@ -1,23 +1,38 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-if "PYTEST_XDIST_WORKER" in os.environ:  # idle BLAS threads would spin on the others' cores
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would spin on the others' cores
+
+CORE = Path(__file__).parent / "core"
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(optionalhook=True)
+def pytest_xdist_setupnodes():
+    """Compile the kernels once, or every test process and worker would, all at the same time."""
+    code = "from rectv_core.pipeline.in_process import warm_up; warm_up()"
+    subprocess.run([sys.executable, "-c", code])  # if that fails, the tests will say why
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """With `-n`, tests that share a running service or a costly scene go to one process."""
+    """With `-n`, tests that share a running service or a costly scene go to one process.
+
+    Those that start processes or a compiler are slow, as are the few that say so themselves.
+    """
     for item in items:
         folder = item.path.parent.name
         shared = folder if folder in ("browser", "service", "jobs") else item.path.stem
         item.add_marker(pytest.mark.xdist_group(shared))
+        if folder == "cuda" or not item.path.is_relative_to(CORE):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

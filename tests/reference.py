@@ -1,7 +1,7 @@
 """Slow, plain versions of the model, in double precision, that share no code with the product."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 
 def disc(width):
@@ -36,12 +36,13 @@ def objective(matrix, data, gradient, weight, voxels):
 
 
 def minimise_by_admm(matrix, data, gradient, weight, penalty=5.0, iterations=1500):
-    flat = gradient.reshape(-1, gradient.shape[2])
-    inverse = linalg.inv(matrix.T @ matrix + penalty * flat.T @ flat)
+    flat = sparse.csr_array(gradient.reshape(-1, gradient.shape[2]))
+    inverse = linalg.inv(matrix.T @ matrix + penalty * (flat.T @ flat).toarray())
+    back_projected = matrix.T @ data
     split, multiplier = np.zeros((2, *gradient.shape[:2]))
     for _ in range(iterations):
-        voxels = inverse @ (matrix.T @ data + penalty * flat.T @ (split - multiplier).ravel())
-        target = gradient @ voxels + multiplier
+        voxels = inverse @ (back_projected + penalty * (flat.T @ (split - multiplier).ravel()))
+        target = (flat @ voxels).reshape(split.shape) + multiplier
         length = np.maximum(np.linalg.norm(target, axis=0), 1e-30)
         split = target * np.maximum(0, 1 - weight / penalty / length)
         multiplier = target - split

@@ -36,6 +36,7 @@ def sent(relay, method, header):
     return [headers[header] for verb, headers in relay.seen if verb == method and headers[header]]
 
 
+@pytest.mark.smoke
 def test_a_job_from_upload_to_deletion(client, data, tmp_path):
     scan = client.upload(data / "scan.h5")
     angles = {"degrees": np.arange(48) * 7.5}

@@ -43,6 +43,7 @@ def test_an_etag_holds_until_the_job_changes(server, route):
     assert '"dismissed"' in server.get(route.format(job_id), headers=known).text
 
 
+@pytest.mark.smoke
 def test_events_follow_a_job_to_its_end(server, endless):
     seen = []
     with server.stream("GET", f"/v1/jobs/{endless}/events") as response:
@@ -91,6 +92,7 @@ def test_a_job_that_has_not_begun_has_no_preview(server):
     server.delete(route)
 
 
+@pytest.mark.smoke
 def test_metrics_count_jobs(server):
     before = metrics(server)
     job = server.succeeded(server.submit())

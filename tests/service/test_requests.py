@@ -37,6 +37,7 @@ JSON = {"Content-Type": "application/json"}
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.smoke
 def test_a_bad_request_names_its_field(server, body, field):
     document = problem(server.post("/v1/jobs", content=body, headers=JSON), 422)
     assert [fault["field"] for fault in document["errors"]] == [field]

@@ -41,6 +41,7 @@ def test_the_parameters_as_used_repeat_the_run(server, finished, volume):
     np.testing.assert_allclose(download(server, again)["entry/data/volume"], volume, atol=1e-6)
 
 
+@pytest.mark.smoke
 def test_a_download_resumes(server, finished):
     path = f"/v1/jobs/{finished['id']}/result"
     whole = server.get(path).content
@@ -116,6 +117,7 @@ def test_a_sweep_has_a_slice_for_each_value(server):
 
 @pytest.mark.parametrize(("format", "read"), [("npy", np.load), ("tiff", tifffile.imread)])
 @pytest.mark.parametrize("axis", "zyx")
+@pytest.mark.smoke
 def test_a_slice_is_a_plane_of_the_volume(server, finished, volume, axis, format, read):
     query = {"frame": 3, "axis": axis, "index": 2, "format": format}
     response = server.get(f"/v1/jobs/{finished['id']}/slice", params=query)

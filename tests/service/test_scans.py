@@ -117,6 +117,7 @@ def test_a_home_inside_a_data_root_stays_private(new_user, home, data, finished)
         problem(user.post("/v1/scans/inspect", json=body), 403)
 
 
+@pytest.mark.smoke
 def test_an_inspection_foretells_the_job(server, finished):
     body = {"scan": "scan.h5", "parameters": finished["parameters"]}
     found = server.post("/v1/scans/inspect", json=body).json()

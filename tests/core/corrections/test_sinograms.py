@@ -109,6 +109,7 @@ def test_the_size_of_bands_and_blocks_changes_nothing(monkeypatch):
 
 @pytest.mark.parametrize("value", [500.0, np.nan, DARK])
 @pytest.mark.parametrize("paganin", [None, {"energy_kev": 20, "distance_mm": 9, "delta_beta": 9}])
+@pytest.mark.slow
 def test_working_bytes_bounds_what_is_allocated(value, paganin):
     data = np.full((60, 24, 600), value)
     scan = scan_of(data, 1000, DARK, degrees=3.0 * np.arange(60), pixel_size_um=1)

@@ -34,6 +34,7 @@ def volume_in(path, name="volume"):
 
 
 @pytest.mark.parametrize("method", ["tv", "fbp"])
+@pytest.mark.slow
 def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, tmp_path):
     whole = planned(method=method, frames=21)[1]
     scan, plan = planned(method=method, frames=21, memory_limit=whole.memory - 1)

@@ -33,6 +33,7 @@ def volume_of(result):
         ("basis_size", "1,4", ["--center=33.75", "--frames=4"]),
     ],
 )
+@pytest.mark.slow
 def test_a_label_typed_back_in_gives_its_image(scan, tmp_path, parameter, values, flags):
     sweep, result = tmp_path / "sweep.h5", tmp_path / "result.h5"
     printed = invoke("sweep", scan, parameter, values, "-o", sweep, *QUICK, *flags).stdout

@@ -67,6 +67,7 @@ def test_pieces_cover_everything_once_and_overlap_where_they_meet(total, inner, 
 @pytest.mark.parametrize(
     ("parameters", "within"), [({}, 0.01), ({"method": "fbp", "frames": 31}, 1e-5)], ids=str
 )
+@pytest.mark.slow
 def test_every_row_and_frame_of_a_divided_run_is_that_of_the_whole(scan, parameters, within):
     undivided = planned(scan, **parameters)
     assert len(undivided.parts) == 1
@@ -75,6 +76,7 @@ def test_every_row_and_frame_of_a_divided_run_is_that_of_the_whole(scan, paramet
     assert errors.max() < within
 
 
+@pytest.mark.slow
 def test_a_global_basis_applies_within_each_window(scan):
     plan = divided_both_ways(scan, basis="cosine", iterations=10)
     whole = solved(scan, planned(scan, basis="cosine", iterations=10))

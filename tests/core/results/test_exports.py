@@ -46,6 +46,7 @@ def result(tmp_path):
     return tmp_path / "result.h5"
 
 
+@pytest.mark.smoke
 def test_the_tiff_is_a_calibrated_hyperstack(result, tmp_path):
     values = write_result(result, (3, 4, 21, 21), **SCALES)
     export(result, tmp_path / "out", "tiff")
@@ -94,6 +95,7 @@ def test_a_tiff_past_4_gb_declares_all_of_its_images(result, tmp_path):
     (tmp_path / "sparse.tif").unlink()
 
 
+@pytest.mark.smoke
 def test_each_level_of_the_pyramid_is_the_mean_of_its_blocks(result, tmp_path, monkeypatch):
     monkeypatch.setattr(ome_zarr, "_COARSEST", 6)
     monkeypatch.setattr(ome_zarr, "_CHUNK_SIDE", 16)

@@ -105,6 +105,7 @@ OTHER_NUMBERS = {
 
 
 @pytest.mark.parametrize("form", OTHER_NUMBERS)
+@pytest.mark.slow
 def test_other_numbers_score_within_a_decibel(tmp_path, clean, form):
     result = reconstructed(OTHER_NUMBERS[form](tmp_path), tmp_path)
     assert psnr(FOAM, result) > psnr(FOAM, clean) - 1 > 20

@@ -38,6 +38,7 @@ STORAGE = {
 
 
 @pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.smoke
 def test_any_storage_and_number_type(tmp_path, storage):
     found = read(exchange(tmp_path, storage=STORAGE[storage]))
     assert_is_the_scene(found)
@@ -133,6 +134,7 @@ PIECES = {
 
 
 @pytest.mark.parametrize("pieces", PIECES)
+@pytest.mark.smoke
 def test_virtual_datasets(tmp_path, pieces):
     whole, sources = write_hdf5(tmp_path / "whole.h5", {"data": VIEWS}), []
     with h5py.File(whole) as file:

@@ -94,10 +94,14 @@ def test_a_slab_of_a_scan_of_300_gb(tmp_path, boxes):
     assert all(rows[0] >= 890 and rows[-1] < 914 for _, rows, _ in boxes)
 
 
+@pytest.fixture(scope="module")
+def tall_counts():
+    return Foam(columns=64, rows=48, half_turns=4, per_half_turn=48).counts()
+
+
 @pytest.mark.parametrize("chunks", [(1, 48, 64), (192, 1, 64), (16, 12, 32)], ids=str)
-def test_a_whole_job_decodes_each_chunk_once(tmp_path, boxes, chunks):
-    foam = Foam(columns=64, rows=48, half_turns=4, per_half_turn=48)
-    views, flats, darks = foam.counts()
+def test_a_whole_job_decodes_each_chunk_once(tmp_path, boxes, tall_counts, chunks):
+    views, flats, darks = tall_counts
     path = exchange(tmp_path, data=None, data_white=flats[:4], data_dark=darks)
     write_hdf5(path, {"exchange/data": views}, chunks=chunks, compression="lzf")
     with open_scan(path, Parameters()):

@@ -39,6 +39,7 @@ def beside(folder, axes=(0, 1, 2)):
 
 
 @pytest.mark.parametrize("storage", STORAGE)
+@pytest.mark.smoke
 def test_a_stack_with_its_flats_and_angles_beside_it(tmp_path, storage):
     write_tiffs(tmp_path, "rock_07.tif", [VIEWS], **STORAGE[storage])
     write_tiffs(tmp_path, "rock_08_dark.tif", [FLATS])
