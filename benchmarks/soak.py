@@ -20,6 +20,7 @@ from cluster import Cluster, cluster, wait_until
 from rectv_core.scans.simulation import Foam
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.job import ENDED, LIVE, Job
+from rectv_jobs.store.selection import Selection
 
 WORKERS = "worker 0", "worker 1"
 VICTIMS = "pool", "worker", "api", "broker", "broker and its data", "everything"
@@ -49,7 +50,7 @@ class Witness:
             self._site.revive()
             self.solving = False
             with suppress(BrokerError):
-                jobs = self._site.service.page(None, [], None, 100_000, None).jobs
+                jobs = self._site.service.page(Selection(), 100_000).jobs
                 self.waiting = sum(job.status in LIVE for job in jobs)
                 self.solving = any(job.stage for job in jobs) and self._advanced(jobs)
                 for job in jobs:
@@ -138,7 +139,7 @@ def main() -> None:
             site.client.delete(job_id)
         witness = Witness(site)
         kinds = soak(site, witness, options.jobs, options.kills, options.seed)
-        jobs = {job.id: job for job in site.service.page(None, [], None, 100_000, None).jobs}
+        jobs = {job.id: job for job in site.service.page(Selection(), 100_000).jobs}
         done = [job_id for job_id in kinds.keys() & jobs if jobs[job_id].status == "successful"]
         failed = [job for job in jobs.values() if job.status == "failed"]
         faults = {

@@ -28,7 +28,7 @@ def repeating(chore: Callable[[], None], seconds: float) -> Iterator[None]:
                 complaint = str(error)
             done.wait(seconds)
 
-    thread = threading.Thread(target=repeat, name=chore.__name__, daemon=True)
+    thread = threading.Thread(target=repeat, name=getattr(chore, "__name__", None), daemon=True)
     thread.start()
     try:
         yield

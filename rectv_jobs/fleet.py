@@ -24,6 +24,10 @@ class Worker(Described):
 
     name: str
     host: str
+
+    machine: str = ""
+    """The same for workers that share their memory, even from different containers."""
+
     device: DeviceKind
 
     slots: int
@@ -32,7 +36,7 @@ class Worker(Described):
     busy: int = 0
 
     memory_bytes: int
-    """What each slot has to work in, unless other workers share the host."""
+    """What each slot has to work in, unless other workers share the machine."""
 
     starting: bool = False
     """Whether it has yet to load its kernels, which its very first start compiles."""
@@ -53,6 +57,13 @@ class Backlog(Described):
     parts: int
     """Steps that a free worker could take now, of any job."""
 
+    waiting_for_room: int = 0
+    """Those of `jobs` that wait for room on the server's disk."""
+
+    seconds_left: float | None = None
+    """Until all is done that can run now, if the waiting jobs are like the last few. Null while
+    there is no worker, or no job to judge by."""
+
 
 class Fleet(Described):
     """The workers, and the work that waits for them."""
@@ -66,4 +77,5 @@ class Statistics:
     jobs: dict[Status, int]  # stored now
     stored_bytes: int
     fleet: Fleet
+    free_bytes: int  # on the home's disk
     totals: dict[str, float]  # one for each of `TOTALS`

@@ -1,7 +1,9 @@
 """The folder that the API and the workers share."""
 
+import hashlib
 import secrets
 import shutil
+import stat
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,7 +12,7 @@ from tempfile import NamedTemporaryFile
 from rectv_core.common.errors import RectvError
 from rectv_jobs.store.durable import write_once
 
-_RESERVE_BYTES = 500_000
+HEADROOM = 1_000_000  # bytes that results leave free, for the records of jobs
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,14 @@ class Home:
         return self.path / "broker"
 
     @property
+    def presets(self) -> Path:
+        return self.path / "presets"
+
+    @property
+    def tenants(self) -> Path:
+        return self.path / "tenants"
+
+    @property
     def key_file(self) -> Path:
         return self.path / "api-key"
 
@@ -76,9 +86,9 @@ class Home:
 
     def create(self) -> None:
         try:
-            for folder in (self.scans, self.path / "jobs"):
-                folder.mkdir(parents=True, exist_ok=True)
-            self.records.mkdir(0o770, exist_ok=True)  # they hold the secrets of callbacks
+            self.scans.mkdir(parents=True, exist_ok=True)
+            for name in ("jobs", "presets", "records", "sessions", "tenants", "uploads"):
+                _make_private(self.path / name)
             NamedTemporaryFile(dir=self.path / "jobs").close()
             write_once(self.path / "id", secrets.token_hex(6))
         except OSError as error:
@@ -88,9 +98,16 @@ class Home:
             ) from error
 
     def identity(self) -> str:
-        """Names this home's keys in Redis, so that a process with another home takes no part."""
+        """Names this home's keys in Redis, so that a process with another home takes no part.
+
+        A copy of the home has the same `id`, but in another inode.
+        """
         self.create()
-        return (self.path / "id").read_text("ascii", "ignore").strip()
+        file = self.path / "id"
+        return hashlib.sha256(b"%d %b" % (file.stat().st_ino, file.read_bytes())).hexdigest()[:12]
+
+    def free_bytes(self) -> int:
+        return shutil.disk_usage(self.path / "jobs").free
 
     def stored_key(self) -> str:
         """The operator's key: made at first use, and readable by its owner alone."""
@@ -105,13 +122,12 @@ class Home:
             raise RectvError(f"{self.key_file} is empty. Delete it to have a new key made.")
         return key
 
-    def tend_reserve(self) -> None:
-        """The embedded broker takes no change on a full disk, not even a job's failure for that
-        cause. So a little room is held back, and given up when the rest is gone."""
-        reserve = self.broker / "reserve"
-        with suppress(OSError):
-            free = shutil.disk_usage(self.broker).free
-            if free < _RESERVE_BYTES / 10:
-                reserve.unlink()
-            elif free > 4 * _RESERVE_BYTES and not reserve.exists():
-                reserve.write_bytes(secrets.token_bytes(_RESERVE_BYTES))  # zeros might take no room
+
+def _make_private(folder: Path) -> None:
+    """Closed to other accounts, but for a group that has been given the right to write."""
+    folder.mkdir(0o770, exist_ok=True)
+    mode = stat.S_IMODE(folder.stat().st_mode)
+    closed = stat.S_IRWXO | (0 if mode & stat.S_IWGRP else stat.S_IRWXG)
+    if mode & closed:
+        with suppress(OSError):  # it is another account's, or its file system has no modes
+            folder.chmod(mode & ~closed)

@@ -49,6 +49,9 @@ class Result(Described):
     bytes: int
     """The size of the result file."""
 
+    output: str | None = None
+    """The copy of the result file that the job's `output` asked for."""
+
 
 class Parts(Described):
     """The pieces of a job, which any workers may solve at once."""
@@ -86,10 +89,20 @@ class Job(Described):
     id: str
     name: str | None = None
     owner: str
+
+    submitter: str | None = None
+    """Who submitted it for its owner, if another did."""
+
     scan: str
 
     parameters: dict[str, Any]
-    """As submitted."""
+    """As submitted, with those of the `preset` and the centre of `center_from`."""
+
+    preset: str | None = None
+    metadata: dict[str, Any] = {}
+
+    output: str | None = None
+    """As submitted. `result.output` says where the file went."""
 
     sweep: Sweep | None = None
     priority: Priority
@@ -139,6 +152,9 @@ class JobPage(Described):
 
     total: int
     """How many jobs pass the filter, on all pages."""
+
+    counts: dict[Status, int]
+    """How many jobs of each status pass the other filters."""
 
     next_cursor: str | None
     """Pass as `cursor` to get the next page. Null on the last."""

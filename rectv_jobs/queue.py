@@ -17,7 +17,7 @@ from rectv_jobs.store.script import TIMEOUT_SECONDS
 WORK_TASK = "rectv.work"
 
 
-def celery_app(redis_url: str) -> Celery:
+def celery_app(redis_url: str, prefix: str) -> Celery:
     """Celery as senders and workers both need it, with no result backend."""
     app = Celery("rectv", set_as_current=False)
     url = _celery_url(redis_url)
@@ -26,6 +26,8 @@ def celery_app(redis_url: str) -> Celery:
         broker_read_url=url,
         broker_write_url=url,
         broker_transport_options={
+            "global_keyprefix": f"{prefix}loose:celery:",
+            "ack_emulation": False,  # nothing is delivered again, so nothing need be kept
             "socket_timeout": TIMEOUT_SECONDS,
             "socket_connect_timeout": TIMEOUT_SECONDS,
         },
@@ -39,21 +41,17 @@ def celery_app(redis_url: str) -> Celery:
 
 class Queues:
     def __init__(self, redis_url: str, prefix: str) -> None:
-        self._app, self._prefix = celery_app(redis_url), prefix
+        self._app = celery_app(redis_url, prefix)
         self._app.conf.broker_transport_options["max_retries"] = 0
 
     def close(self) -> None:
         self._app.close()
 
-    def name(self, lane: Lane) -> str:
-        return f"{self._prefix}queue:{lane}"
-
     def top_up(self, lane: Lane, messages: int) -> None:
         """See that so many messages are on their way to the lane's workers."""
-        queue = self.name(lane)
         with self._producer() as producer:
-            for _ in range(messages - producer.channel.queue_declare(queue).message_count):
-                self._app.send_task(WORK_TASK, queue=queue, producer=producer, ignore_result=True)
+            for _ in range(messages - producer.channel.queue_declare(lane).message_count):
+                self._app.send_task(WORK_TASK, queue=lane, producer=producer, ignore_result=True)
 
     @contextmanager
     def _producer(self) -> Iterator[Any]:

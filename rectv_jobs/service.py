@@ -2,8 +2,10 @@
 
 import hashlib
 import logging
+import os
+import time
 import uuid
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -11,13 +13,14 @@ from pathlib import Path
 import numpy as np
 
 from rectv_core.common.errors import RectvError
+from rectv_core.parameters import Parameters
 from rectv_jobs.awaited.arrivals import Arrivals
 from rectv_jobs.background import repeating
 from rectv_jobs.callbacks.delivery import Courier
 from rectv_jobs.errors import BrokerError, ConflictError, QueueFullError, UnknownJobError
 from rectv_jobs.fleet import Fleet, Statistics
 from rectv_jobs.home import Home
-from rectv_jobs.job import Delivery, Job, JobPage, Status
+from rectv_jobs.job import Delivery, Job, JobPage
 from rectv_jobs.queue import Queues
 from rectv_jobs.settings import Settings
 from rectv_jobs.store.jobs import JobStore, Reservation
@@ -25,12 +28,16 @@ from rectv_jobs.store.ledger import Ledger
 from rectv_jobs.store.records import Record
 from rectv_jobs.store.schedule import Schedule
 from rectv_jobs.store.script import Script
+from rectv_jobs.store.selection import Scope, Selection
+from rectv_jobs.store.tenancy import tenancy
 from rectv_jobs.submission import Submission
 
 log = logging.getLogger(__name__)
 
 # Of the keys in Redis. A version that changes it rebuilds them from the records as it starts.
-_LAYOUT = 1
+_LAYOUT = 2
+
+_RECOVERY_SECONDS = 3  # a Redis whose disk was full tries it again every second
 
 
 class JobService:
@@ -39,7 +46,7 @@ class JobService:
     def __init__(self, settings: Settings) -> None:
         self.settings, self.home = settings, Home(settings.home)
         self.tick_seconds = min(0.5, settings.lease_seconds / 10)
-        prefix = f"rectv:{_LAYOUT}:{self.home.identity()}:"
+        self.prefix = prefix = f"rectv:{_LAYOUT}:{self.home.identity()}:"
         self._run = Script(settings.broker_url, prefix, restore=lambda: self.ledger.restore())
         self._store = JobStore(self._run)
         self.ledger: Ledger = Ledger(self._run, self.home)
@@ -51,20 +58,30 @@ class JobService:
         self._run.close()
 
     def healthy(self) -> bool:
-        """Whether the broker answers."""
+        """Whether the broker answers, and takes changes."""
         with suppress(BrokerError):
-            return bool(self._store.time())
+            return bool(self._run("probe"))
         return False
 
     def require_broker(self) -> None:
         try:
-            self._store.time()
+            if shortcoming := self._run.shortcoming():
+                raise RectvError(shortcoming)
         except BrokerError as error:
             raise RectvError(f"{error} Start it, or correct RECTV_REDIS_URL.") from error
 
-    def recall(self, submission: Submission, owner: str, key: str) -> Job | None:
+    @contextmanager
+    def in_charge(self) -> Iterator[None]:
+        """For as long as a role runs. It does not start on a broker that will not do."""
+        self.require_broker()
+        with tenancy(self._run, self.home):
+            with suppress(BrokerError):  # one whose disk is full: jobs must still be deletable
+                self._run("doubt")  # the home may have been served by another broker since
+            yield
+
+    def recall(self, submission: Submission, submitter: str, key: str) -> Job | None:
         """The job that this idempotency key has already made."""
-        earlier = self._store.recall(_request(owner, key))
+        earlier = self._store.recall(_request(submitter, key))
         return self._job_of(earlier, submission) if earlier else None
 
     def submit(
@@ -74,13 +91,20 @@ class JobService:
         owner: str,
         scan: Path,
         roots: Sequence[Path],
+        submitter: str | None = None,
+        parameters: Parameters | None = None,
+        output: Path | None = None,
         idempotency_key: str | None = None,
         most_queued: int | None = None,
         most_bytes: int | None = None,
     ) -> Job:
-        """Queue a job that reads `scan`, and nothing outside `roots`. An error leaves no job."""
-        request, fingerprint = _request(owner, idempotency_key), submission.fingerprint()
-        place = self._store.reserve(uuid.uuid4().hex, owner, request, fingerprint, most_queued)
+        """Queue a job that reads `scan`, and nothing outside `roots`. An error leaves no job.
+
+        `parameters` are the submission's, with all that it takes from elsewhere.
+        """
+        submitter, parameters = submitter or owner, parameters or submission.parameters
+        request, fingerprint = _request(submitter, idempotency_key), submission.fingerprint()
+        place = self._store.reserve(uuid.uuid4().hex, submitter, request, fingerprint, most_queued)
         if place is None:
             raise QueueFullError(most_queued or 0)
         if earlier := self._job_of(place, submission):
@@ -88,7 +112,7 @@ class JobService:
         # Requests that race with one key hold the same reservation, and so write the same record.
         record = Record(
             serial=int(place.serial),
-            job=_new_job(place, submission, owner),
+            job=_new_job(place, submission, parameters, owner, submitter),
             scan=scan,
             roots=list(roots),
             request=request,
@@ -96,6 +120,8 @@ class JobService:
             wait_for_scan=submission.wait_for_scan,
             callback_secret=submission.callback.secret if submission.callback else None,
             most_bytes=most_bytes,
+            output=output,
+            expected=_expected(scan, roots) if submission.wait_for_scan else None,
         )
         self.ledger.accept(record)
         with suppress(BrokerError, UnknownJobError):  # it is on record, so a sweep will see to it
@@ -105,19 +131,18 @@ class JobService:
             return job
         return record.job
 
-    def get(self, job_id: str) -> Job:
-        return self._store.record(job_id).job
+    def record(self, job_id: str) -> Record:
+        return self._store.record(job_id)
 
-    def page(
-        self,
-        owner: str | None,
-        statuses: Collection[Status],
-        text: str | None,
-        limit: int,
-        cursor: str | None,
-    ) -> JobPage:
-        """An owner's jobs, or everyone's. New jobs do not shift the later pages."""
-        return self._store.page(owner, statuses, text, limit, cursor)
+    def get(self, job_id: str) -> Job:
+        return self.record(job_id).job
+
+    def page(self, selection: Selection, limit: int, cursor: str | None = None) -> JobPage:
+        """New jobs do not shift the later pages."""
+        return self._store.page(selection, limit, cursor)
+
+    def owners(self, scope: Scope) -> list[str]:
+        return self._store.owners(scope)
 
     def cancel(self, job_id: str) -> Job:
         self._store.cancel(job_id)
@@ -128,7 +153,13 @@ class JobService:
         return job
 
     def delete(self, job_id: str) -> None:
-        self._store.delete(job_id)  # refuses any id that we did not make, so it is safe in a path
+        try:
+            self._store.delete(job_id)  # refuses any id that we did not make: it is safe in a path
+        except BrokerError as error:
+            if "MISCONF" not in str(error) or not self.get(job_id).ended:
+                raise
+            self._make_room_for_broker(job_id)
+            self._store.delete(job_id)
         self.ledger.settle(job_id)
         log.info("job %s: deleted", job_id)
 
@@ -154,7 +185,7 @@ class JobService:
         return self.schedule.fleet()
 
     def statistics(self) -> Statistics:
-        return self._store.statistics(self.workers())
+        return self._store.statistics(self.workers(), self.home.free_bytes())
 
     def stored_bytes(self, owner: str) -> int:
         """Of the owner's results, counting those of jobs that are planned but not finished."""
@@ -171,9 +202,9 @@ class JobService:
 
     def sweep(self) -> None:
         """Rescue whatever lost its process or its message. Any number may sweep at once."""
-        self.home.tend_reserve()
         for job_id in self.schedule.expire_leases():
             log.warning("job %s: a worker has fallen silent, and its step is taken back", job_id)
+        self.schedule.offer_room(self.home.free_bytes())
         self.wake_workers()  # first, as one job's files may be slow or impossible to settle
         self.ledger.catch_up()
 
@@ -193,6 +224,13 @@ class JobService:
                 stack.enter_context(repeating(chore, self.tick_seconds))
             yield
 
+    def _make_room_for_broker(self, job_id: str) -> None:
+        """A Redis whose disk is full takes no change, and that disk may be the home's."""
+        self.home.job(job_id).discard()
+        deadline = time.monotonic() + _RECOVERY_SECONDS
+        while not self.healthy() and time.monotonic() < deadline:
+            time.sleep(0.1)
+
     def _job_of(self, place: Reservation, submission: Submission) -> Job | None:
         if place.fingerprint != submission.fingerprint():
             raise ConflictError(
@@ -202,19 +240,30 @@ class JobService:
         return self.get(place.id) if place.status else None
 
 
-def _request(owner: str, key: str | None) -> str:
-    return hashlib.sha256(ascii((owner, key)).encode()).hexdigest() if key else ""
+def _request(submitter: str, key: str | None) -> str:
+    return hashlib.sha256(ascii((submitter, key)).encode()).hexdigest() if key else ""
 
 
-def _new_job(place: Reservation, submission: Submission, owner: str) -> Job:
+def _expected(scan: Path, roots: Sequence[Path]) -> Path:
+    """An absent scan with a relative path may appear under any root."""
+    return Path(os.path.commonpath([os.path.realpath(root / scan) for root in roots]))
+
+
+def _new_job(
+    place: Reservation, submission: Submission, parameters: Parameters, owner: str, submitter: str
+) -> Job:
     return Job(
         id=place.id,
         name=submission.name,
         owner=owner,
         scan=submission.scan,
-        parameters=submission.parameters.model_dump(mode="json", exclude_unset=True),
+        submitter=None if submitter == owner else submitter,
+        parameters=parameters.model_dump(mode="json", exclude_unset=True),
+        preset=submission.preset,
+        metadata=submission.metadata,
+        output=submission.output,
         sweep=submission.sweep,
-        priority=submission.settled_priority,
+        priority=submission.settled_priority(parameters),
         status="accepted",
         message="Waiting for a worker",
         created=datetime.fromtimestamp(float(place.created), UTC),

@@ -20,10 +20,12 @@ class Settings(BaseSettings):
 
     home: Path = Path("~/.rectv")
     data_root: Annotated[tuple[Path, ...], NoDecode] = (Path(),)
+    output_root: Annotated[tuple[Path, ...], NoDecode] = ()
     redis_url: SecretStr | None = None
     api_key: SecretStr | None = None
     lease_seconds: Annotated[float, Field(ge=1, le=86_400)] = 20
     checkpoint_seconds: Annotated[float, Field(gt=0, le=86_400)] = 10
+    stall_seconds: Annotated[float, Field(ge=1, le=604_800)] = 600
     settle_seconds: Annotated[float, Field(gt=0, le=86_400)] = 3
     keep_days: Annotated[float, Field(gt=0, le=36_500)] | None = None
     callback_hosts: Annotated[tuple[str, ...], NoDecode] = ()
@@ -52,17 +54,20 @@ class Settings(BaseSettings):
     def operator_key(self) -> str:
         return self.api_key.get_secret_value() if self.api_key else Home(self.home).stored_key()
 
-    def require_data_roots(self) -> None:
-        for root in self.data_root:
-            if not os.path.isdir(root):  # noqa: PTH112 - Path.is_dir raises without permission
-                raise RectvError(f"The data root {root} is not a folder. Correct --data-root.")
+    def require_roots(self) -> None:
+        for kind, roots in (("data", self.data_root), ("output", self.output_root)):
+            for root in roots:
+                if not os.path.isdir(root):  # noqa: PTH112 - Path.is_dir raises without permission
+                    raise RectvError(
+                        f"The {kind} root {root} is not a folder. Correct --{kind}-root."
+                    )
 
-    @field_validator("data_root", mode="before")
+    @field_validator("data_root", "output_root", mode="before")
     @classmethod
     def _split(cls, roots: Any) -> Any:
         return [*filter(None, roots.split(os.pathsep))] if isinstance(roots, str) else roots
 
-    @field_validator("data_root")
+    @field_validator("data_root", "output_root")
     @classmethod
     def _absolute_roots(cls, roots: tuple[Path, ...]) -> tuple[Path, ...]:
         return tuple(root.expanduser().absolute() for root in roots)

@@ -13,6 +13,14 @@ from rectv_core.parameters.sweep import Sweep
 
 Priority = Literal["high", "normal", "low"]
 
+JobId = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^\w+$")]
+# It is a step of a URL's path, so it has no slash and is not `..`.
+PresetName = Annotated[str, Field(max_length=100, pattern=r"^[^./\x00-\x1f][^/\x00-\x1f]*$")]
+
+OWN_SCANS = "upload:", "demo:"  # begin the names of scans that lie in the home
+
+_MOST_METADATA_BYTES = 16_000
+_DEEPEST_METADATA = 16
 _NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
 
 
@@ -48,10 +56,24 @@ class Submission(Model):
     sweep: Sweep | None = None
     """Reconstruct one slice for each of several values of a parameter."""
 
-    @property
-    def settled_priority(self) -> Priority:
-        rows = self.parameters.rows
-        one_slice = rows is not None and rows[1] - rows[0] < 2 * self.parameters.binning
+    owner: Annotated[str, Field(min_length=1, max_length=64)] | None = None
+    """The name of the token whose job this is to be. For a beamline token and the operator."""
+
+    metadata: dict[str, Any] = Field(default_factory=dict)
+    """Up to 16 kB of your own, which the job, its result and its exports carry."""
+
+    preset: PresetName | None = None
+    """Saved parameters, which `parameters` override."""
+
+    center_from: JobId | None = None
+    """The id of a successful job whose rotation axis to use."""
+
+    output: Annotated[str, Field(min_length=1, max_length=4096)] | None = None
+    """A new `.h5` file, or a folder, for a copy of the result. Inside an output root."""
+
+    def settled_priority(self, parameters: Parameters) -> Priority:
+        rows = parameters.rows
+        one_slice = rows is not None and rows[1] - rows[0] < 2 * parameters.binning
         return self.priority or ("high" if self.sweep or one_slice else "normal")
 
     def fingerprint(self) -> str:
@@ -59,10 +81,23 @@ class Submission(Model):
         meaning = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
         return hashlib.sha256(meaning.encode()).hexdigest()
 
-    @field_validator("parameters", mode="before")
+    @field_validator("metadata")
     @classmethod
-    def _null_is_none_given(cls, parameters: Any) -> Any:
-        return {} if parameters is None else parameters
+    def _is_small(cls, metadata: dict[str, Any]) -> dict[str, Any]:
+        if _deeper_than(_DEEPEST_METADATA, metadata):
+            raise ValueError(f"must not be nested more than {_DEEPEST_METADATA} deep")
+        try:
+            size = len(json.dumps(metadata, allow_nan=False, ensure_ascii=False).encode())
+        except ValueError:
+            raise ValueError("must not hold NaN or infinity, which JSON lacks") from None
+        if size > _MOST_METADATA_BYTES:
+            raise ValueError(f"takes {size:,} bytes, and the limit is {_MOST_METADATA_BYTES:,}")
+        return metadata
+
+    @field_validator("parameters", "metadata", mode="before")
+    @classmethod
+    def _null_is_none_given(cls, members: Any) -> Any:
+        return {} if members is None else members
 
     @field_validator("*", mode="before")
     @classmethod
@@ -78,3 +113,10 @@ class Submission(Model):
                 case str() as text if _NOT_TEXT.search(text):
                     raise ValueError("must not contain NUL characters or lone surrogates")
         return value
+
+
+def _deeper_than(depth: int, value: Any) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    members = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_deeper_than(depth - 1, member) for member in members)

@@ -14,7 +14,18 @@ from rectv_api.access.gate import RequireUser
 from rectv_api.context import Context
 from rectv_api.http.middleware import BodyLimit, HearOut, PathPrefix, SafeHeaders
 from rectv_api.http.problems import MEDIA_TYPE, Problem, answer_errors_with_problems
-from rectv_api.routes import jobs, page, progress, results, scans, service, session, uploads
+from rectv_api.routes import (
+    docs,
+    jobs,
+    page,
+    presets,
+    progress,
+    results,
+    scans,
+    service,
+    session,
+    uploads,
+)
 from rectv_api.settings import ApiSettings
 from rectv_jobs.service import JobService
 
@@ -53,13 +64,14 @@ def create_app(settings: ApiSettings, stopping: Event) -> FastAPI:
         responses={"default": {"model": Problem, "description": "A refusal and its cause"}},
         generate_unique_id_function=lambda route: route.name,
         redirect_slashes=False,  # behind a proxy, the redirect would name the wrong host
-        docs_url=None,  # both viewers load their scripts from other hosts
+        docs_url=None,  # FastAPI's own viewers load their scripts from other hosts
         redoc_url=None,
     )
     answer_errors_with_problems(app)
     describes_the_key = Depends(HTTPBearer(auto_error=False))
-    for subject in (jobs, progress, results, scans, uploads, session, service):
+    for subject in (jobs, progress, results, scans, presets, uploads, session, service):
         app.include_router(subject.router, dependencies=[describes_the_key])
     app.include_router(service.open_router)
     app.include_router(page.router)
+    app.include_router(docs.router)
     return app

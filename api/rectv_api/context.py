@@ -3,6 +3,7 @@
 from threading import Event
 
 from rectv_api.access.users import User, Users
+from rectv_api.presets import Presets
 from rectv_api.scans.readers import Readers
 from rectv_api.scans.sources import Sources, hide_home
 from rectv_api.settings import ApiSettings
@@ -22,6 +23,7 @@ class Context:
         self.stopping = stopping
         self.users = Users(settings)
         self.uploads = Uploads(settings.home)
+        self.presets = Presets(service.home.presets)
         self.sources = Sources(service.home, self.uploads)
         self.quotas = Quotas(settings, service, self.uploads)
         self.readers = Readers(settings.inspect_seconds)
@@ -36,7 +38,7 @@ class Context:
 
     def job(self, job_id: str, user: User) -> Job:
         """Another user's job is refused exactly as one that does not exist."""
-        job = self.service.get(job_id)
-        if not user.may_see(job.owner):
+        record = self.service.record(job_id)
+        if not user.scope.holds(record):
             raise UnknownJobError(job_id)
-        return job
+        return record.job

@@ -38,6 +38,10 @@ class _Snapshot(Collector):
         fleet, totals = self.statistics.fleet, self.statistics.totals
         yield _labelled("jobs", "Stored jobs.", "status", dict(self.statistics.jobs.items()))
         yield _gauge("stored_bytes", "The size of all results.", self.statistics.stored_bytes)
+        yield _gauge("free_bytes", "Room on the home's disk.", self.statistics.free_bytes)
+        yield _gauge(
+            "jobs_waiting_for_room", "Jobs that it cannot hold.", fleet.queue.waiting_for_room
+        )
         yield _gauge("queued_jobs", "Jobs that have not started.", fleet.queue.jobs)
         yield _gauge("queued_parts", "Steps that a free worker could take.", fleet.queue.parts)
         kinds = {k: [w for w in fleet.workers if w.device == k] for k in get_args(DeviceKind)}

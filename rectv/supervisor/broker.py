@@ -4,13 +4,20 @@ import logging
 import re
 import shutil
 import tempfile
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
+
+from redis import Redis, RedisError
 
 from rectv.supervisor.children import Role
 from rectv_core.common.errors import RectvError
 from rectv_jobs.home import Home
 
 log = logging.getLogger(__name__)
+
+_SCARCE_BYTES, _AMPLE_BYTES = 5_000_000, 20_000_000
+_PROMPT: dict[str, Any] = {"socket_timeout": 1, "decode_responses": True}
 
 
 def socket_folder() -> Path:
@@ -27,7 +34,8 @@ def embedded_broker(home: Home, socket: Path) -> Role:
         "port": "0",  # no TCP: the socket's permissions are the only lock
         "unixsocket": str(socket),
         "unixsocketperm": "600",
-        "appendonly": "yes",
+        "appendonly": "yes" if home.free_bytes() > _AMPLE_BYTES else "no",
+        "auto-aof-rewrite-min-size": "4mb",
         "save": "",
         "logfile": "broker.log",
     }
@@ -46,6 +54,20 @@ def _valkey_server() -> Path:
             "set RECTV_REDIS_URL, such as redis://localhost:6379/0."
         ) from None
     return get_binary_path()
+
+
+def mind_broker_disk(home: Home, socket: Path) -> None:
+    """A broker that cannot write its data takes no change, not even the deletion that would make
+    room. So while room is short it keeps its data in memory alone; the records suffice."""
+    if _SCARCE_BYTES <= (free := home.free_bytes()) <= _AMPLE_BYTES:
+        return
+    wanted = "yes" if free > _AMPLE_BYTES else "no"
+    with suppress(RedisError), Redis.from_url(f"unix://{socket}", **_PROMPT) as broker:
+        if broker.config_get("appendonly") != {"appendonly": wanted}:
+            broker.config_set("appendonly", wanted)
+            if wanted == "no":
+                log.warning("The disk of %s is nearly full", home.path)
+                shutil.rmtree(home.broker / "appendonlydir", ignore_errors=True)
 
 
 def drop_broker_data(home: Home) -> None:

@@ -78,6 +78,7 @@ def greeting(settings: ApiSettings, listener: socket.socket, **fragment: str) ->
     link += f"#{urlencode(fragment)}" if fragment else ""
     lines = [f"Open       {link}"]
     lines += [f"Data root  {root}" for root in settings.data_root]
+    lines += [f"Output     {root}" for root in settings.output_root]
     lines += [f"Home       {settings.home}"]
     if not (address.is_loopback or settings.tls_cert):
         lines += ["Warning    Keys cross the network in clear. Use --tls-cert, or a TLS proxy."]

@@ -7,17 +7,19 @@ import socket
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
+from functools import partial
 from typing import IO
 
 from pydantic import SecretStr
 
-from rectv.supervisor.broker import embedded_broker, socket_folder
+from rectv.supervisor.broker import embedded_broker, mind_broker_disk, socket_folder
 from rectv.supervisor.children import Children, Role
 from rectv.supervisor.listener import answers, greeting, listen
 from rectv_api.scans.demo import submit_demo
 from rectv_api.settings import ApiSettings
 from rectv_core.common.errors import RectvError
+from rectv_jobs.background import repeating
 from rectv_jobs.home import Home
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.service import JobService
@@ -33,18 +35,20 @@ def serve(settings: ApiSettings, host: str, port: int, workers: int | None, demo
     with _lock(home) as lock, listen(host, port) as listener:
         link = {"key": settings.operator_key()}
         scratch = socket_folder()
-        with Children(scratch, lock) as children, _until_signalled():
+        with Children(scratch, lock) as children, _until_signalled(), ExitStack() as stack:
             if settings.redis_url is None:
                 broker_socket = scratch / "broker.sock"
                 children.start(embedded_broker(home, broker_socket))
+                stack.enter_context(repeating(partial(mind_broker_disk, home, broker_socket), 0.5))
                 url = SecretStr(f"unix://{broker_socket}")
                 settings = settings.model_copy(update={"redis_url": url})
-            with closing(JobService(settings)) as service:
-                _supervise(children, until=service.healthy)
-                for role in _roles(settings, listener, workers):
-                    children.start(role)
-                if demo:
-                    link["job"] = submit_demo(service).id
+            service = stack.enter_context(closing(JobService(settings)))
+            _supervise(children, until=service.healthy)
+            stack.enter_context(service.in_charge())
+            for role in _roles(settings, listener, workers):
+                children.start(role)
+            if demo:
+                link["job"] = submit_demo(service).id
             _supervise(children, until=lambda: answers(settings, listener))
             print(greeting(settings, listener, **link), flush=True)
             _supervise(children, until=lambda: False)
@@ -65,6 +69,7 @@ def _roles(settings: ApiSettings, listener: socket.socket, workers: int | None) 
     rectv = [sys.executable, "-P", "-m", "rectv"]
     api = [*rectv, "api", f"--listener={listener.fileno()}"]
     api += [f"--data-root={root}" for root in settings.data_root]
+    api += [f"--output-root={root}" for root in settings.output_root]
     return [
         Role("worker", [*rectv, "worker"], settings.home, environment, grace=_CHECKPOINT_SECONDS),
         Role("API", api, settings.home, environment, [listener.fileno()]),

@@ -13,6 +13,14 @@ class OutsideRootsError(ScanError):
     """A path leads outside the folders that may be read."""
 
 
+class NoRoomError(RectvError):
+    """A result needs more bytes than are free."""
+
+    def __init__(self, message: str, needed: int = 0) -> None:
+        super().__init__(message)
+        self.needed = needed
+
+
 class ParameterError(RectvError):
     """A well-formed parameter does not suit this scan or this machine."""
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from pydantic import BaseModel
 
 from rectv_core.common.arrays import Floats
-from rectv_core.common.errors import RectvError
+from rectv_core.common.errors import NoRoomError, RectvError
 from rectv_core.common.files import replacing
 from rectv_core.common.provenance import Provenance
 from rectv_core.common.resources import free_memory, size_in_words
@@ -135,8 +135,9 @@ def _require_room(
     shape: tuple[int, ...], free: int, place: str, remedy: str, copies: int = 1
 ) -> None:
     if copies * (needed := 4 * math.prod(shape)) > free:
-        raise RectvError(
+        raise NoRoomError(
             f"The result takes {size_in_words(needed)}, and {place} has {size_in_words(free)} "
             f"free. {remedy}, or ask for fewer `frames`, `rows` or `half_turns`, or a larger "
-            "`binning`."
+            "`binning`.",
+            copies * needed,
         )

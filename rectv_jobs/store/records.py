@@ -16,6 +16,7 @@ from pydantic import BaseModel, PlainSerializer, PlainValidator
 from rectv_core.common.errors import RectvError
 from rectv_jobs.job import Job
 from rectv_jobs.store.durable import rewrite, write_once
+from rectv_jobs.submission import OWN_SCANS, Callback, Submission
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +58,8 @@ class Record(BaseModel):
     wait_for_scan: float | None = None
     callback_secret: str | None = None
     most_bytes: int | None = None  # that its owner's results may take
+    output: StoredPath | None = None  # the real path of a file or folder
+    expected: StoredPath | None = None  # the real path at or under which an absent scan will lie
 
     @classmethod
     def parse(cls, document: dict[str, Any]) -> "Record":
@@ -72,6 +75,22 @@ class Record(BaseModel):
     def scan_deadline(self) -> float:
         """Until when, on Redis's clock, the scan need not be complete."""
         return self.job.created.timestamp() + self.wait_for_scan if self.wait_for_scan else 0
+
+    @property
+    def place(self) -> Path | None:
+        """Where in the data roots the scan lies, as far as that is certain."""
+        if self.job.scan.startswith(OWN_SCANS) or ".." in (self.expected or self.scan).parts:
+            return None
+        return self.expected or (self.scan if self.scan.is_absolute() else None)
+
+    def submission(self) -> Submission:
+        """A request for the same job again."""
+        job, secret = self.job, self.callback_secret
+        return Submission(
+            **job.model_dump(include=set(Submission.model_fields) - {"callback"}),
+            wait_for_scan=self.wait_for_scan,
+            callback=Callback(url=job.callback.url, secret=secret or "") if job.callback else None,
+        )
 
     def with_job(self, changes: dict[str, Any]) -> "Record":
         return self.model_copy(update={"job": Job.model_validate(dict(self.job) | changes)})

@@ -97,6 +97,13 @@ class Schedule:
         """Have the whole job wait for its scan again."""
         return bool(self._run("postpone", claim.token, printable(f"Waiting for the scan: {cause}")))
 
+    def await_room(self, claim: Claim, needed: int, message: str) -> bool:
+        """Have the whole job wait until the home's disk has so many bytes free."""
+        return bool(self._run("await_room", claim.token, needed, message))
+
+    def offer_room(self, free: int) -> None:
+        self._run("offer_room", free)
+
     def hand_back(self, claim: Claim) -> bool:
         return bool(self._run("hand_back", claim.token))
 
@@ -121,21 +128,24 @@ class Schedule:
         self._run("leave", worker.name)
 
     def fleet(self) -> Fleet:
-        workers, jobs, ready = self._survey()
-        return Fleet(workers=workers, queue=Backlog(jobs=jobs, parts=sum(ready.values())))
+        return self._survey()[0]
 
     def demand(self) -> dict[Lane, int]:
         """How many idle slots could be given a step of each lane."""
-        workers, _, ready = self._survey()
+        fleet, ready = self._survey()
+        workers = fleet.workers
         return {
             lane: min(steps, sum(max(0, w.slots - w.busy) for w in workers if w.serves(lane)))
             for lane, steps in ready.items()
         }
 
-    def _survey(self) -> tuple[list[Worker], int, dict[Lane, int]]:
-        texts, jobs, ready = self._run("fleet", *LANES)
+    def _survey(self) -> tuple[Fleet, dict[Lane, int]]:
+        texts, ready, jobs, cramped, work = self._run("fleet", *LANES)
         workers = sorted(map(Worker.model_validate_json, texts), key=lambda w: (w.host, w.name))
-        return workers, jobs, dict(zip(LANES, ready, strict=True))
+        slots = sum(worker.slots for worker in workers if worker.serves("any"))
+        left = float(work) / slots if work and slots else None
+        queue = Backlog(jobs=jobs, parts=sum(ready), waiting_for_room=cramped, seconds_left=left)
+        return Fleet(workers=workers, queue=queue), dict(zip(LANES, ready, strict=True))
 
     def _conclude(self, claim: Claim, **verdict: Any) -> bool:
         return bool(self._run("conclude", claim.token, json.dumps(verdict)))

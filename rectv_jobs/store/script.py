@@ -1,18 +1,23 @@
 """The connection to Redis, and the one script through which it is read and changed."""
 
+import hashlib
+import json
 from collections.abc import Callable
 from importlib.resources import files
 from typing import Any
 
 from redis import Redis, RedisError
 from redis.backoff import NoBackoff
+from redis.exceptions import NoScriptError
 from redis.retry import Retry
 
 from rectv_jobs.errors import BrokerError
+from rectv_jobs.store.requirements import shortcoming
 
 TIMEOUT_SECONDS = 2
 
-_SOURCES = "common", "jobs", "steps", "workers", "chores", "main"
+_MOST_RESTORATIONS = 3  # for one call: others who meet the same restart may each void ours
+_SOURCES = "keys", "common", "jobs", "shelves", "steps", "workers", "chores", "main"
 
 
 class Script:
@@ -29,21 +34,35 @@ class Script:
             max_connections=1024,  # more than any process has threads
         )
         folder = files(__package__) / "lua"
-        source = b"\n".join((folder / f"{name}.lua").read_bytes() for name in _SOURCES)
-        self._script = self._redis.register_script(source)
+        parts = [(folder / f"{name}.lua").read_text("utf-8") for name in _SOURCES]
+        self._source = "\n".join([f"local PREFIX = {json.dumps(prefix)}", *parts])
+        self._digest = hashlib.sha1(self._source.encode(), usedforsecurity=False).hexdigest()
 
     def __call__(self, operation: str, *arguments: str | float) -> Any:
-        words = [self._prefix, operation, *arguments]
+        restorations = 0
+        while True:
+            try:
+                return self._evaluate(operation, *arguments)
+            except RedisError as error:
+                if "UNRESTORED" not in str(error) or restorations == _MOST_RESTORATIONS:
+                    raise BrokerError(error) from error
+            self._restore()
+            restorations += 1
+
+    def shortcoming(self) -> str | None:
         try:
-            return self._script(args=words)
-        except RedisError as error:
-            if "UNRESTORED" not in str(error):
-                raise BrokerError(error) from error
-        self._restore()
-        try:
-            return self._script(args=words)
+            return shortcoming(self._redis, self._prefix)
         except RedisError as error:
             raise BrokerError(error) from error
+
+    def _evaluate(self, *words: Any) -> Any:
+        try:
+            return self._redis.evalsha(self._digest, 0, *words)
+        except NoScriptError:
+            # Redis keeps no scripts through a restart or a failover, and this one is our home's
+            # alone. So whoever loads it is the first to meet a Redis that may have lost something.
+            self._redis.eval(self._source, 0, "doubt")
+            return self._redis.evalsha(self._digest, 0, *words)
 
     def close(self) -> None:
         self._redis.close()

@@ -8,6 +8,7 @@ from rectv_jobs.fleet import Worker
 from rectv_jobs.job import Result
 from rectv_jobs.service import JobService
 from rectv_jobs.store.schedule import Report
+from rectv_jobs.store.selection import Scope, Selection
 from rectv_jobs.submission import Submission
 from rectv_worker.slot import Slot
 
@@ -40,8 +41,9 @@ class Desk(JobService):
             **limits or {},
         ).id
 
-    def ids(self, owner=None, statuses=(), text=None):
-        return [job.id for job in self.page(owner, statuses, text, 1000, None).jobs]
+    def ids(self, owner=None, statuses=(), text=None, **filters):
+        selection = Selection(Scope(owner), statuses=statuses, text=text, **filters)
+        return [job.id for job in self.page(selection, 1000).jobs]
 
     def claim(self, worker=CPU):
         claim = self.schedule.claim(secrets.token_hex(8), worker)

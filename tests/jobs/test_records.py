@@ -3,7 +3,6 @@
 import errno
 import json
 import os
-import shutil
 
 import pytest
 from redis import Redis
@@ -63,8 +62,7 @@ def test_a_redis_that_restarts_from_an_old_copy_takes_nothing_back(desk, raw_red
     raw_redis.flushall()
     for key, value in old.items():
         raw_redis.restore(key, 0, value)
-        if key.endswith(b":restored"):
-            raw_redis.set(key, "an earlier run")
+    raw_redis.script_flush()
     assert not desk.schedule.fail(claim, "a second ending")
     assert desk.ids() == [later, ended]
     assert desk.get(ended).status == "successful"
@@ -144,12 +142,3 @@ def test_damaged_and_newer_records_are_left_alone_and_the_rest_restored(desk, re
     assert path.read_text() == '{"format": 2}'
     with pytest.raises(UnknownJobError):
         desk.delete(newer)
-
-
-def test_the_brokers_reserve_is_given_up_on_a_full_disk_and_taken_again(desk, monkeypatch):
-    desk.home.broker.mkdir()
-    reserve, usage = desk.home.broker / "reserve", shutil.disk_usage(desk.home.path)
-    for free, held in ((10**9, True), (0, False), (600_000, False), (10**9, True)):
-        monkeypatch.setattr(shutil, "disk_usage", lambda _, free=free: usage._replace(free=free))
-        desk.sweep()
-        assert reserve.exists() == held

@@ -160,7 +160,7 @@ def test_the_fleet_lists_the_living_and_what_they_hold(desk):
 
 
 def test_each_idle_slot_is_woken_once_and_a_lost_message_is_sent_again(desk, redis):
-    queue = desk.queues.name("any")
+    queue = f"{desk.prefix}loose:celery:any"
     desk.schedule.greet(GPU)
     for _ in range(5):
         desk.post()

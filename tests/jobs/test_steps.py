@@ -183,16 +183,41 @@ def test_a_result_too_large_for_the_disk_or_the_quota_is_refused_before_any_solv
     desk.post(limits={"most_bytes": 4 * 4 * 3 * 32 * 32 + 499})
     assert "storage limit" in desk.step().message
     usage = shutil.disk_usage(desk.home.path)
-    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=60_000))
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=60_000, total=10**6))
     desk.post()
-    assert "Free some space" in desk.step().message
+    job = desk.step()
+    assert job.status == "failed"
+    assert "whole disk" in job.message
     assert iterations.count == 0
 
 
 @pytest.mark.parametrize("memories", [[30_000_000], [60_000_000] * 2], ids=["alone", "sharing"])
 def test_a_job_is_divided_to_fit_the_smallest_slot(desk, memories):
     for number, memory in enumerate(memories):
-        desk.schedule.greet(CPU.model_copy(update={"name": str(number), "memory_bytes": memory}))
+        container = {"name": str(number), "host": str(number), "memory_bytes": memory}
+        desk.schedule.greet(CPU.model_copy(update=container))
     job_id = desk.post()
     desk.work()
     assert desk.get(job_id).result.parameters["memory_limit"] <= 30_000_000
+
+
+def test_jobs_wait_for_room_and_keep_their_parts(desk, iterations, monkeypatch, undisturbed):
+    def fill_the_disk():
+        free[0] = 0
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    usage, free = shutil.disk_usage(desk.home.path), [10**9]
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: usage._replace(free=free[0]))
+    large, small = desk.post("tall.h5"), desk.post()
+    iterations.at[6] = fill_the_disk
+    desk.work(), desk.sweep(), desk.work()
+    for job in map(desk.get, (large, small)):
+        assert (job.status, job.message[:16]) == ("accepted", "Waiting for room")
+    assert desk.workers().queue.waiting_for_room == 2
+    free[0] = 2_000_000
+    desk.sweep(), desk.work()
+    assert [desk.get(each).status for each in (large, small)] == ["accepted", "successful"]
+    free[0] = 10**9
+    desk.sweep(), desk.work()
+    np.testing.assert_array_equal(volume_of(desk.result_file(large)), undisturbed)
+    assert iterations.count == 6 + 4 + 2 * 4  # the first part was not solved again

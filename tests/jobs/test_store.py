@@ -2,11 +2,14 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from datetime import timedelta
 
 import pytest
 
-from jobs.desk import RESULT
+from jobs.desk import GPU, RESULT
 from rectv_jobs.errors import ConflictError, QueueFullError, UnknownJobError
+from rectv_jobs.store.schedule import Report
+from rectv_jobs.store.selection import Scope, Selection
 from rectv_jobs.submission import Submission
 
 
@@ -52,12 +55,12 @@ def test_the_limit_on_queued_jobs_holds_under_a_race_and_for_each_owner(desk):
 def test_pages_are_filtered_newest_first_and_hold_still(desk):
     ids = [desk.post() for _ in range(7)]
     desk.cancel(ids[1]), desk.cancel(ids[4]), desk.claim(), desk.delete(ids[5])
-    first = desk.page(None, [], None, 4, None)
+    first = desk.page(Selection(), 4, None)
     desk.post()
-    second = desk.page(None, [], None, 4, first.next_cursor)
+    second = desk.page(Selection(), 4, first.next_cursor)
     assert [job.id for job in first.jobs + second.jobs] == [ids[i] for i in (6, 4, 3, 2, 1, 0)]
     assert (first.total, second.next_cursor) == (6, None)
-    some = desk.page(None, ["dismissed", "running"], None, 3, None)
+    some = desk.page(Selection(statuses=["dismissed", "running"]), 3, None)
     assert [job.id for job in some.jobs] == [ids[4], ids[1], ids[0]]
     assert (some.total, some.next_cursor) == (3, None)
 
@@ -66,8 +69,8 @@ def test_a_search_is_literal_ignores_case_and_keeps_to_its_owner(desk):
     wanted = [desk.post(name=f"Größe 100% [{n}]\n\u2028") for n in range(3)]
     other = desk.post("tall.h5", name="plain")
     desk.post(name="größe 100% [9]", owner="bob")
-    first = desk.page("ann", [], "GRÖSSE 100% [", 2, None)
-    second = desk.page("ann", [], "GRÖSSE 100% [", 2, first.next_cursor)
+    first = desk.page(Selection(Scope("ann"), text="GRÖSSE 100% ["), 2, None)
+    second = desk.page(Selection(Scope("ann"), text="GRÖSSE 100% ["), 2, first.next_cursor)
     assert [job.id for job in first.jobs + second.jobs] == wanted[::-1]
     assert (first.total, second.total, second.next_cursor) == (3, 3, None)
     assert desk.ids(text="tall") == desk.ids(text=other[:12]) == [other]
@@ -77,14 +80,19 @@ def test_a_search_is_literal_ignores_case_and_keeps_to_its_owner(desk):
 def test_a_list_leaves_out_long_arrays(desk):
     angles = {"degrees": [float(n) for n in range(500)]}
     job_id = desk.post(parameters={"angles": angles, "rows": [0, 2]})
-    assert desk.page(None, [], None, 1, None).jobs[0].parameters == {"angles": {}, "rows": [0, 2]}
+    assert desk.page(Selection(), 1, None).jobs[0].parameters == {"angles": {}, "rows": [0, 2]}
     assert desk.get(job_id).parameters["angles"] == angles
 
 
 def test_status_and_list_do_no_more_in_redis_when_more_jobs_are_stored(desk, redis):
     def commands():
         redis.config_resetstat()
-        desk.get(first), desk.page(None, [], None, 5, None), desk.page("ann", [], None, 5, None)
+        desk.workers(), desk.page(Selection(Scope(folders=[desk.scans]), warnings=False), 5)
+        (
+            desk.get(first),
+            desk.page(Selection(), 5, None),
+            desk.page(Selection(Scope("ann")), 5, None),
+        )
         return {name: use["calls"] for name, use in redis.info("commandstats").items()}
 
     first, *_ = [desk.post() for _ in range(10)]
@@ -141,3 +149,45 @@ def test_another_home_on_the_same_redis_sees_and_takes_nothing(desk, new_desk, t
     assert other.ids() == []
     assert other.claim() is None
     assert desk.claim()
+
+
+def test_lists_and_counts_are_narrowed_by_scope_owner_date_and_warnings(desk, scans, tmp_path):
+    warned = desk.post(tmp_path / "a b/deep/1.h5", limits={"submitter": "robot"})
+    desk.plan(parts=1)
+    time.sleep(0.01)
+    bobs, elsewhere = desk.post(tmp_path / "a b/2.h5", owner="bob"), desk.post(tmp_path / "a bc/3")
+    desk.cancel(bobs)
+    folder, between = (
+        Scope(folders=[tmp_path / "a b", tmp_path / "a b/deep"]),
+        desk.get(bobs).created,
+    )
+    between -= timedelta(milliseconds=5)
+    for selection, expected in [
+        (Selection(folder), [bobs, warned]),
+        (Selection(folder, owner="ann"), [warned]),
+        (Selection(Scope(folders=[])), []),
+        (Selection(Scope(submitter="robot")), [warned]),
+        (Selection(Scope("ann"), owner="bob"), []),
+        (Selection(warnings=True), [warned]),
+        (Selection(warnings=False), [elsewhere, bobs]),
+        (Selection(since=between), [elsewhere, bobs]),
+        (Selection(until=between, text=".h5"), [warned]),
+    ]:
+        page = desk.page(selection, 9)
+        assert ([job.id for job in page.jobs], page.total) == (expected, len(expected)), selection
+    counts = desk.page(Selection(folder, statuses=["failed"]), 1).counts
+    assert {status for status, count in counts.items() if count} == {"running", "dismissed"}
+    assert desk.owners(folder) == ["ann", "bob"]
+    desk.delete(bobs)
+    assert desk.owners(folder) == ["ann"]
+
+
+def test_the_queue_s_end_is_judged_by_the_last_jobs_and_the_slots(desk, redis):
+    desk.finish()
+    redis.flushall()  # then the job's record says how long it took: 0.1 s
+    desk.post(), desk.post(), desk.post(), desk.post("absent.h5", wait_for_scan=60)
+    assert desk.workers().queue.seconds_left is None
+    desk.schedule.greet(GPU)
+    assert desk.workers().queue.seconds_left == pytest.approx(3 * 0.1 / GPU.slots)
+    desk.schedule.renew(desk.claim(), Report("solving", share=0.5, pace=20))
+    assert desk.workers().queue.seconds_left == pytest.approx((10 + 2 * 0.1) / GPU.slots)

@@ -30,8 +30,14 @@ def home(data):
 
 
 @pytest.fixture(scope="session")
-def server(data, home):
-    with serving("--home", home, "--data-root", data, **SETTINGS) as server:
+def outputs(tmp_path_factory):
+    return tmp_path_factory.mktemp("processed")
+
+
+@pytest.fixture(scope="session")
+def server(data, home, outputs):
+    folders = "--home", home, "--data-root", data, "--output-root", outputs, "--output-root", data
+    with serving(*folders, **SETTINGS) as server:
         yield server
 
 
@@ -50,8 +56,9 @@ def stranger(server):
 def new_user(server, home):
     """Makes the holder of a new token, which some folders may narrow."""
 
-    def make(*roots):
+    def make(*roots, role="user", writes=()):
         name, flags = f"user-{secrets.token_hex(3)}", [f"--data-root={root}" for root in roots]
+        flags += [f"--role={role}", *(f"--output-root={root}" for root in writes)]
         key = invoke("token", "create", name, "--home", home, *flags).stdout.strip()
         user = stack.enter_context(Caller(server.base_url, key))
         user.name = name

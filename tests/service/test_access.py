@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import defaultdict
 
 import pytest
 
@@ -11,6 +12,7 @@ from service.harness import invoke, problem
 BY_COOKIE = {"X-Requested-With": "rectv"}
 # The routes that concern nobody's job or upload, and the lists, which hold only one's own.
 SHARED = {"/metrics", "/v1/workers", "/v1/session", "/v1/files", "/v1/scans/demo"}
+SHARED |= {"/v1/overview", "/v1/presets", "/v1/presets/{preset_name}"}
 LISTS = {("get", "/v1/jobs"), ("get", "/v1/uploads"), ("post", "/v1/uploads")}
 
 
@@ -26,11 +28,11 @@ def sign_in(browser, key):
 
 
 def test_only_health_the_page_and_the_description_are_open(server, stranger):
-    for path in ("/healthz", "/openapi.json", "/"):
+    for path in ("/healthz", "/openapi.json", "/", "/docs"):
         assert stranger.get(path).status_code == 200
     forged = "rectv_operator_" + "0" * 48
     offers = b"", b"Bearer", b"Bearer \xe9", f"Basic {server.key}", f"Bearer {forged}"
-    for verb, path in [*routes(server), ("head", "/v1/jobs/x/result"), ("get", "/docs")]:
+    for verb, path in [*routes(server), ("head", "/v1/jobs/x/result")]:
         for offer in offers:
             response = stranger.request(verb, path, headers={"Authorization": offer})
             assert response.status_code == 401
@@ -71,8 +73,42 @@ def test_every_route_refuses_another_users_token(server, new_user, data):
         assert [each["id"] for each in alice.get(f"/v1/{things}").json()[things]] == [mine["id"]]
         assert mine["id"] in [each["id"] for each in server.get(f"/v1/{things}").json()[things]]
     assert bob.get("/v1/jobs", params={"q": job["id"]}).json()["total"] == 0
-    assert not any(alice.name in bob.get(path).text for path in ("/metrics", "/v1/workers"))
+    assert not any(
+        alice.name in bob.get(path).text for path in ("/metrics", "/v1/workers", "/v1/overview")
+    )
     assert alice.job(job["id"]) == job
+
+
+@pytest.mark.parametrize("role", ["viewer", "beamline"])
+def test_every_route_holds_a_viewer_and_a_beamline_to_their_roles(server, new_user, finished, role):
+    def forbidden(verb, path):
+        if path in ("/v1/session", "/v1/workers", "/v1/overview", "/metrics"):
+            return False
+        if role == "viewer":
+            return verb != "get" or not path.startswith("/v1/jobs")
+        return verb == "delete" or path.startswith("/v1/uploads")
+
+    def ask(caller, verb, path, job_id):
+        names = defaultdict(lambda: "0", job_id=job_id, preset_name="p")
+        return caller.request(verb, re.sub(r":\w+}", "}", path).format_map(names), json={})
+
+    caller, alice = new_user(role=role), new_user()
+    if role == "viewer":  # of the data root, in which the home and its uploads lie
+        seen, unseen = finished["id"], alice.submit(alice.upload(b"private")["scan"])
+    else:
+        seen, unseen = alice.succeeded(caller.submit(owner=alice.name))["id"], alice.submit()
+    before = server.job(seen)
+    for verb, path in routes(server):
+        response = ask(caller, verb, path, seen)
+        assert (response.status_code == 403) == forbidden(verb, path), (verb, path)
+        if "{job_id}" in path:
+            problem(ask(caller, verb, path, unseen), 403 if forbidden(verb, path) else 404)
+            if verb == "get":
+                assert response.status_code == ask(server, verb, path, seen).status_code
+    listed = [job["id"] for job in caller.get("/v1/jobs?limit=1000").json()["jobs"]]
+    assert (seen in listed, unseen in listed) == (True, False)
+    assert unseen not in caller.get("/v1/overview").text
+    assert server.job(seen) == before
 
 
 def test_idempotency_keys_are_each_users_own(server, new_user):
@@ -103,6 +139,7 @@ def test_a_cookie_reads_but_changes_nothing_without_the_header(new_user, strange
     assert stranger.get("/v1/session").json() == {
         "user": user.name,
         "operator": False,
+        "role": "user",
         "limits": {
             "body_bytes": 200_000,
             "upload_bytes": 20_000_000,
@@ -159,6 +196,7 @@ def test_tokens_are_listed_without_their_keys(tmp_path):
         (["create", "Operator"], "belongs to the operator"),
         (["create", "../up"], "cannot name a token"),
         (["create", "new", "--data-root=absent"], "not a folder"),
+        (["create", "new", "--role=admin"], "no role 'admin'"),
         (["revoke", "nobody"], "no token 'nobody'"),
         (["revoke", "../tokens/taken"], "no token"),
     ],

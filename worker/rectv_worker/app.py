@@ -60,12 +60,12 @@ def _consume(service: JobService, worker: Worker, hardware: Hardware) -> int:
     _share_cores(worker.slots)
     # Celery warns root of pickled messages, and we accept only JSON.
     warnings.simplefilter("ignore", SecurityWarning)
-    app = _create_app(service.settings)
+    app = _create_app(service)
     app.conf.update(rectv_worker=worker, rectv_gpus=hardware.gpus)
     consumer = app.Worker(
         hostname=worker.name,
         concurrency=worker.slots,
-        queues=[service.queues.name(lane) for lane in LANES if worker.serves(lane)],
+        queues=[lane for lane in LANES if worker.serves(lane)],
         quiet=True,
         without_gossip=True,
         without_heartbeat=True,
@@ -75,10 +75,10 @@ def _consume(service: JobService, worker: Worker, hardware: Hardware) -> int:
     return consumer.exitcode or 0
 
 
-def _create_app(settings: Settings) -> Celery:
-    app = celery_app(settings.broker_url)
+def _create_app(service: JobService) -> Celery:
+    app = celery_app(service.settings.broker_url, service.prefix)
     app.conf.update(
-        rectv_settings=settings,
+        rectv_settings=service.settings,
         include=["rectv_worker.app", "rectv_worker.tasks"],
         # Messages are acknowledged at once and leases guard the work: with late
         # acknowledgement, a job of hours would be delivered again while it still ran.

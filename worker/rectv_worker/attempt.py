@@ -11,16 +11,24 @@ from rectv_jobs.service import JobService
 from rectv_jobs.store.durable import sync_folder
 from rectv_jobs.store.schedule import Claim
 from rectv_worker.lease import Lease, StaleClaimError, insist
+from rectv_worker.watchdog import Watchdog
 
 T = TypeVar("T")
 
 
 class Attempt:
-    def __init__(self, service: JobService, claim: Claim, leaving: threading.Event) -> None:
+    def __init__(
+        self,
+        service: JobService,
+        claim: Claim,
+        leaving: threading.Event,
+        watchdog: Watchdog | None = None,
+    ) -> None:
         self.service, self.claim, self._leaving = service, claim, leaving
-        self.lease = Lease(service.schedule, claim, leaving)
+        self.lease = Lease(service.schedule, claim, leaving, watchdog)
         self.job_folder = service.home.job(claim.job_id)
         self.scratch = self.job_folder.attempt(claim.token)
+        self.bytes_to_write = 0  # by this and the job's later steps, once that is known
 
     @property
     def parameters(self) -> Parameters:

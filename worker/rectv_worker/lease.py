@@ -3,13 +3,13 @@
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 from rectv_core.common.progress import Pause, Progress
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.store.schedule import Claim, Hold, Report, Schedule
+from rectv_worker.watchdog import Watchdog
 
 T = TypeVar("T")
 
@@ -34,34 +34,45 @@ class Lease:
     """Talks to the broker on its own thread, so that neither a long iteration loses the lease nor
     a slow broker holds up the solver."""
 
-    def __init__(self, schedule: Schedule, claim: Claim, leaving: threading.Event) -> None:
+    def __init__(
+        self, schedule: Schedule, claim: Claim, leaving: threading.Event, watchdog: Watchdog | None
+    ) -> None:
         self._schedule, self._claim, self._leaving = schedule, claim, leaving
         self._report, self._hold = Report(), "held"
+        self._watchdog, self._advanced = watchdog, True
         self._previews: list[dict[str, Any]] = []  # yet to be announced
         self._origin: tuple[float, float] | None = None  # when we first had a share, and which
         self._renewing, self._ended = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._beat, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
+        self._tell_watchdog()
         self._thread.start()
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._ended.set()
         self._thread.join()
+        if self._watchdog:
+            self._watchdog.rest()
 
     @property
     def leading(self) -> bool:
         return self._hold == "leading"
 
     def begin(self, stage: str, device: str | None) -> None:
-        self._report = Report(stage, device=device)
+        self._report, self._advanced = Report(stage, device=device), True
         self.confirm()
 
     def confirm(self) -> None:
         """Go on only if the claim holds at this moment."""
         if insist(self._renew, self._leaving) == "stale":
             raise StaleClaimError
+
+    def advance(self) -> None:
+        """Note some progress that no percentage shows, such as a read."""
+        self._advanced = True
+        self.check()
 
     def check(self) -> None:
         """End work that is no longer wanted, or pause it for a worker that is leaving."""
@@ -71,7 +82,14 @@ class Lease:
             raise Pause
 
     def note(self, progress: Progress) -> None:
-        share = progress.percent / 100
+        share, before = progress.percent / 100, self._report
+        # A step that waits for a read goes on reporting, but says the same.
+        if (progress.stage, share, progress.iteration) != (
+            before.stage,
+            before.share,
+            before.iteration,
+        ):
+            self._advanced = True
         self._report = replace(
             self._report,
             stage=progress.stage,
@@ -107,5 +125,13 @@ class Lease:
 
     def _beat(self) -> None:
         while not self._ended.wait(_BEAT_SECONDS):
-            with suppress(BrokerError):  # work goes on; the broker decides whether it counts
+            try:
                 self._renew()
+            except BrokerError:  # work goes on; the broker decides whether it counts
+                self._advanced = True  # and a step that waits for the broker is not to blame
+            self._tell_watchdog()
+
+    def _tell_watchdog(self) -> None:
+        advanced, self._advanced = self._advanced, False
+        if self._watchdog:
+            self._watchdog.look(advanced)

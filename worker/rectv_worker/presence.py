@@ -1,11 +1,13 @@
 """What a worker's main process does beside Celery: it shows itself, and minds its pool."""
 
+import hashlib
 import logging
 import secrets
 import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -28,6 +30,7 @@ class Presence:
         self.worker = Worker(
             name=f"{secrets.token_hex(4)}@{host}",
             host=host,
+            machine=_machine(host),
             device="cuda" if hardware.gpus else "cpu",
             slots=slots,
             memory_bytes=free_memory() // slots,
@@ -77,6 +80,13 @@ class Presence:
             for child in psutil.Process().children():
                 with suppress(psutil.Error):
                     child.send_signal(LEAVE_SIGNAL)
+
+
+def _machine(host: str) -> str:
+    """Containers have host names of their own, but share the kernel and its memory."""
+    with suppress(OSError):
+        host = Path("/proc/sys/kernel/random/boot_id").read_text()
+    return hashlib.sha256(host.encode()).hexdigest()[:12]
 
 
 def _lives(process: int) -> bool:

@@ -33,9 +33,14 @@ class Identity:
 def opened(attempt: Attempt) -> Iterator[Scan]:
     """The job's scan. Every read of it is a chance to stop."""
     record = attempt.claim.record
-    known = Provenance(scan=record.job.scan, job_id=record.job.id, job_name=record.job.name)
+    known = Provenance(
+        scan=record.job.scan,
+        job_id=record.job.id,
+        job_name=record.job.name,
+        metadata=record.job.metadata,
+    )
     with open_scan(record.scan, attempt.parameters, record.roots, known) as scan:
-        yield scan.interruptible(attempt.lease.check)
+        yield scan.interruptible(attempt.lease.advance)
 
 
 def current_stamp(attempt: Attempt) -> Stamp | None:

@@ -4,19 +4,23 @@ import errno
 import logging
 import os
 import secrets
+import shutil
 import threading
 import time
 from contextlib import suppress
 from functools import partial
 
-from rectv_core.common.errors import OutsideRootsError, RectvError, ScanError
+from rectv_core.common.errors import NoRoomError, OutsideRootsError, RectvError, ScanError
 from rectv_core.common.progress import Pause
+from rectv_core.common.resources import size_in_words
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker
+from rectv_jobs.home import HEADROOM
 from rectv_jobs.service import JobService
 from rectv_jobs.store.schedule import Claim
 from rectv_worker.attempt import Attempt
 from rectv_worker.lease import StaleClaimError, insist
+from rectv_worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -24,8 +28,10 @@ _NO_ROOM = os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT)
 
 
 class Slot:
-    def __init__(self, service: JobService, worker: Worker) -> None:
-        self._service, self._worker = service, worker
+    def __init__(
+        self, service: JobService, worker: Worker, watchdog: Watchdog | None = None
+    ) -> None:
+        self._service, self._worker, self._watchdog = service, worker, watchdog
         self.leaving = threading.Event()
         self.sound = True  # an error on a GPU may spoil all later work in the same process
 
@@ -37,7 +43,8 @@ class Slot:
                 self.run(claim)
 
     def run(self, claim: Claim) -> None:
-        attempt, started = Attempt(self._service, claim, self.leaving), time.monotonic()
+        attempt = Attempt(self._service, claim, self.leaving, self._watchdog)
+        started = time.monotonic()
         name = f"job {claim.job_id}: step {claim.step}"
         log.info("%s started on %s", name, self._worker.name)
         try:
@@ -70,6 +77,9 @@ class Slot:
             return "handed back"
         except Exception as error:
             attempt.discard()  # first, as the broker may need the room
+            if shortage := _shortage(attempt, error):
+                attempt.tell(partial(schedule.await_room, claim, *shortage))
+                return "set aside for lack of room"
             if claim.awaits_scan and _may_be_unfinished(error):
                 attempt.tell(partial(schedule.postpone, claim, str(error)))
                 return "postponed"
@@ -93,6 +103,21 @@ def cause_of(error: Exception) -> str:
         case OSError():
             return f"The worker could not read or write a file: {error}"
     return f"Unexpected {type(error).__name__}: {error}. The worker's log has the details."
+
+
+def _shortage(attempt: Attempt, error: Exception) -> tuple[int, str] | None:
+    """The bytes to wait for and the words for that, if more room is what the job needs."""
+    if not (isinstance(error, NoRoomError) or _lacked_room(error)):
+        return None
+    needed = HEADROOM + max(attempt.bytes_to_write, getattr(error, "needed", 0))
+    disk = shutil.disk_usage(attempt.service.home.records)
+    # With room enough, the cause is something else, such as the account's quota.
+    if needed > disk.total or (needed <= disk.free and not isinstance(error, NoRoomError)):
+        return None
+    return needed, (
+        f"Waiting for room: this job needs {size_in_words(needed)} free on the server's disk. "
+        "Delete old jobs, or ask the operator to free some space."
+    )
 
 
 def _lacked_room(error: BaseException | None) -> bool:

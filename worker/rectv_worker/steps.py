@@ -9,7 +9,7 @@ from typing import Literal
 import h5py
 import numpy as np
 
-from rectv_core.common.errors import RectvError
+from rectv_core.common.errors import NoRoomError, RectvError
 from rectv_core.common.progress import Progress
 from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.devices.select import select_device
@@ -20,11 +20,13 @@ from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.sweep import run_sweep
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.results.file import Summary, require_disk
+from rectv_core.results.file import Summary
 from rectv_core.results.previews import Preview, shrunk, some_frames
 from rectv_core.scans.provenance.fingerprint import fingerprint
+from rectv_jobs.home import HEADROOM
 from rectv_jobs.job import Result
 from rectv_worker.attempt import Attempt
+from rectv_worker.delivery import deliver
 from rectv_worker.scan_watch import Identity, current_stamp, opened
 from rectv_worker.stored_plan import StoredPlan, ThriftyCheckpoint
 
@@ -42,6 +44,7 @@ def run_step(attempt: Attempt) -> None:
         _plan(attempt)
     else:
         stored = StoredPlan.load(attempt.job_folder.work / claim.plan)
+        attempt.bytes_to_write = _bytes_to_write(stored)
         if claim.step <= len(stored.plan.parts):
             _solve(attempt, stored, stored.part_at(claim.step))
         else:
@@ -54,10 +57,11 @@ def _plan(attempt: Attempt) -> None:
         device, content = _begin(attempt, "preparing"), fingerprint(scan)
         if (stored := StoredPlan.find(attempt, content)) is None:
             plan = make_plan(scan, attempt.parameters, _memory_share(attempt), device)
-            _require_room(attempt, plan)
+            _require_quota(attempt, plan)
             stored = StoredPlan.create(
                 attempt, plan.with_provenance(scan), Identity(content, stamp)
             )
+        _require_room(attempt, stored)
         attempt.show(preview_by_fbp(device, scan, stored.plan))
     plan, schedule = stored.plan, attempt.service.schedule
     facts = stored.folder.name, len(plan.parts), _bytes(plan), plan.warnings
@@ -129,10 +133,12 @@ def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
         times, rows = times[:], rows[:]
     kind: Literal["fbp", "iterate"] = "fbp" if summary.parameters.method == "fbp" else "iterate"
     axes = {"half_turn": times.tolist(), "row": rows.tolist(), "bytes": draft.stat().st_size}
-    result = Result.model_validate(summary.model_dump(mode="json") | axes)
     attempt.keep(draft, attempt.job_folder.result)
     attempt.show(Preview(kind, images, times[frames], rows[middle], summary.objective))
-    attempt.tell(lambda: attempt.service.schedule.succeed(attempt.claim, result, summary.warnings))
+    output, mishaps = deliver(attempt, attempt.job_folder.result)
+    result = Result.model_validate(summary.model_dump(mode="json") | axes | {"output": output})
+    warnings = [*summary.warnings, *mishaps]
+    attempt.tell(lambda: attempt.service.schedule.succeed(attempt.claim, result, warnings))
 
 
 def _memory_share(attempt: Attempt) -> float:
@@ -140,14 +146,29 @@ def _memory_share(attempt: Attempt) -> float:
     workers, lane = attempt.ask(attempt.service.workers).workers, attempt.claim.record.lane
     free, slots = max(1, free_memory()), Counter[str]()
     for worker in workers:
-        slots[worker.host] += worker.slots
-    # Each worker counts all of its host's memory as its own.
-    rooms = [w.memory_bytes * w.slots / slots[w.host] for w in workers if w.serves(lane)]
+        slots[worker.machine] += worker.slots
+    # Each worker counts all of its machine's memory as its own.
+    rooms = [w.memory_bytes * w.slots / slots[w.machine] for w in workers if w.serves(lane)]
     return min([free, *rooms]) / free
 
 
-def _require_room(attempt: Attempt, plan: Plan) -> None:
-    require_disk(plan.problem.shape, attempt.scratch, copies=2)  # the parts, and then their join
+def _require_room(attempt: Attempt, stored: StoredPlan) -> None:
+    needed = _bytes_to_write(stored)
+    if needed + HEADROOM > attempt.service.home.free_bytes():
+        raise NoRoomError(
+            f"The job needs {size_in_words(needed)}, which is more than the server's whole disk. "
+            "Ask for fewer `frames`, `rows` or `half_turns`, or a larger `binning`.",
+            needed,
+        )
+
+
+def _bytes_to_write(stored: StoredPlan) -> int:
+    """The parts that are missing, and then their join."""
+    written = sum(file.stat().st_size for file in stored.folder.glob("part-*.h5"))
+    return max(2 * _bytes(stored.plan) - written, _bytes(stored.plan))
+
+
+def _require_quota(attempt: Attempt, plan: Plan) -> None:
     record = attempt.claim.record
     if record.most_bytes is not None:
         stored = attempt.ask(lambda: attempt.service.stored_bytes(record.job.owner))

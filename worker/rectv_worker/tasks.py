@@ -13,6 +13,7 @@ from celery import Celery, Task, current_app, shared_task, signals
 from rectv_jobs.queue import WORK_TASK
 from rectv_jobs.service import JobService
 from rectv_worker.slot import Slot
+from rectv_worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +44,8 @@ def load_kernels(**_: Any) -> None:
 
 @shared_task(name=WORK_TASK, bind=True)
 def work(task: Task) -> None:
-    slot = Slot(_service(task.app), task.app.conf.rectv_worker)
+    service = _service(task.app)
+    slot = Slot(service, task.app.conf.rectv_worker, Watchdog(service.settings.stall_seconds))
     # systemd and `kill -- -GROUP` send SIGTERM to the pool as well as to the worker.
     handlers = {
         number: signal.signal(number, lambda *_: slot.leaving.set())

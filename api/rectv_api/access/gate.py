@@ -3,12 +3,13 @@
 from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from rectv_api.access.roles import objection
 from rectv_api.access.users import User
 from rectv_api.context import Context
 from rectv_api.http.middleware import route_path
 from rectv_api.http.problems import problem
 
-_OPEN_PATHS = {"/", "/healthz", "/openapi.json"}
+_OPEN_PATHS = {"/", "/healthz", "/openapi.json", "/docs"}
 
 
 def cookie_name(request: HTTPConnection) -> str:
@@ -45,13 +46,15 @@ class RequireUser:
                 answer = problem(401, detail, headers={"WWW-Authenticate": "Bearer"})
             elif _may_be_forged(request):
                 answer = problem(403, "A change made by cookie needs `X-Requested-With: rectv`.")
+            elif reason := objection(user.role, scope["method"], route_path(scope)):
+                answer = problem(403, reason)
             else:
                 request.state.user = user
         await answer(scope, receive, send)
 
 
 def _is_open(path: str) -> bool:
-    return path in _OPEN_PATHS or path.startswith("/page/")
+    return path in _OPEN_PATHS or path.startswith(("/page/", "/docs/"))
 
 
 def _may_be_forged(request: HTTPConnection) -> bool:

@@ -12,6 +12,7 @@ from typing import Literal
 
 from pydantic import BaseModel, ValidationError
 
+from rectv_api.access.roles import TokenRole
 from rectv_core.common.errors import RectvError
 from rectv_jobs.job import OPERATOR
 
@@ -21,11 +22,14 @@ _PREFIX = "rectv_"
 
 
 class Token(BaseModel):
-    format: Literal[1] = 1
+    # 2 for a token with limits that a reader of format 1 would overlook. Such a one refuses it.
+    format: Literal[1, 2] = 1
     name: str
     sha256: str
     roots: tuple[Path, ...]  # none: all the data roots
     created: datetime
+    role: TokenRole = "user"
+    output_roots: tuple[Path, ...] = ()  # none: all of them
 
 
 def digest(key: str) -> str:
@@ -42,7 +46,13 @@ class Tokens:
     def __init__(self, home: Path) -> None:
         self._folder = home / "tokens"
 
-    def create(self, name: str, roots: Sequence[Path] = ()) -> str:
+    def create(
+        self,
+        name: str,
+        roots: Sequence[Path] = (),
+        role: TokenRole = "user",
+        output_roots: Sequence[Path] = (),
+    ) -> str:
         """A new token's key, which cannot be had again."""
         if name.lower() == OPERATOR:
             raise RectvError(f"The name {OPERATOR} belongs to the operator's key. Choose another.")
@@ -52,7 +62,15 @@ class Tokens:
                 "starting with a letter or a digit."
             )
         key = f"{_PREFIX}{name}_{secrets.token_hex(24)}"
-        token = Token(name=name, sha256=digest(key), roots=tuple(roots), created=datetime.now(UTC))
+        token = Token(
+            format=1 if role == "user" and not output_roots else 2,
+            name=name,
+            sha256=digest(key),
+            roots=tuple(roots),
+            created=datetime.now(UTC),
+            role=role,
+            output_roots=tuple(output_roots),
+        )
         self._folder.mkdir(exist_ok=True)
         with NamedTemporaryFile("w", dir=self._folder, encoding="utf-8") as draft:
             print(token.model_dump_json(indent=1), file=draft, flush=True)

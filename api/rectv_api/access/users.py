@@ -4,14 +4,17 @@ import hmac
 import os
 import secrets
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import product
 from pathlib import Path
 
+from rectv_api.access.roles import Role
 from rectv_api.access.tokens import Tokens, digest, name_in
 from rectv_jobs.job import OPERATOR
 from rectv_jobs.settings import Settings
+from rectv_jobs.store.selection import Scope
 
 SESSION_SECONDS = 30 * 86_400
 
@@ -21,15 +24,42 @@ _MOST_SESSIONS = 100  # of one user: the oldest gives way
 @dataclass(frozen=True)
 class User:
     name: str
+    role: Role
     roots: tuple[Path, ...]
+    output_roots: tuple[Path, ...]
     key_digest: str = field(repr=False)
 
     @property
     def is_operator(self) -> bool:
-        return self.name == OPERATOR
+        return self.role == "operator"
+
+    @property
+    def scope(self) -> Scope:
+        """The jobs that they see."""
+        match self.role:
+            case "operator":
+                return Scope()
+            case "user":
+                return Scope(owner=self.name)
+            case "beamline":
+                return Scope(submitter=self.name)
+            case "viewer":
+                return Scope(folders=self.roots)
 
     def may_see(self, owner: str) -> bool:
+        """Of an upload."""
         return self.is_operator or owner == self.name
+
+    def within(self, other: "User") -> "User":
+        """This user, reaching only what the other may reach too."""
+        if other.is_operator or other.name == self.name:
+            return self
+        return replace(
+            self,
+            name=f"{other.name} for {self.name}",  # no token's name, and so no upload's owner
+            roots=_overlaps(_real(self.roots), other.roots),
+            output_roots=_overlaps(_real(self.output_roots), other.output_roots),
+        )
 
 
 class Users:
@@ -39,7 +69,13 @@ class Users:
     """
 
     def __init__(self, settings: Settings) -> None:
-        self._operator = User(OPERATOR, settings.data_root, digest(settings.operator_key()))
+        self._operator = User(
+            OPERATOR,
+            "operator",
+            settings.data_root,
+            settings.output_root,
+            digest(settings.operator_key()),
+        )
         self._tokens = Tokens(settings.home)
         self._sessions = settings.home / "sessions"
 
@@ -47,11 +83,11 @@ class Users:
         offered = digest(key)
         if hmac.compare_digest(offered, self._operator.key_digest):
             return self._operator
-        user = self._named(name_in(key))
+        user = self.named(name_in(key))
         return user if user and hmac.compare_digest(offered, user.key_digest) else None
 
     def with_cookie(self, cookie: str) -> User | None:
-        if user := self._named(cookie.rpartition(":")[0]):
+        if user := self.named(cookie.rpartition(":")[0]):
             with suppress(FileNotFoundError):
                 if time.time() - self._session(user, cookie).stat().st_mtime < SESSION_SECONDS:
                     return user
@@ -72,29 +108,30 @@ class Users:
     def sign_out(self, user: User, cookie: str) -> None:
         self._session(user, cookie).unlink(missing_ok=True)
 
-    def _named(self, name: str) -> User | None:
+    def named(self, name: str) -> User | None:
         if name == OPERATOR:
             return self._operator
         if not (token := self._tokens.find(name)):
             return None
-        roots = self._operator.roots
-        if token.roots:
-            roots = tuple(dict.fromkeys(_overlaps(token.roots, roots)))
-        return User(token.name, roots, token.sha256)
+        roots, outputs = self._operator.roots, self._operator.output_roots
+        if token.roots or token.role == "viewer":  # jobs are shelved by their scans' real paths
+            roots = _overlaps(token.roots or _real(roots), roots)
+        if token.output_roots:
+            outputs = _overlaps(token.output_roots, outputs)
+        return User(token.name, token.role, roots, outputs, token.sha256)
 
     def _session(self, user: User, cookie: str) -> Path:
         name = hmac.digest(user.key_digest.encode(), cookie.encode(), "sha256").hex()
         return self._sessions / user.name / name
 
 
-def _overlaps(wanted: Sequence[Path], offered: Sequence[Path]) -> Iterator[Path]:
-    """The folders that lie in both. A token narrows the data roots, and never widens them."""
-    for folder in wanted:
-        # It was a real path when granted. A link put in its place since could lead anywhere.
-        if Path(os.path.realpath(folder)) != folder:
-            continue
-        for root in map(Path, map(os.path.realpath, offered)):
-            if folder.is_relative_to(root):
-                yield folder
-            elif root.is_relative_to(folder):
-                yield root
+def _overlaps(wanted: Sequence[Path], offered: Sequence[Path]) -> tuple[Path, ...]:
+    """The folders that lie in both. A token narrows the roots, and never widens them."""
+    # Each was a real path when granted. A link put in its place since could lead anywhere.
+    granted = [folder for folder, real in zip(wanted, _real(wanted), strict=True) if folder == real]
+    pairs = (sorted(pair) for pair in product(granted, _real(offered)))
+    return tuple(dict.fromkeys(inner for outer, inner in pairs if inner.is_relative_to(outer)))
+
+
+def _real(folders: Sequence[Path]) -> list[Path]:
+    return [Path(os.path.realpath(folder)) for folder in folders]

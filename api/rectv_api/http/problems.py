@@ -20,6 +20,7 @@ from rectv_jobs.errors import (
     QueueFullError,
     UnknownJobError,
 )
+from rectv_jobs.outputs import OutputRefusedError
 from rectv_jobs.validation import Fault, describe
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,8 @@ async def _answer(request: Request, error: Exception) -> Response:
         case ScanError():
             status = 403 if isinstance(error, OutsideRootsError) else 422
             return problem(status, str(error), [Fault(field="scan", message=printable(str(error)))])
+        case OutputRefusedError():
+            return problem(403, str(error), [Fault(field="output", message=printable(str(error)))])
         case UnknownJobError():
             return problem(404, str(error))
         case ConflictError():
@@ -88,6 +91,6 @@ def _fault(error: Mapping[str, Any]) -> Fault:
     if error["type"] == "json_invalid":
         reason = f"{error['ctx']['error']} at character {path[0]}"
         return Fault(field=place, message=f"is not valid JSON: {reason}")
-    if place == "body" and not path:
+    if place == "body" and not path and error["type"] != "value_error":
         return Fault(field=place, message="must be a JSON object, sent as application/json")
     return Fault.from_error({**error, "loc": path})

@@ -5,6 +5,7 @@ from typing import Any
 from fastapi import APIRouter, HTTPException, Request, Response
 
 from rectv_api.access.gate import bearer_key, cookie_name
+from rectv_api.access.roles import Role
 from rectv_api.access.users import SESSION_SECONDS
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, Caller
@@ -19,13 +20,16 @@ class Session(Described):
 
     user: str
     operator: bool
+    role: Role
     limits: Limits
 
 
 @router.get("")
 async def get_session(api: Api, user: Caller) -> Session:
     """Whose key or cookie this is, and their limits."""
-    return Session(user=user.name, operator=user.is_operator, limits=api.quotas.limits(user))
+    return Session(
+        user=user.name, operator=user.is_operator, role=user.role, limits=api.quotas.limits(user)
+    )
 
 
 @router.post("")

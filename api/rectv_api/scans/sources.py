@@ -12,7 +12,17 @@ from rectv_core.parameters import Parameters
 from rectv_core.scans.roots import PRIVATE_LIST, MissingFileError, Place, locate
 from rectv_jobs.home import Home
 
-_PRIVATE = "api-key", "broker", "jobs", "records", "sessions", "tokens", "uploads"
+_PRIVATE = (
+    "api-key",
+    "broker",
+    "jobs",
+    "presets",
+    "records",
+    "sessions",
+    "tenants",
+    "tokens",
+    "uploads",
+)
 
 
 @dataclass(frozen=True)

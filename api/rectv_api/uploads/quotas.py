@@ -37,13 +37,13 @@ class Quotas:
         self._uploads = uploads
 
     def limits(self, user: User) -> Limits:
-        """The operator's key is the beamline's own, and a quota must not lose it a scan."""
-        settings = self._settings
+        """A quota must not lose the beamline a scan."""
+        settings, unlimited = self._settings, user.is_operator or user.role == "beamline"
         return Limits(
             body_bytes=settings.max_body_size,
             upload_bytes=settings.max_upload_size,
-            storage_bytes=None if user.is_operator else settings.max_user_storage,
-            queued_jobs=None if user.is_operator else settings.max_user_jobs,
+            storage_bytes=None if unlimited else settings.max_user_storage,
+            queued_jobs=None if unlimited else settings.max_user_jobs,
         )
 
     def admit_job(self, user: User) -> int | None:

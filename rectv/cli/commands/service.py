@@ -3,7 +3,8 @@
 import platform
 import socket
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -38,6 +39,14 @@ DataRoots = Annotated[
         "[env var: RECTV_DATA_ROOT]",
     ),
 ]
+OutputRoots = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--output-root",
+        help="A folder into which jobs may copy their results; repeat for more. None by default. "
+        "[env var: RECTV_OUTPUT_ROOT]",
+    ),
+]
 
 
 def serve(
@@ -45,6 +54,7 @@ def serve(
     port: Port = 8000,
     home: HomeFolder = None,
     data_root: DataRoots = None,
+    output_root: OutputRoots = None,
     workers: Workers = None,
     demo: Annotated[bool, option("--demo", "Also submit a simulated scan.")] = False,
     tls_cert: TlsCert = None,
@@ -54,13 +64,20 @@ def serve(
     """Run the broker, the workers and the API together."""
     _require_posix()
     from rectv.supervisor.serve import serve
+    from rectv_jobs.service import JobService
 
     settings = _api_settings(
-        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+        home=home,
+        data_root=data_root,
+        output_root=output_root,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        path_prefix=path_prefix,
     )
-    settings.require_data_roots()
+    settings.require_roots()
     if settings.redis_url:
-        _require_broker(settings)
+        with closing(JobService(settings)) as service:
+            service.require_broker()
     serve(settings, host, port, workers, demo)
 
 
@@ -69,6 +86,7 @@ def api(
     port: Port = 8000,
     home: HomeFolder = None,
     data_root: DataRoots = None,
+    output_root: OutputRoots = None,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
     path_prefix: PathPrefix = None,
@@ -80,15 +98,19 @@ def api(
     from rectv_api.server import run_api
 
     settings = _api_settings(
-        home=home, data_root=data_root, tls_cert=tls_cert, tls_key=tls_key, path_prefix=path_prefix
+        home=home,
+        data_root=data_root,
+        output_root=output_root,
+        tls_cert=tls_cert,
+        tls_key=tls_key,
+        path_prefix=path_prefix,
     )
     if listener is not None:
         run_api(settings, socket.socket(fileno=listener))
         return
-    settings.require_data_roots()
-    _require_broker(settings)
-    key = settings.operator_key()
-    with listen(host, port) as own:
+    settings.require_roots()
+    with _in_charge(settings), listen(host, port) as own:
+        key = settings.operator_key()
         # Under systemd or Docker the output is a log, which must not hold the key.
         link = {"key": key} if sys.stdout.isatty() else {}
         print(greeting(settings, own, **link), flush=True)
@@ -103,9 +125,10 @@ def worker(home: HomeFolder = None, workers: Workers = None) -> None:
 
     settings = Settings.load(home=home)
     _prepare(settings)
-    if not settings.standalone:  # `rectv serve` has checked the URL, and must outlast an outage
-        _require_broker(settings)
-    raise typer.Exit(run_worker(settings, workers))
+    # `rectv serve` has checked the broker, and its worker must outlast an outage.
+    with nullcontext() if settings.standalone else _in_charge(settings):
+        status = run_worker(settings, workers)
+    raise typer.Exit(status)
 
 
 def _require_posix() -> None:
@@ -135,9 +158,10 @@ def _prepare(settings: "Settings") -> None:
     Home(settings.home).create()
 
 
-def _require_broker(settings: "Settings") -> None:
-    """A wrong URL is best found at the start. Later outages are waited out."""
+@contextmanager
+def _in_charge(settings: "Settings") -> Iterator[None]:
+    """A wrong broker is best found at the start. Later outages are waited out."""
     from rectv_jobs.service import JobService
 
-    with closing(JobService(settings)) as service:
-        service.require_broker()
+    with closing(JobService(settings)) as service, service.in_charge():
+        yield

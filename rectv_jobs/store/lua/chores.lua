@@ -32,3 +32,11 @@ end
 function operations.scan_overdue(id, message)
   if call('SISMEMBER', key('awaited'), id) == 1 then fail(id, message) end
 end
+
+function operations.offer_room(bytes)
+  for _, id in ipairs(call('ZRANGEBYSCORE', key('cramped'), 0, bytes)) do
+    call('ZREM', key('cramped'), id)
+    show(id, { message = 'Waiting for a worker' })
+    offer(id, 0)
+  end
+end

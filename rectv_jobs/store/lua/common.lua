@@ -1,61 +1,61 @@
--- The files of this folder are joined into one script. Redis runs a script alone and to its end,
--- so each operation is atomic. ARGV holds the keys' prefix, the operation's name and its
--- arguments. All times are on Redis's clock, as those of the hosts may disagree.
---
---   job:ID              hash    the record, and the facts about it that operations need
---   shown:ID            hash    fields of the Job that have changed since the record, each as JSON
---   index:STATUS:OWNER  zset    ids by serial number; with no owner, everyone's
---   serial              string  the newest job's serial number
---   requests            hash    the job that each idempotency key made
---   reserved            zset    jobs whose record may not be on disk yet, by when they were made
---   unsettled           zset    jobs whose files lag behind Redis, by when to see to them
---   deleted:ID          string  keeps a slow process from bringing a deleted job back
---   ended               zset    ids by when they ended
---   callbacks           zset    ids by when their callback is next due
---   awaited             set     jobs that wait for their scan
---   work:ID             hash    the plan's name, and counts of parts and of lost attempts
---   ready:LANE          zset    `ID:STEP` by priority and then by age
---   running:ID          zset    a job's leases, by step
---   leases              zset    all leases, by when they end
---   lease:TOKEN         hash    which step it is for, who holds it, and how far they are
---   workers             hash    each worker, as JSON
---   bytes, totals       hash    each owner's stored bytes; counters for metrics
---   swept               string  when leases were last checked
---   restored            string  the run of Redis that was last made to agree with the disk
---   restoring           string  tells a restoration that Redis was not emptied again under it
+-- What many operations do to a job.
 
 local ENDED = { successful = true, failed = true, dismissed = true }
 
-local call = redis.call
 local clock = call('TIME')
 local now = clock[1] + clock[2] / 1e6
 
 local operations = {}
 
-local function key(...) return ARGV[1] .. table.concat({ ... }, ':') end
 local function members(...) return call('ZRANGE', key(...), 0, -1) end
 local function get(id, field) return call('HGET', key('job', id), field) end
 local function set(id, ...) call('HSET', key('job', id), ...) end
-local function count(name, amount) call('HINCRBYFLOAT', key('totals'), name, amount or 1) end
+local function count(name, amount) call('HINCRBYFLOAT', loose('totals'), name, amount or 1) end
 
 local function show(id, fields)
   for name, value in pairs(fields) do call('HSET', key('shown', id), name, cjson.encode(value)) end
 end
 
-local function unindex(id)
-  local status = get(id, 'status')
+local function shelf(status, warned, owner, scope) return key('shelf', status, warned, owner, scope) end
+
+local function scopes(id) return string.gmatch(get(id, 'scopes'), '%S+') end
+
+local function each_shelf(id, command, ...)
+  local status, warned, owner = unpack(call('HMGET', key('job', id), 'status', 'warned', 'owner'))
   if not status then return end
-  for _, owner in ipairs({ '', get(id, 'owner') }) do call('ZREM', key('index', status, owner), id) end
+  for scope in scopes(id) do
+    call(command, shelf(status, warned, '', scope), ...)
+    call(command, shelf(status, warned, owner, scope), ...)
+  end
+end
+
+local function unshelve(id) each_shelf(id, 'ZREM', id) end
+
+-- Change a job's status, or whether it has warnings, and its shelves with that.
+local function reshelve(id, field, value)
+  if get(id, field) == value then return end
+  unshelve(id)
+  set(id, field, value)
+  each_shelf(id, 'ZADD', get(id, 'serial'), id)
 end
 
 local function move(id, status)
-  if get(id, 'status') == status then return end
-  unindex(id)
-  set(id, 'status', status)
-  for _, owner in ipairs({ '', get(id, 'owner') }) do
-    call('ZADD', key('index', status, owner), get(id, 'serial'), id)
-  end
+  reshelve(id, 'status', status)
   if not ENDED[status] then show(id, { status = status }) end
+end
+
+local function tally(status, scope)
+  return call('ZCARD', shelf(status, 0, '', scope)) + call('ZCARD', shelf(status, 1, '', scope))
+end
+
+local function with_status(status)
+  local ids = call('ZRANGE', shelf(status, 0, '', 'all'), 0, -1)
+  for _, id in ipairs(call('ZRANGE', shelf(status, 1, '', 'all'), 0, -1)) do table.insert(ids, id) end
+  return ids
+end
+
+local function is_held_back(id)
+  return call('SISMEMBER', key('awaited'), id) == 1 or call('ZSCORE', key('cramped'), id)
 end
 
 local function charge(id, bytes)
@@ -89,6 +89,7 @@ local function halt(id)
   call('ZREMRANGEBYSCORE', key('ready', get(id, 'lane')), order, order)
   for _, token in ipairs(members('running', id)) do revoke(id, token) end
   call('SREM', key('awaited'), id)
+  call('ZREM', key('cramped'), id)
   call('DEL', key('work', id))
   hide_activity(id)
 end
@@ -110,7 +111,7 @@ local living
 local function living_workers()
   if not living then
     living = {}
-    for _, text in ipairs(call('HVALS', key('workers'))) do
+    for _, text in ipairs(call('HVALS', loose('workers'))) do
       local worker = cjson.decode(text)
       if worker.expires > now then table.insert(living, worker) end
     end

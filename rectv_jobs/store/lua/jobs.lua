@@ -1,6 +1,6 @@
 -- Making, reading, ending and removing jobs.
 
-local RESERVATION_SECONDS = 5 -- after which one no longer counts against its owner's limit
+local RESERVATION_SECONDS = 5 -- after which one no longer counts against its submitter's limit
 
 local function changes(id)
   local fields, entries = call('HGETALL', key('shown', id)), {}
@@ -11,7 +11,7 @@ end
 local function lack_of_workers(id)
   if ENDED[get(id, 'status')] or call('EXISTS', key('running', id)) == 1 then return '{}' end
   local lane = get(id, 'lane')
-  local reason = call('SISMEMBER', key('awaited'), id) == 0 and obstacle(lane)
+  local reason = not is_held_back(id) and obstacle(lane)
   local wanted = lane == 'cuda' and 'Waiting for a GPU worker: ' or 'Waiting for a worker: '
   return reason and cjson.encode({ message = wanted .. reason }) or '{}'
 end
@@ -21,11 +21,11 @@ local function view(id, document)
   return '[' .. get(id, document) .. ',' .. changes(id) .. ',' .. lack_of_workers(id) .. ']'
 end
 
-local function queued(owner)
-  local jobs = call('ZCARD', key('index', 'accepted', owner))
-    + call('ZCARD', key('index', 'running', owner))
+-- Jobs that the beamline has submitted for somebody do not count against their own.
+local function queued(submitter)
+  local jobs = tally('accepted', 'by=' .. submitter) + tally('running', 'by=' .. submitter)
   for _, id in ipairs(call('ZRANGEBYSCORE', key('reserved'), now - RESERVATION_SECONDS, 'inf')) do
-    if get(id, 'owner') == owner then jobs = jobs + 1 end
+    if get(id, 'submitter') == submitter then jobs = jobs + 1 end
   end
   return jobs
 end
@@ -36,6 +36,10 @@ end
 
 function operations.time()
   return tostring(now)
+end
+
+function operations.probe()
+  return unlogged('SET', loose('probe'), now)
 end
 
 function operations.get(id)
@@ -49,26 +53,43 @@ end
 
 -- Hold a place for a job. Nobody sees or runs it until it is admitted, so a reservation that a
 -- frozen Redis makes on waking leaves no job behind.
-function operations.reserve(id, owner, request, fingerprint, most_queued)
+function operations.reserve(id, submitter, request, fingerprint, most_queued)
   local earlier = operations.recall(request)
   if earlier then return earlier end
-  if most_queued ~= '' and queued(owner) >= tonumber(most_queued) then return false end
+  if most_queued ~= '' and queued(submitter) >= tonumber(most_queued) then return false end
   -- Milliseconds, so that serial numbers keep rising when Redis has lost its data.
   local serial = math.max(math.floor(now * 1000), (call('GET', key('serial')) or 0) + 1)
   call('SET', key('serial'), serial)
-  set(id, 'owner', owner, 'request', request, 'fingerprint', fingerprint)
+  set(id, 'submitter', submitter, 'request', request, 'fingerprint', fingerprint)
   set(id, 'serial', serial, 'created', tostring(now))
   if request ~= '' then call('HSET', key('requests'), request, id) end
   call('ZADD', key('reserved'), now, id)
   return reservation(id)
 end
 
+local function count_owner(id, change)
+  for scope in scopes(id) do
+    local owners, owner = key('owners', scope), get(id, 'owner')
+    if call('HINCRBY', owners, owner, change) == 0 then call('HDEL', owners, owner) end
+  end
+end
+
+-- The last few jobs weigh most: a night's scans are alike.
+local function learn_pace(id)
+  local seconds = tonumber(get(id, 'typical') == '1' and (get(id, 'worked') or get(id, 'seconds')))
+  if not seconds then return end
+  local usual = tonumber(call('GET', key('usual'))) or seconds
+  call('SET', key('usual'), usual + (seconds - usual) / 4)
+end
+
 -- Take in a record from the disk: that of a new job, of an ending, or one that Redis has lost.
-function operations.admit(id, status, bytes, waits, calls_back, ...)
-  if call('EXISTS', key('deleted', id)) == 1 then return 'deleted' end
+function operations.admit(id, status, warned, bytes, waits, calls_back, ...)
+  if call('EXISTS', loose('deleted', id)) == 1 then return 'deleted' end
   local before = get(id, 'status')
   if ENDED[before] or (before and not ENDED[status]) then return 'known' end
   set(id, ...)
+  if not before then count_owner(id, 1) end
+  reshelve(id, 'warned', warned)
   move(id, status)
   if call('ZREM', key('reserved'), id) == 1 then count('submitted') end
   local request, serial = get(id, 'request'), get(id, 'serial')
@@ -84,6 +105,7 @@ function operations.admit(id, status, bytes, waits, calls_back, ...)
     call('ZADD', key('ended'), get(id, 'finished'), id)
     if calls_back == '1' then call('ZADD', key('callbacks'), now, id) end
     if before then count(status) end
+    learn_pace(id)
   elseif waits == '1' then
     await_scan(id, 'Waiting for the scan')
   else
@@ -97,7 +119,8 @@ function operations.forget(id)
   if get(id, 'status') then
     halt(id)
     charge(id, 0)
-    unindex(id)
+    unshelve(id)
+    count_owner(id, -1)
   end
   local request = get(id, 'request')
   if request and call('HGET', key('requests'), request) == id then
@@ -114,7 +137,7 @@ end
 function operations.delete(id)
   if not get(id, 'status') then return false end
   operations.forget(id)
-  call('SET', key('deleted', id), 1)
+  call('SET', loose('deleted', id), 1)
   call('ZADD', key('unsettled'), now, id)
   return true
 end
@@ -126,7 +149,7 @@ end
 
 -- What the disk should hold of a job that is over: 'deleted', or its last view and its verdict.
 function operations.ending(id)
-  if call('EXISTS', key('deleted', id)) == 1 then return 'deleted' end
+  if call('EXISTS', loose('deleted', id)) == 1 then return 'deleted' end
   local verdict = get(id, 'verdict')
   if verdict or ENDED[get(id, 'status')] then
     return { view(id, 'record'), verdict or '{}', get(id, 'finished') }
@@ -134,64 +157,11 @@ function operations.ending(id)
 end
 
 function operations.settled(id, as_deleted)
-  if call('EXISTS', key('deleted', id)) ~= tonumber(as_deleted) then return end
+  if call('EXISTS', loose('deleted', id)) ~= tonumber(as_deleted) then return end
   call('ZREM', key('unsettled'), id)
-  call('EXPIRE', key('deleted', id), 3600)
-end
-
-local function newest(index, before, limit, text)
-  if text == '' then
-    return call('ZCARD', index),
-      call('ZREVRANGEBYSCORE', index, '(' .. before, 0, 'WITHSCORES', 'LIMIT', 0, limit)
-  end
-  local total, found = 0, {}
-  for _, id in ipairs(call('ZREVRANGE', index, 0, -1)) do
-    if string.find(get(id, 'search'), text, 1, true) then
-      total = total + 1
-      local serial = #found < 2 * limit and get(id, 'serial')
-      if serial and tonumber(serial) < tonumber(before) then
-        table.insert(found, id)
-        table.insert(found, serial)
-      end
-    end
-  end
-  return total, found
-end
-
-function operations.list(owner, text, before, limit, ...)
-  limit = tonumber(limit)
-  local total, found = 0, {}
-  for _, status in ipairs({ ... }) do
-    local matches, some = newest(key('index', status, owner), before, limit + 1, text)
-    total = total + matches
-    for i = 1, #some, 2 do table.insert(found, { id = some[i], serial = tonumber(some[i + 1]) }) end
-  end
-  table.sort(found, function(a, b) return a.serial > b.serial end)
-  local lines = {}
-  for i = 1, math.min(#found, limit) do lines[i] = view(found[i].id, 'brief') end
-  return { total, #found > limit and found[limit].serial, table.concat(lines, '\n') }
-end
-
-function operations.ids(...)
-  local lists = {}
-  for i, status in ipairs({ ... }) do lists[i] = table.concat(members('index', status, ''), ' ') end
-  return table.concat(lists, ' ')
-end
-
-function operations.scans_in_use()
-  local scans = {}
-  for id in string.gmatch(operations.ids('accepted', 'running'), '%S+') do
-    table.insert(scans, get(id, 'scan'))
-  end
-  return scans
+  call('EXPIRE', loose('deleted', id), 3600)
 end
 
 function operations.stored_bytes(owner)
   return call('HGET', key('bytes'), owner)
-end
-
-function operations.statistics(...)
-  local jobs = {}
-  for i, status in ipairs({ ... }) do jobs[i] = call('ZCARD', key('index', status, '')) end
-  return { jobs, call('HVALS', key('bytes')), call('HGETALL', key('totals')) }
 end

@@ -35,6 +35,7 @@ end
 local function release(lease, message)
   revoke(lease.id, lease.token)
   count('work_seconds', now - lease.since)
+  call('HINCRBYFLOAT', key('job', lease.id), 'worked', now - lease.since)
   if call('EXISTS', key('running', lease.id)) == 1 then return false end
   hide_activity(lease.id)
   show(lease.id, { message = message })
@@ -133,6 +134,7 @@ operations.planned = as_holder(function(lease, plan, parts, bytes, warnings)
   release(lease, 'Waiting for a worker')
   call('HSET', key('work', id), 'plan', plan, 'parts', parts, 'solved', 0)
   call('HSET', key('shown', id), 'warnings', warnings)
+  reshelve(id, 'warned', warnings == '[]' and '0' or '1')
   show(id, { parts = { done = 0, total = tonumber(parts) } })
   charge(id, bytes)
   for step = 1, tonumber(parts) do offer(id, step) end
@@ -153,12 +155,24 @@ operations.conclude = as_holder(function(lease, verdict)
   decide(lease.id, verdict)
 end)
 
+-- Put a whole job back before its first step.
+local function set_aside(id)
+  halt(id)
+  move(id, 'accepted')
+  reshelve(id, 'warned', '0')
+  call('HDEL', key('shown', id), 'progress', 'parts', 'warnings')
+  charge(id, 0)
+end
+
 operations.postpone = as_holder(function(lease, message)
-  halt(lease.id)
-  move(lease.id, 'accepted')
-  call('HDEL', key('shown', lease.id), 'progress', 'parts', 'warnings')
-  charge(lease.id, 0)
+  set_aside(lease.id)
   await_scan(lease.id, message)
+end)
+
+operations.await_room = as_holder(function(lease, bytes, message)
+  set_aside(lease.id)
+  call('ZADD', key('cramped'), bytes, lease.id)
+  show(lease.id, { message = message })
 end)
 
 operations.hand_back = as_holder(function(lease)
@@ -174,13 +188,14 @@ operations.lose = as_holder(function(lease)
   end
   show(lease.id, { attempt = MOST_ATTEMPTS })
   fail(lease.id, 'The worker died or hung in each of ' .. MOST_ATTEMPTS .. ' attempts. It may have '
-    .. "run out of memory: see the worker's log, or set a lower memory_limit.")
+    .. "run out of memory, or waited in vain for the scan's file server: see the worker's log, "
+    .. 'or set a lower memory_limit.')
 end)
 
 -- Take back the steps of silent workers. Returns their jobs.
 function operations.expire_leases(grace)
   -- A gap between sweeps means that Redis was away, when no worker could renew. Let them.
-  if now - (call('GETSET', key('swept'), now) or now) > tonumber(grace) then
+  if now - (unlogged('SET', loose('swept'), now, 'GET') or 0) > tonumber(grace) then
     for _, token in ipairs(call('ZRANGEBYSCORE', key('leases'), 0, now + grace)) do
       call('ZADD', key('leases'), now + grace, token)
     end

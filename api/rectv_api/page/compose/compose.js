@@ -5,6 +5,7 @@ import { jobPath, request } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { baseName } from "../lib/format.js";
 import { place } from "../lib/place.js";
+import { presetBar } from "../lib/presets.js";
 import { oneAtATime, persist, settled } from "../lib/timing.js";
 import { card, notice, setTitle } from "../lib/widgets.js";
 import { contentsCard } from "./contents.js";
@@ -33,6 +34,7 @@ export async function showCompose(root, signal) {
   const motion = motionCard((half_turns) => form.set({ half_turns }));
   const trials = trialsCard(scan, form, contents.row, signal);
   const launch = launchCard(scan, name, form);
+  const presets = presetBar(form.read, form.set, signal);
   const workers = h("div.stack");
   let inspected = null; // the parameters last sent, as JSON
 
@@ -99,7 +101,7 @@ export async function showCompose(root, signal) {
         contents.element,
         motion.element,
         trials.element,
-        card("Parameters", h("p.quiet", {}, advice), form.element),
+        card("Parameters", h("p.quiet", {}, advice), presets, form.element),
       ),
       launch.element,
     ),

@@ -1,0 +1,108 @@
+"""From a request to a job: whose it is, what it may read and write, and with which parameters."""
+
+from pathlib import Path
+from typing import Any
+
+from fastapi import HTTPException
+
+from rectv_api.access.users import User
+from rectv_api.context import Context
+from rectv_core.common.errors import ParameterError
+from rectv_core.parameters import Parameters
+from rectv_jobs.callbacks.hosts import check_callback_url
+from rectv_jobs.errors import ConflictError, UnknownJobError
+from rectv_jobs.job import Job
+from rectv_jobs.outputs import destination
+from rectv_jobs.submission import Submission
+
+
+def submit(api: Context, user: User, submission: Submission, key: str | None) -> Job:
+    # A repeat gets its first answer even if the scan or the preset has since been moved.
+    if key and (job := api.service.recall(submission, user.name, key)):
+        return job
+    owner = _owner(api, user, submission.owner)
+    inherited = _preset(api, submission, user, owner) | _center(api, submission, user)
+    given = submission.parameters.model_dump(exclude_unset=True)
+    return _admit(api, user, owner, submission, Parameters.model_validate(inherited | given), key)
+
+
+def retry(api: Context, user: User, earlier: Job, key: str | None) -> Job:
+    """A new job like one that failed or was cancelled, with the rights that hold now."""
+    if earlier.status not in ("failed", "dismissed"):
+        raise ConflictError(
+            f"Job {earlier.id} is {earlier.status}. Only a failed or cancelled job can be retried."
+        )
+    submission = api.service.record(earlier.id).submission()
+    if user.name != (earlier.submitter or earlier.owner):  # the callback is the submitter's
+        submission = submission.model_copy(update={"callback": None})
+    if key and (job := api.service.recall(submission, user.name, key)):
+        return job
+    owner = _owner(api, user, earlier.owner)
+    return _admit(api, user, owner, submission, submission.parameters, key)
+
+
+def _admit(
+    api: Context,
+    user: User,
+    owner: User,
+    submission: Submission,
+    parameters: Parameters,
+    key: str | None,
+) -> Job:
+    if submission.callback:
+        check_callback_url(submission.callback.url, api.settings.callback_hosts)
+    both = owner.within(user)
+    source = api.sources.find(submission.scan, both, awaited=bool(submission.wait_for_scan))
+    source.require_inside(parameters)
+    output: Path | None = None
+    if submission.output:
+        output = destination(submission.output, both.output_roots, api.settings.home)
+    return api.service.submit(
+        submission,
+        owner=owner.name,
+        submitter=user.name,
+        parameters=parameters,
+        scan=source.path,
+        roots=source.roots,
+        output=output,
+        idempotency_key=key,
+        most_queued=api.quotas.limits(user).queued_jobs,
+        most_bytes=api.quotas.admit_job(user),
+    )
+
+
+def _owner(api: Context, user: User, name: str | None) -> User:
+    if name is None or name == user.name:
+        return user
+    if user.role == "user":
+        raise HTTPException(403, "Only a beamline token or the operator can name another `owner`.")
+    owner = api.users.named(name)
+    if owner is None or owner.role != "user":
+        raise ParameterError(
+            "owner", f"there is no user's token {name!r}. `rectv token create` makes one."
+        )
+    return owner
+
+
+def _preset(api: Context, submission: Submission, user: User, owner: User) -> dict[str, Any]:
+    if submission.preset is None:
+        return {}
+    if preset := api.presets.find(submission.preset, [owner.name, user.name]):
+        return preset.parameters
+    raise ParameterError(
+        "preset", f"there is none named {submission.preset!r}. `rectv presets list` names them."
+    )
+
+
+def _center(api: Context, submission: Submission, user: User) -> dict[str, float]:
+    if submission.center_from is None:
+        return {}
+    if submission.parameters.center is not None:
+        raise ParameterError("center_from", "give either this or `center`.")
+    try:
+        earlier = api.job(submission.center_from, user)
+    except UnknownJobError as error:
+        raise ParameterError("center_from", str(error)) from None
+    if earlier.result is None:
+        raise ConflictError(f"Job {earlier.id} has no centre to give: it is {earlier.status}.")
+    return {"center": earlier.result.parameters["center"]}

@@ -1,0 +1,31 @@
+"""Ending a slot's process when its step stands still, as in a read from a dead file server."""
+
+import faulthandler
+import time
+from collections.abc import Callable
+
+_BUSY_SHARE = 0.1  # of a core
+_BUSY_PATIENCE = 10  # a step that computes in silence has this many times as long
+
+
+class Watchdog:
+    """The timer needs no interpreter, which a hung library may hold. It logs where the step hung;
+    the worker then sees the process die, and has the step retried."""
+
+    def __init__(self, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
+        self._seconds, self._clock = seconds, clock
+        self._advanced = self._looked = clock()
+        self._computed = time.process_time()
+
+    def look(self, advanced: bool) -> None:
+        """Called several times a second while a step runs."""
+        now, computed = self._clock(), time.process_time()
+        busy = computed - self._computed > _BUSY_SHARE * (now - self._looked)
+        self._looked, self._computed = now, computed
+        if advanced:
+            self._advanced = now
+        if advanced or (busy and now - self._advanced < (_BUSY_PATIENCE - 1) * self._seconds):
+            faulthandler.dump_traceback_later(self._seconds, exit=True)
+
+    def rest(self) -> None:
+        faulthandler.cancel_dump_traceback_later()
