@@ -10,13 +10,18 @@ from rectv.cli.commands import (
     doctor,
     export,
     inspect,
+    jobs,
+    presets,
     reconstruct,
     service,
     simulate,
     submit,
     sweep,
     token,
+    watch,
 )
+from rectv.cli.examples import epilog
+from rectv.cli.options import PlainCommand
 from rectv_core.common.errors import RectvError
 
 app = typer.Typer(
@@ -30,6 +35,7 @@ for command in (
     service.serve,
     reconstruct.reconstruct,
     submit.submit,
+    watch.watch,
     inspect.inspect,
     sweep.sweep,
     export.export,
@@ -38,8 +44,13 @@ for command in (
     service.api,
     service.worker,
 ):
-    app.command()(command)
-app.add_typer(token.app)
+    app.command(epilog=epilog(command.__name__))(command)
+for group in (jobs.app, presets.app, token.app):
+    app.add_typer(group, epilog=epilog(str(group.info.name)))
+for each in (app, jobs.app, presets.app, token.app):
+    for info in each.registered_commands:
+        info.cls = PlainCommand
+        info.short_help = (info.callback.__doc__ or "").partition("\n")[0]  # or it is cut off
 
 
 def _show_version(wanted: bool) -> None:

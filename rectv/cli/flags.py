@@ -1,57 +1,62 @@
 """`--params` and the flags of the common parameters, for every command that takes a job's."""
 
 import inspect
-from collections.abc import Callable
-from functools import wraps
-from typing import Annotated, Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from rectv.cli.options import option
+from rectv.cli.options import option, signed, supplied
 
-_SPAN = "START:STOP"
+if TYPE_CHECKING:
+    from rectv_core.parameters import Parameters
+
+_SPAN, _IMAGES = "START:STOP", "FILE[::DATASET]"
+_ALIASES = {"pixel_size_um": ["--pixel-size"]}
 _FLAGS: dict[str, tuple[type, str, str | None]] = {
-    "params": (str, "Any parameters; flags override them.", "JSON_OR_FILE"),
+    "params": (
+        str,
+        "Any parameters, or a result to take them from; flags override them.",
+        "JSON_OR_FILE",
+    ),
     "method": (str, "tv or fbp.", None),
-    "center": (float, "Column of the rotation axis.", None),
-    "rows": (str, "Detector rows.", _SPAN),
-    "half_turns": (str, "Half-turns.", _SPAN),
-    "binning": (int, "1, 2, 4 or 8.", None),
-    "values": (str, "counts, transmission or attenuation.", None),
-    "basis": (str, "linear, fourier, cosine or step.", None),
-    "basis_size": (int, "Basis functions in time.", None),
-    "frames": (int, "Time frames to write.", None),
-    "tv_weight": (float, "Strength of the TV.", None),
-    "time_weight": (float, "Weight of time in the TV; 0 for space alone.", None),
-    "iterations": (int, "The most iterations.", None),
-    "tolerance": (float, "When to stop sooner; 0 runs them all.", None),
-    "device": (str, "auto, cpu or cuda.", None),
-    "memory_limit": (str, "Working memory, such as 2GB.", None),
+    "center": (float, "Column of the rotation axis; found by default.", None),
+    "rows": (str, "Detector rows, or one; all by default.", _SPAN),
+    "half_turns": (str, "Half-turns, or one; all by default.", _SPAN),
+    "binning": (int, "1 (the default), 2, 4 or 8.", None),
+    "values": (str, "counts, transmission or attenuation; detected by default.", None),
+    "angles": (str, "Views in a half-turn, or a file of angles; the scan's by default.", "N|FILE"),
+    "flats": (str, "A file, a pattern or a constant; the scan's by default.", _IMAGES),
+    "darks": (str, "The same, for the darks.", _IMAGES),
+    "pixel_size_um": (float, "In micrometres at the sample; the scan's by default.", None),
+    "half_turn_seconds": (float, "The time of a half-turn; the scan's by default.", None),
+    "stripes": (str, "Ring removal: auto (the default), strong or off.", None),
+    "paganin": (str, "Phase retrieval; none by default.", "KEV,MM,DELTA_BETA"),
+    "basis": (str, "linear (the default), fourier, cosine or step.", None),
+    "basis_size": (int, "Basis functions in time; two a half-turn by default.", None),
+    "frames": (int, "Time frames to write; one for each function by default.", None),
+    "tv_weight": (float, "Strength of the TV; from the data by default.", None),
+    "time_weight": (float, "Weight of time in the TV, or 0; from the data by default.", None),
+    "iterations": (int, "The most iterations; 200 by default.", None),
+    "tolerance": (float, "When to stop sooner, or 0 never to; 0.05 by default.", None),
+    "device": (str, "auto (the default), cpu or cuda.", None),
+    "memory_limit": (str, "Working memory, such as 2GB; most of what is free by default.", None),
 }
 
 
-def with_parameter_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the flags, and hand it what they say as its argument `parameters`."""
+def _parameters(context: typer.Context, **flags: Any) -> "Parameters":
+    from rectv.cli.parameters import gather_parameters
 
-    @wraps(command)
-    def run(context: typer.Context, **given: Any) -> None:
-        from rectv.cli.parameters import gather_parameters
+    return gather_parameters(context, flags["params"])
 
-        own = {name: value for name, value in given.items() if name not in _FLAGS}
-        command(parameters=gather_parameters(context, given["params"]), **own)
 
+def _arguments() -> Iterator[inspect.Parameter]:
     keyword = inspect.Parameter.KEYWORD_ONLY
-    arguments = [inspect.Parameter("context", keyword, annotation=typer.Context)]
-    arguments += [
-        argument.replace(kind=keyword)
-        for argument in inspect.signature(command).parameters.values()
-        if argument.name != "parameters"
-    ]
+    yield inspect.Parameter("context", keyword, annotation=typer.Context)
     for name, (kind, help, metavar) in _FLAGS.items():
-        flag = option("--" + name.replace("_", "-"), help, metavar=metavar)
+        flag = option("--" + name.replace("_", "-"), help, *_ALIASES.get(name, ()), metavar=metavar)
         annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
-        arguments.append(inspect.Parameter(name, keyword, default=None, annotation=annotation))
-    # Typer reads both.
-    vars(run)["__signature__"] = inspect.Signature(arguments)
-    run.__annotations__ = {argument.name: argument.annotation for argument in arguments}
-    return run
+        yield inspect.Parameter(name, keyword, default=None, annotation=annotation)
+
+
+with_parameter_flags = supplied("parameters", signed(_parameters, list(_arguments())))

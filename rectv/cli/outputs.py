@@ -1,8 +1,21 @@
 """What a command may write over."""
 
+import os
 from pathlib import Path
 
 from rectv_core.common.errors import RectvError
+
+
+def require_writable(output: Path, several: bool) -> None:
+    """Found out now, and not after a job of hours."""
+    from rectv_core.results.exports.formats import check_result_name
+
+    if several and not output.is_dir():
+        raise RectvError(f"{output} is not a folder, which several results need. Make it.")
+    if not os.access(output if output.is_dir() else output.parent, os.W_OK):
+        raise RectvError(f"Cannot write {output}. Name a file in a writable folder.")
+    if not output.is_dir():
+        check_result_name(output)
 
 
 def protect_scans(scan: Path, output: Path) -> None:

@@ -1,21 +1,24 @@
 """Parameters from `--params` and from flags."""
 
-import json
 import re
-from collections import Counter
-from collections.abc import Mapping
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import typer
 from pydantic import ValidationError
 
+from rectv.cli.documents import read_object
 from rectv_core.common.errors import ParameterError, RectvError
 from rectv_core.parameters import Parameters
+from rectv_core.parameters.portable import portable
 from rectv_jobs.validation import Fault, describe
 
-_LARGEST_FILE = 2**26  # room for any list of angles, but not for a scan named by mistake
-_EXAMPLE = """JSON such as '{"center": 296}', or a file that holds it"""
+_HDF5_SIGNATURE = b"\x89HDF"
+# A result holds these as rectv found them, and they need not hold for another scan or machine.
+_FOUND = {"margin", "half_turn_seconds", "memory_limit", "device"}
 
 
 def gather_parameters(context: typer.Context, params: str | None) -> Parameters:
@@ -26,49 +29,75 @@ def gather_parameters(context: typer.Context, params: str | None) -> Parameters:
         if name in Parameters.model_fields and value is not None:
             source = context.get_parameter_source(name)
             given = variables if source and source.name == "ENVIRONMENT" else flags
-            given[name] = _span(name, value) if name in ("rows", "half_turns") else value
+            given[name] = _READERS.get(name, _word)(name, value)
     try:
-        return Parameters.model_validate({**variables, **_read(params), **flags})
+        return Parameters.model_validate({**variables, **_read(context, params), **flags})
     except ValidationError as invalid:
         raise RectvError(describe(map(Fault.from_error, invalid.errors()))) from None
 
 
+def _word(name: str, value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
 def _span(name: str, text: str) -> tuple[int, int]:
-    if not (match := re.fullmatch(r"\[?\s*(\d{1,18})\s*[:,]\s*(\d{1,18})\s*\]?", text)):
-        raise ParameterError(name, f"must be START:STOP, such as 0:4, not {text!r}")
-    return int(match[1]), int(match[2])
+    if not (match := re.fullmatch(r"\[?\s*(\d{1,18})(?:\s*[:,]\s*(\d{1,18}))?\s*\]?", text)):
+        raise ParameterError(name, f"must be START:STOP, such as 0:4, or one number, not {text!r}")
+    return int(match[1]), int(match[2] or int(match[1]) + 1)
 
 
-def _read(params: str | None) -> Mapping[str, Any]:
+def _source(name: str, text: str) -> dict[str, Any]:
+    """A number, FILE, FILE::DATASET or ::DATASET."""
+    with suppress(ValueError):
+        return {"per_half_turn" if name == "angles" else "constant": float(text)}
+    file, _, dataset = text.partition("::")
+    return {field: part for field, part in (("file", file), ("dataset", dataset)) if part}
+
+
+def _paganin(name: str, text: str) -> dict[str, float]:
+    fields = "energy_kev", "distance_mm", "delta_beta"
+    try:
+        return dict(zip(fields, map(float, re.split("[,:]", text)), strict=True))
+    except ValueError:
+        advice = f"must be KEV,MM,DELTA_BETA, such as 25,100,500, not {text!r}"
+        raise ParameterError(name, advice) from None
+
+
+_READERS: dict[str, Callable[[str, Any], Any]] = {
+    **dict.fromkeys(("rows", "half_turns"), _span),
+    **dict.fromkeys(("angles", "flats", "darks"), _source),
+    "paganin": _paganin,
+}
+
+
+def _read(context: typer.Context, params: str | None) -> dict[str, Any]:
     if params is None:
         return {}
-    inline = params.lstrip().startswith(("{", "["))
-    origin = "--params" if inline else params
-    try:
-        # Given bytes, `json` detects UTF-8, UTF-16, UTF-32 and their byte-order marks.
-        document = json.loads(params if inline else _bytes_of(params), object_pairs_hook=_unique)
-    except UnicodeDecodeError:
-        raise RectvError(f"{origin} is not Unicode text. Save it as JSON in UTF-8.") from None
-    except (ValueError, RecursionError) as error:
-        raise RectvError(f"{origin} is not valid JSON: {error}. Give {_EXAMPLE}.") from None
-    if not isinstance(document, dict):
-        raise RectvError(f"{origin} is not a JSON object. Give {_EXAMPLE}.")
-    return document
+    if not _is_hdf5(params):
+        return read_object(params, "--params", '{"center": 296}')
+    from rectv_core.results.exports.source import read_source
+
+    result = read_source(Path(params).expanduser())
+    scans = context.params.get("scans") or [context.params.get("scan")]
+    if len(scans) == 1 and _is_same(scans[0], result.origin.scan):
+        return result.parameters
+    kept = {
+        name: value for name, value in portable(result.parameters).items() if name not in _FOUND
+    }
+    kept["center"] = result.parameters["center"]
+    left = [name for name, value in result.parameters.items() if value and name not in kept]
+    note = f"{params} may be of another scan, so these are not taken from it: {', '.join(left)}."
+    print(f"Note: {note}", file=sys.stderr)
+    return kept
 
 
-def _bytes_of(name: str) -> bytes:
-    try:
-        with Path(name).expanduser().open("rb") as file:
-            content = file.read(_LARGEST_FILE + 1)
-    except OSError as error:
-        raise RectvError(f"Cannot read {name}: {error.strerror}. Give {_EXAMPLE}.") from None
-    if len(content) > _LARGEST_FILE:
-        raise RectvError(f"{name} is too large to be parameters. Give {_EXAMPLE}.")
-    return content
+def _is_hdf5(name: str) -> bool:
+    with suppress(OSError, ValueError, RuntimeError):
+        if (path := Path(name).expanduser()).is_file():  # a pipe can be read only once
+            with path.open("rb") as file:
+                return file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
+    return False
 
 
-def _unique(members: list[tuple[str, Any]]) -> dict[str, Any]:
-    for name, count in Counter(name for name, _ in members).items():
-        if count > 1:
-            raise ParameterError(name, f"is given {count} times in --params; keep one")
-    return dict(members)
+def _is_same(scan: str | Path | None, recorded: str | None) -> bool:
+    return bool(scan and recorded and Path(scan).resolve() == Path(recorded).resolve())

@@ -7,6 +7,7 @@ import os
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
+from datetime import datetime
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -73,9 +74,21 @@ class Client:
     def job(self, job_id: str) -> Job:
         return document(self._connection.request("GET", _route(job_id)))
 
-    def jobs(self, *, status: str | None = None, text: str | None = None) -> Iterator[Job]:
-        """Your jobs, newest first: those with this status, and this text in name, scan or id."""
-        query = {name: value for name, value in (("status", status), ("q", text)) if value}
+    def jobs(
+        self,
+        *,
+        status: str | None = None,
+        text: str | None = None,
+        owner: str | None = None,
+        since: datetime | None = None,
+        until: datetime | None = None,
+        warnings: bool | None = None,
+    ) -> Iterator[Job]:
+        """Your jobs that pass the filters, newest first. `text` is sought in name, scan and id."""
+        times = {"since": since, "until": until}
+        filters = {"status": status, "q": text, "owner": owner, "warnings": warnings}
+        filters |= {name: each.astimezone().isoformat() for name, each in times.items() if each}
+        query = {name: value for name, value in filters.items() if value not in (None, "")}
         while True:
             page = document(self._connection.request("GET", "/v1/jobs", params=query))
             yield from page["jobs"]
@@ -111,6 +124,11 @@ class Client:
     def cancel(self, job_id: str) -> Job:
         return document(self._connection.request("POST", f"{_route(job_id)}/cancel"))
 
+    def retry(self, job_id: str) -> Job:
+        """Submit a failed or cancelled job again, and return the new job."""
+        route, headers = f"{_route(job_id)}/retry", {"Idempotency-Key": str(uuid.uuid4())}
+        return document(self._connection.request("POST", route, headers=headers))
+
     def delete(self, job_id: str) -> None:
         """Remove the job and its result. One that has gone already is no error."""
         try:
@@ -118,6 +136,20 @@ class Client:
         except ServiceError as error:
             if error.status != 404:
                 raise
+
+    def presets(self) -> list[dict[str, Any]]:
+        """Yours and the operator's, each with its `name`, `owner` and `parameters`."""
+        return list(document(self._connection.request("GET", "/v1/presets"))["presets"])
+
+    def save_preset(
+        self, name: str, parameters: Mapping[str, Any] | None = None, *, job: str | None = None
+    ) -> dict[str, Any]:
+        """Save a job's parameters, less those of its one scan, with `parameters` over them."""
+        body = {"job": job, "parameters": None if parameters is None else dict(parameters)}
+        return document(self._connection.request("PUT", _preset_route(name), **_json(body, {})))
+
+    def delete_preset(self, name: str) -> None:
+        self._connection.request("DELETE", _preset_route(name))
 
     def inspect(
         self, scan: PathLike, parameters: Mapping[str, Any] | None = None
@@ -182,6 +214,12 @@ def _route(job_id: str) -> str:
     if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
         raise RectvError(f"{job_id!r:.60} is not a job's id. Pass the job's `id` field.")
     return f"/v1/jobs/{job_id}"
+
+
+def _preset_route(name: str) -> str:
+    if not name or name.startswith(".") or "/" in name:
+        raise RectvError(f"{name!r} cannot name a preset. Use no slash, and no dot at the start.")
+    return f"/v1/presets/{quote(name, safe='', errors='backslashreplace')}"
 
 
 def _plain(value: Any) -> Any:

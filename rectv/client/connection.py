@@ -117,11 +117,14 @@ def document(response: httpx.Response) -> dict[str, Any]:
 
 def stored_key(url: httpx.URL, home: Path | None) -> str | None:
     """The key that `rectv serve` made. It is never sent to another machine."""
-    home = home or Path(os.environ.get("RECTV_HOME") or "~/.rectv")
     with suppress(OSError):
         if is_local(url):
-            return (home.expanduser() / "api-key").read_text("utf-8-sig", "replace")
+            return (home_folder(home) / "api-key").read_text("utf-8-sig", "replace")
     return None
+
+
+def home_folder(given: Path | None) -> Path:
+    return (given or Path(os.environ.get("RECTV_HOME") or "~/.rectv")).expanduser()
 
 
 def is_local(url: httpx.URL) -> bool:

@@ -22,6 +22,7 @@ class StoredAngles:
     numbers: Floats
     source: str  # for messages
     unit: AngleUnit | None = None  # as labelled
+    empty_line: int | None = None  # the first among those of a text file, where one may be missing
 
 
 @dataclass

@@ -2,14 +2,21 @@
 
 import json
 import platform
+import shlex
 import shutil
 import subprocess
 import sys
 
 import h5py
 import pytest
+import tifffile
+import typer
 
+from rectv.cli import app
+from rectv.cli.examples import EXAMPLES
+from rectv.cli.progress import describe
 from rectv_core.common.errors import RectvError
+from rectv_core.devices.cpu import compiling
 from rectv_core.scans import opening
 from service.harness import environment, eventually, invoke, rectv, refusal, started
 
@@ -56,7 +63,8 @@ def test_a_params_file_may_be_in_any_unicode(scan, tmp_path, encoding):
         ('--params={"centre": 3}', "centre: is not a known field"),
         ('--params={"center": 3, "center": 4}', "center: is given 2 times"),
         ("--center=nan", "center: .*finite"),
-        ("--rows=2", "rows: must be START:STOP"),
+        ("--rows=2-5", "rows: must be START:STOP"),
+        ("--paganin=25,100", "paganin: must be KEV,MM,DELTA_BETA"),
         ("--rows=50:60", "rows"),
         ("--method=art", "method: .*'tv' or 'fbp'"),
     ],
@@ -65,6 +73,57 @@ def test_bad_parameters_are_named(scan, tmp_path, flag, cause):
     with pytest.raises(RectvError, match=cause):
         invoke("reconstruct", scan, "-o", tmp_path / "result.h5", flag)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_flags_take_what_people_type(scan, tmp_path):
+    flags = ["--rows=1", "--method=FBP", "--stripes=Off", "--pixel-size=2", "--paganin=25,10,50"]
+    flags += ["--angles=24", "--darks=0", "--flats", f"{scan}::/exchange/data_white", "--center=17"]
+    done = invoke("reconstruct", scan, "-o", tmp_path / "r.tif", *flags)
+    with tifffile.TiffFile(tmp_path / "r.tif") as file:
+        given = json.loads(file.imagej_metadata["Info"])["parameters"]
+    assert (given["rows"], given["method"], given["stripes"]) == ([1, 2], "fbp", "off")
+    assert (given["pixel_size_um"], given["paganin"]["delta_beta"]) == (2, 50)
+    assert (given["angles"]["per_half_turn"], given["darks"]["constant"]) == (24, 0)
+    assert given["flats"]["dataset"] == "/exchange/data_white"
+    assert "at most" not in done.stderr
+
+
+def test_a_result_repeats_its_run_and_lends_another_scan_its_centre_but_no_crop(scan, tmp_path):
+    first, again, other = (tmp_path / f"{name}.h5" for name in ("first", "again", "other"))
+    flags = "--method=fbp", "--center=16.5", "--rows=1", "--half-turns=0"
+    invoke("reconstruct", scan, "-o", first, *flags)
+    invoke("reconstruct", scan, "-o", again, "--params", first)
+    assert used(again) == used(first)
+    done = invoke("reconstruct", shutil.copy(scan, tmp_path), "-o", other, "--params", first)
+    expected = {"center": 16.5, "method": "fbp", "rows": [0, 3], "half_turns": [0, 2], "frames": 4}
+    assert expected.items() <= used(other).items()
+    assert "rows, half_turns" in done.stderr
+
+
+def test_progress_does_not_set_the_limit_on_iterations_against_the_percentage():
+    assert describe("solving", 15, 61) == "solving, iteration 15, 0:01:01 left"
+
+
+def test_every_command_has_a_whole_summary_and_examples_that_parse():
+    assert "..." not in invoke("--help").stdout.partition("Commands:")[2]
+    program = typer.main.get_command(app)
+    for name in program.commands:
+        text = invoke(name, "--help").stdout
+        assert "list[" not in text
+        assert EXAMPLES[name][0] in text
+        for example in EXAMPLES[name]:
+            command, words = program.commands[name], shlex.split(example)[2:]
+            if inner := getattr(command, "commands", None):
+                command = inner[words.pop(0) if words[0] in inner else "list"]
+            command.make_context(name, words)
+
+
+def test_kernels_that_cannot_be_kept_say_so(caplog):
+    compiling._say_uncached.cache_clear()
+    names = {}
+    exec("def homeless(): pass", names)  # Numba finds no place for it, as on a read-only install
+    compiling.kernel(names["homeless"])
+    assert "NUMBA_CACHE_DIR" in caplog.text
 
 
 def test_bad_input_gets_one_message_and_no_traceback(tmp_path):

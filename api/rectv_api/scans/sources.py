@@ -22,6 +22,7 @@ _PRIVATE = (
     "tenants",
     "tokens",
     "uploads",
+    "watched",
 )
 
 

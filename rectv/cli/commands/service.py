@@ -35,6 +35,7 @@ DataRoots = Annotated[
     list[Path] | None,
     typer.Option(
         "--data-root",
+        metavar="FOLDER",
         help="A folder whose scans may be read; repeat for more. The current folder by default. "
         "[env var: RECTV_DATA_ROOT]",
     ),
@@ -43,6 +44,7 @@ OutputRoots = Annotated[
     list[Path] | None,
     typer.Option(
         "--output-root",
+        metavar="FOLDER",
         help="A folder into which jobs may copy their results; repeat for more. None by default. "
         "[env var: RECTV_OUTPUT_ROOT]",
     ),

@@ -1,111 +1,90 @@
 """`rectv submit`."""
 
-import os
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from rectv.cli import remote
 from rectv.cli.flags import with_parameter_flags
-from rectv.cli.options import HomeFolder, option
-from rectv.cli.outputs import protect_scans
+from rectv.cli.outputs import protect_scans, require_writable
+from rectv.cli.remote import AsJson, Connect, own, with_job_fields, with_service
 from rectv_core.common.errors import RectvError
 
 if TYPE_CHECKING:
-    from rectv.client.client import Client, Job
+    from rectv.client.client import Job
     from rectv_core.parameters import Parameters
-
-# Variables of their own, for words that would mean too little as RECTV_NAME or RECTV_WAIT.
-own = partial(option, prefix="RECTV_SUBMIT")
 
 
 @with_parameter_flags
+@with_service
+@with_job_fields
 def submit(
     parameters: "Parameters",
-    scan: Annotated[str, typer.Argument(help="A scan on the server; with --upload, a file here.")],
-    url: Annotated[
-        str | None, option("--url", "The service; http://127.0.0.1:8000 by default.")
+    connect: Connect,
+    fields: dict[str, Any],
+    scans: Annotated[
+        list[str] | None,
+        typer.Argument(
+            help="Scans on the server, or patterns of them; with --upload, files here.",
+            metavar="[SCAN]...",
+        ),
     ] = None,
-    api_key: Annotated[
-        str | None, option("--api-key", "Your token. Prefer the variable, which others cannot see.")
+    listed: Annotated[
+        str | None, own("--list", "A file with a scan on each line, or -.", metavar="FILE")
     ] = None,
-    home: HomeFolder = None,
-    upload: Annotated[bool, own("--upload", "Send the file to the server first.")] = False,
-    wait: Annotated[bool, own("--wait", "Show progress, and fail if the job does.")] = False,
-    output: Annotated[Path | None, own("--output", "Wait, and save the result here.", "-o")] = None,
-    name: Annotated[str | None, own("--name", "A label for the job.")] = None,
-    priority: Annotated[str | None, own("--priority", "high, normal or low.")] = None,
-    wait_for_scan: Annotated[
-        float | None, own("--wait-for-scan", "Seconds to wait for a scan still being written.")
+    upload: Annotated[bool, own("--upload", "Send the files to the server first.")] = False,
+    wait: Annotated[bool, own("--wait", "Show progress, and fail if a job does.")] = False,
+    output: Annotated[
+        Path | None, own("--output", "Wait, and save the result in this file or folder.", "-o")
     ] = None,
+    server_output: Annotated[
+        str | None,
+        own("--server-output", "A file or folder on the server for the result.", metavar="PATH"),
+    ] = None,
+    name: Annotated[str | None, own("--name", "A label for the jobs.")] = None,
     idempotency_key: Annotated[
         str | None, own("--idempotency-key", "Repeating it gives the first job, not another.")
     ] = None,
-    patience: Annotated[
-        float, own("--patience", "Seconds to retry a service that does not answer.", min=0)
-    ] = 20,
+    as_json: AsJson = False,
 ) -> None:
-    """Send a job to a service, and print its id."""
-    from rectv.client.client import Client
-    from rectv.client.connection import address, is_local, stored_key
+    """Send jobs to a service, and print their ids."""
+    from rectv.cli.documents import read_paths
+    from rectv.client.patterns import expand, is_pattern
 
+    asked = [*(scans or ()), *(read_paths(listed) if listed else ())]
+    if not asked:
+        raise RectvError("There is nothing to submit. Name a scan, or list some with --list.")
+    several = len(asked) > 1 or listed is not None or is_pattern(asked[0])
     if output:
-        _require_writable(Path(scan), output)
-    service = address(url)
-    with Client(url, api_key or stored_key(service, home), patience=patience) as client:
+        require_writable(output, several)
+        protect_scans(Path(asked[0]), output)
+    client, jobs = connect(), dict[str, "Job"]()
+    found = expand(client, asked, here=upload)
+    if len(found) > 1 and server_output:
+        server_output = f"{server_output.rstrip('/')}/"  # one file cannot take them all
+
+    def send(scan: str) -> None:
+        key = f"{idempotency_key} {scan}" if idempotency_key and several else idempotency_key
         if upload:
-            with _transfer("uploading") as report:
+            with remote.transfer("uploading") as report:
                 scan = client.upload(scan, report=report)
-        elif is_local(service) and os.path.lexists(scan):
-            scan = str(Path(scan).absolute())  # the server would start from its data roots
-        job = client.submit(
-            scan,
-            parameters.model_dump(mode="json", exclude_unset=True),
-            name=name,
-            priority=priority,
-            wait_for_scan=wait_for_scan,
-            idempotency_key=idempotency_key,
-        )
-        print(job["id"], flush=True)
-        if wait or output:
-            _wait(client, job["id"])
+        given = parameters.model_dump(mode="json", exclude_unset=True)
+        named = fields | {"name": name} | ({"output": server_output} if server_output else {})
+        job = client.submit(scan, given, idempotency_key=key, **named)
+        jobs[job["id"]] = job
+        remote.show_job(job, as_json)
+
+    def collect(job_id: str) -> None:
+        job = remote.wait_for(client, job_id)
         if output:
-            with _transfer("downloading") as report:
-                client.download(job["id"], output, overwrite=True, report=report)
-            print(f"Wrote {typer.format_filename(output)}.", file=sys.stderr)
+            remote.save_result(client, job, output)
 
-
-def _require_writable(scan: Path, output: Path) -> None:
-    """Found out now, and not after a job of hours."""
-    if output.is_dir() or not os.access(output.parent, os.W_OK):
-        raise RectvError(f"Cannot write {output}. Name a file in a writable folder.")
-    protect_scans(scan, output)
-
-
-def _wait(client: "Client", job_id: str) -> None:
-    from rectv.cli.progress import bar, describe
-
-    def words(job: "Job") -> str:
-        stage = job["stage"] or job["message"]
-        return describe(stage, job["iteration"], job["seconds_left"])
-
+    refused = None
     try:
-        with bar() as show:
-            job = client.wait(job_id, report=lambda job: show(job["progress"], words(job)))
-    except KeyboardInterrupt:
-        print(f"Stopped waiting. Job {job_id} goes on.", file=sys.stderr)
-        raise
-    for warning in job["warnings"]:
-        print(f"Warning: {warning}", file=sys.stderr)
-
-
-@contextmanager
-def _transfer(words: str) -> Iterator[Callable[[int, int], None]]:
-    from rectv.cli.progress import bar
-
-    with bar() as show:
-        yield lambda done, size: show(100 * done / size, words)
+        remote.for_each(found, send)
+    except RectvError as error:
+        refused = error
+    remote.for_each(jobs if wait or output else (), collect)
+    if refused:
+        raise refused

@@ -25,6 +25,7 @@ def create(
         typer.Option(
             "--data-root",
             "--root",
+            metavar="FOLDER",
             help="Admit only this part of the service's data roots; repeat for more.",
         ),
     ] = None,
@@ -32,6 +33,7 @@ def create(
         list[Path] | None,
         typer.Option(
             "--output-root",
+            metavar="FOLDER",
             help="Admit only this part of the service's output roots; repeat for more.",
         ),
     ] = None,

@@ -1,6 +1,8 @@
 """How kernels are compiled."""
 
+import logging
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numba
@@ -16,7 +18,16 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     try:
         return numba.njit(function, nogil=True, cache=True, **_OPTIONS)
     except RuntimeError:  # a read-only installation, and no home folder to keep the code in
+        _say_uncached()
         return numba.njit(function, nogil=True, **_OPTIONS)
+
+
+@cache
+def _say_uncached() -> None:
+    logging.getLogger(__name__).warning(
+        "There is nowhere to keep compiled kernels, so every start compiles them again. "
+        "Set NUMBA_CACHE_DIR to a writable folder."
+    )
 
 
 def helper(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:

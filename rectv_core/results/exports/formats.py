@@ -17,7 +17,7 @@ from rectv_core.results.exports.ome_zarr import ome_zarr_entries
 from rectv_core.results.exports.source import Source, read_source
 from rectv_core.results.file import require_disk
 
-__all__ = ["ExportFormat", "export", "format_named", "result_named", "zipped"]
+__all__ = ["ExportFormat", "check_result_name", "export", "format_named", "result_named", "zipped"]
 
 ExportFormat = Literal["tiff", "ome-zarr"]
 
@@ -38,14 +38,20 @@ def format_named(output: Path) -> ExportFormat | None:
     return "tiff" if name.endswith((".tif", ".tiff", ".zip")) else None
 
 
+def check_result_name(output: Path) -> None:
+    """Refuse now what could not be written after hours of work."""
+    _refuse(output, _FOREIGN_SUFFIXES, ".h5, .tif or .ome.zarr")
+    if format_named(output):
+        _require_vacant(output)
+
+
 @contextmanager
 def result_named(output: Path) -> Iterator[Path]:
     """Where to write a result file, so that `output` ends up holding what its name promises."""
-    _refuse(output, _FOREIGN_SUFFIXES, ".h5, .tif or .ome.zarr")
+    check_result_name(output)
     if (format := format_named(output)) is None:
         yield output
         return
-    _require_vacant(output)  # now, and not after hours of work
     with TemporaryDirectory(".partial", ".rectv-", output.parent) as folder:
         yield (result := Path(folder, "result.h5"))
         export(result, output, format)

@@ -142,6 +142,11 @@ def _for_projections(
             "Set `angles.entries` to the [start, stop) of those that belong to the projections"
             f"{_suggested_entries(numbers, count)}, or give other `angles`."
         )
+    elif stored.empty_line:
+        remedy = (
+            f"Its line {stored.empty_line} is empty. If an angle is missing there, write it, or "
+            f"`nan` to leave its projection out. Otherwise: {_REMEDY}"
+        )
     else:
         remedy = f"If the scan is still being written, wait. Otherwise: {_REMEDY}"
     raise ScanError(

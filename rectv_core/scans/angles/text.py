@@ -4,6 +4,7 @@ import codecs
 import re
 import unicodedata
 from pathlib import Path
+from statistics import mode
 
 import numpy as np
 
@@ -17,6 +18,9 @@ from rectv_core.scans.recording import StoredAngles
 _MOST_BYTES = 64 << 20
 _NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?|nan", re.IGNORECASE)
 _UNIT = re.compile(r"(?<=[\d.]) *(°|º|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORECASE)
+# What stands where a number is missing. A spreadsheet's errors must not pass as comments.
+_ERROR = re.compile(r"#(?=DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|ZAHL!|WERT!|NV\b)")
+_MISSING = re.compile(r"|n\.?/?a\.?|none|null|inf|[-?]+|♯\S+", re.IGNORECASE)
 _TITLES = names.ANGLES - {"degrees"}
 _PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a\0"))
 
@@ -24,7 +28,7 @@ _PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufe
 def read_angle_text(path: Path) -> StoredAngles:
     if path.stat().st_size > _MOST_BYTES:
         raise ScanError(f"{path.name} is too large to be a list of angles. Check `angles.file`.")
-    text = _decode(path.read_bytes())
+    text = _ERROR.sub("♯", _decode(path.read_bytes()))
     lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
     bare = [(number, _bare(line)) for number, line in lines]
     bare = [(number, line) for number, line in bare if line]
@@ -34,17 +38,25 @@ def read_angle_text(path: Path) -> StoredAngles:
     if start == len(rows):
         return _among_text([(number, line) for number, line in lines if line], path.name)
     heading = [line for number, line in lines if number < rows[start][0] and line.strip(",; \t")]
-    table = _table(rows[start:], path.name, len(rows[start][1]))
+    table = _table(rows[start:], path.name, mode(len(cells) for _, cells in rows[start:][:99]))
     # A line of units may lie between the titles and the numbers.
     titled = [line for line in heading[-2:] if names.words(line) & _TITLES] or heading
-    titles = re.split(separator, _bare(titled[-1].lstrip("#%"))) if titled else []
+    titles = _titles(_bare(titled[-1].lstrip("#%")), separator, table.shape[1]) if titled else []
     column = _angle_column(table, titles, path.name)
     if len(numbers := table.ravel() if column is None else table[:, column]) > MAX_IMAGES:
         raise ScanError(f"{path.name} has more angles than the limit of {MAX_IMAGES:,}.")
     title = titles[column] if column is not None and len(titles) == table.shape[1] else ""
     suffix = _UNIT.search(lines[rows[start][0] - 1][1])
     unit = unit_named(title) or unit_named(suffix[0] if suffix else " ".join(heading))
-    return StoredAngles(numbers, path.name, unit)
+    first = max((number for number, line in lines[: rows[start][0] - 1] if _bare(line)), default=0)
+    empty = (number for number, line in lines[first : rows[-1][0]] if not line.strip("\"',; \t"))
+    return StoredAngles(numbers, path.name, unit, empty_line=next(empty, None))
+
+
+def _titles(heading: str, separator: str, width: int) -> list[str]:
+    """A title may have spaces in it, where something else divides the columns."""
+    splits = [re.split(each, heading) for each in (separator, r"\s*,\s*", r" *\t\s*", r"\s{2,}")]
+    return next((titles for titles in splits if len(titles) == width), splits[0])
 
 
 def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
@@ -109,18 +121,27 @@ def _counts_lines(lines: list[str]) -> bool:
 def _first_data_row(rows: list[tuple[int, list[str]]]) -> int:
     numeric = (all(map(_NUMBER.fullmatch, cells)) for _, cells in rows)
     start = next((index for index, is_data in enumerate(numeric) if is_data), len(rows))
-    # A mistyped first angle must be reported, not skipped as a heading.
-    while 0 < start < len(rows) and re.match(r"[+-]?\d+[.,]\d\S*$", " ".join(rows[start - 1][1])):
+    while 0 < start < len(rows) and _is_spoilt(rows[start - 1][1]):
         start -= 1
     return start
+
+
+def _is_spoilt(cells: list[str]) -> bool:
+    """A first angle that is mistyped or missing must be reported, not skipped as a heading."""
+    line = " ".join(cells)
+    if re.match(r"[+-]?\d+[.,]\d\S*$", line):
+        return True
+    is_rule = len(line) > 1 and not line.strip("- ")
+    return not is_rule and all(_NUMBER.fullmatch(c) or _MISSING.fullmatch(c) for c in cells)
 
 
 def _table(rows: list[tuple[int, list[str]]], name: str, width: int) -> Floats:
     for number, cells in rows:
         if not all(map(_NUMBER.fullmatch, cells)) or len(cells) != width:
             raise ScanError(
-                f"Line {number} of {name} is not like the angles before it: "
-                f"{' '.join(cells)[:40]!r}. Write one number on each line, or start it with #."
+                f"Line {number} of {name} lacks a number, or is not like the others: "
+                f"{' '.join(cells)[:40].replace('♯', '#')!r}. Write its angle, or `nan` to leave "
+                "its projection out. Start a comment with # and a space."
             )
     return np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
 

@@ -12,18 +12,21 @@ _ARRAY_SUFFIXES = (".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".tdf", ".npy")
 _ANGLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".npy")
 
 IMAGE_SUFFIXES = ("", *_ARRAY_SUFFIXES, *TIFF_SUFFIXES)  # a folder has none
+FEWEST_TIFFS = 8  # that look like a series of projections
 
 
 def scan_in(folder: Path, roots: Roots) -> Path:
     """What a folder stands for: itself if it holds TIFFs, or else its one scan file."""
     listed = list_folder(folder)
     found = [name for name in listed if name.endswith("nexus.h5")]  # lists the TIFFs, at DESY
-    if not found and tiffs_under(folder, roots):
-        return folder
+    tiffs = [] if found else tiffs_under(folder, roots)
     found = found or [name for name in listed if name.lower().endswith(_ARRAY_SUFFIXES)]
-    # Less the files of flats, darks and angles; and a NeXus file comes before those it links to.
-    found = [name for name in found if not any(_part(name, other) for other in found)] or found
-    found = [name for name in found if name.endswith((".nx", ".nxs"))] or found
+    found = [name for name in found if not is_companion(name, found)] or found
+    if len(tiffs) >= (FEWEST_TIFFS if len(found) > 1 else 1):  # and not some strays among scans
+        return folder
+    # A NeXus file comes before those that it may link to.
+    if not (len(found) > 2 and any(name.endswith(".npy") for name in found)):
+        found = [name for name in found if name.endswith((".nx", ".nxs"))] or found
     if len(found) == 1:
         return locate(folder / found[0], roots)
     cause = f"several, {names.listing(found)}" if found else "no TIFF, HDF5 or .npy scan"
@@ -37,6 +40,13 @@ def companions(scan: Path, roots: Roots) -> dict[str, set[str]]:
     except ScanError:
         return {}
     return {name: words for name in listed if (words := _part(name, scan.name))}
+
+
+def is_companion(name: str, neighbours: list[str]) -> bool:
+    """Whether a file is named as the flats, darks or angles of one beside it."""
+    words = names.words(name)
+    may_be = names.role_of(words) or words & names.ANGLES
+    return bool(may_be) and any(_part(name, other) for other in neighbours)
 
 
 def angle_files(listed: list[str]) -> list[str]:

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 
 from rectv_core.common.errors import ScanError
+from rectv_core.parameters import Parameters
 from rectv_core.scans.angles.text import read_angle_text
+from rectv_core.scans.opening import open_scan
 
 ANGLES = [-1.5, 0, 1.5, 3, 1200.25]
 PLAIN = "-1.5\n0\n1.5\n3\n1200.25\n"
@@ -27,6 +29,10 @@ FORMS = {
     "numbered": "".join(f"{n}\t{angle}\n" for n, angle in enumerate(ANGLES, 1)),
     "table": "time,theta,current\n" + "".join(f"0.{n},{a},300\n" for n, a in enumerate(ANGLES)),
     "units under titles": "t,theta,I\ns,deg,mA\n" + "".join(f"0.5,{a},300\n" for a in ANGLES),
+    "spaces in titles": "Image number,theta,Time S\n"
+    + "".join(f"{n},{a},0.5\n" for n, a in enumerate(ANGLES)),
+    "the same by tabs": "Time S\tstage angle\n" + "".join(f"0.5\t{angle}\n" for angle in ANGLES),
+    "underlined": "angle\n-----\n" + PLAIN,
     "beside text": "file,angle (deg)\n" + "".join(f"tomo_7.tif,{angle}\n" for angle in ANGLES),
 }
 
@@ -57,9 +63,30 @@ def test_a_heading_may_give_the_unit(tmp_path, heading, unit):
         (PLAIN.replace("\n3\n", "\n3.O\n"), r"Line 4 .* '3\.O'"),
         ("1.5x\n" + PLAIN, "Line 1"),
         ("file;angle\na.tif;0,5\nb.tif;lost\n", "Line 3 .* 'lost'"),
+        *((f"angle\n{gap}\n{PLAIN}", f"Line 2 .* '{gap}'") for gap in ("n/a", "#DIV/0!", "-")),
+        *(
+            (
+                f"frame,angle{time}\n0,{gap}{time and ',0.1'}\n" + f"1,0.5{time and ',0.2'}\n" * 3,
+                "Line 2 ",
+            )
+            for gap in ("", "n/a", "#DIV/0!")
+            for time in ("", ",time")
+        ),
+        (PLAIN.replace("\n3\n", "\n#N/A\n"), "Line 4 .* '#N/A'"),
         ("0.5 0\n0.7 2\n0.9 4\n", "2 columns, and it is not clear which"),
     ],
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(ScanError, match=message):
         read_text(tmp_path, content)
+
+
+def test_an_empty_line_is_blamed_when_an_angle_is_missing(tmp_path):
+    np.save(tmp_path / "scan.npy", np.ones((6, 2, 16)))
+    read_text(tmp_path, "angle\n\n" + PLAIN)
+    parameters = Parameters(angles={"file": "angles.txt"})
+    with (
+        pytest.raises(ScanError, match="line 2 is empty"),
+        open_scan(tmp_path / "scan.npy", parameters),
+    ):
+        pytest.fail("five angles were taken for six projections")

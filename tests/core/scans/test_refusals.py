@@ -79,6 +79,10 @@ def test_files_that_are_not_scans(tmp_path):
     refused(write_hdf5(tmp_path / "log.h5", {"ring": DEGREES}), r"not a scan.*/ring \(192,\)")
     refused(write_hdf5(tmp_path / "out.h5", {"/": (None, {"rectv_format": 1})}), "a reconstruction")
     refused(tmp_path, "it holds several, log.h5, out.h5, scan.h5")
+    for stray in ("other.nxs", "picture.npy", "more/flat_00001.tiff"):
+        (tmp_path / stray).parent.mkdir(exist_ok=True)
+        (tmp_path / stray).touch()
+    refused(tmp_path, "it holds several, log.h5, other.nxs, out.h5, picture.npy, scan.h5")
     np.save(tmp_path / "objects.npy", np.array([{}]))
     refused(tmp_path / "objects.npy", "not an array of numbers")
     os.mkfifo(tmp_path / "pipe")

@@ -37,13 +37,13 @@ export function presetSaver(source, hint, onsaved = () => {}) {
     }
   }
 
-  const line = h("div.preset", {}, labelled("Save as a preset", name), h("button", {}, "Save"));
+  const line = h("div.entry", {}, labelled("Save as a preset", name), h("button", {}, "Save"));
   return h("form.stack", { onsubmit }, line, h("p.hint", {}, hint), trouble);
 }
 
 /** A menu that hands the chosen preset's parameters to `apply`, and the means to save `read()`. */
 export function presetBar(read, apply, signal) {
-  const [chooser, element] = [h("div.preset"), h("div.presets")];
+  const [chooser, element] = [h("div.entry"), h("div.presets")];
   let applied = {};
 
   async function load(chosen) {

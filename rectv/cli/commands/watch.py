@@ -1,0 +1,114 @@
+"""`rectv watch`."""
+
+import hashlib
+import json
+import os
+import sys
+import time
+from functools import partial
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from rectv.cli import options
+from rectv.cli.flags import with_parameter_flags
+from rectv.cli.remote import AsJson, Connect, one_line, with_job_fields, with_service
+from rectv_core.common.errors import RectvError
+
+if TYPE_CHECKING:
+    from rectv.client.client import Job
+    from rectv_core.parameters import Parameters
+
+option = partial(options.option, prefix="RECTV_WATCH")
+
+_LONGEST_REST = 2  # seconds between looks
+
+
+@with_parameter_flags
+@with_service
+@with_job_fields
+def watch(
+    context: typer.Context,
+    parameters: "Parameters",
+    connect: Connect,
+    fields: dict[str, Any],
+    folder: Annotated[Path, typer.Argument(help="Where scans arrive, at any depth.")],
+    pattern: Annotated[
+        list[str] | None,
+        option("--pattern", "Which names are scans; repeat for more.", metavar="PATTERN"),
+    ] = None,
+    settle: Annotated[
+        float, option("--settle", "Seconds for which a scan must lie still.", min=0, max=86_400)
+    ] = 10,
+    owner_from_folder: Annotated[
+        bool, option("--owner-from-folder", "The scans under FOLDER/NAME belong to NAME.")
+    ] = False,
+    output: Annotated[
+        str | None,
+        option(
+            "--output",
+            "A folder on the server for the results.",
+            "-o",
+            "--server-output",
+            metavar="PATH",
+        ),
+    ] = None,
+    server_folder: Annotated[
+        str | None,
+        option("--server-folder", "FOLDER's path on the server, if that differs.", metavar="PATH"),
+    ] = None,
+    skip_existing: Annotated[
+        bool, option("--skip-existing", "Leave out what is there at the very first start.")
+    ] = False,
+    once: Annotated[bool, option("--once", "Submit what is there, and then stop.")] = False,
+    journal_file: Annotated[
+        Path | None, option("--journal", "Where to note what is done; in the home by default.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Submit each new scan in a folder, once it has settled.
+
+    A scan gets one job, however often this command is stopped and started.
+    """
+    from rectv.client.connection import ServiceError, home_folder
+    from rectv.watch.journal import Journal
+    from rectv.watch.watcher import Watcher
+
+    if not folder.is_dir():
+        raise RectvError(f"{folder} is not a folder. Name the one in which scans arrive.")
+    if owner_from_folder and "owner" in fields:
+        raise RectvError("Give either --owner or --owner-from-folder.")
+    folder, client = folder.resolve(), connect()
+    given = parameters.model_dump(mode="json", exclude_unset=True)
+
+    def submit(scan: Path) -> "Job":
+        inside, own = PurePosixPath(scan.relative_to(folder).as_posix()), dict(fields)
+        if owner_from_folder:
+            if len(inside.parts) == 1:
+                raise ServiceError("It lies in no owner's folder. Move it into one.")
+            own["owner"] = inside.parts[0]
+        if output:  # in the same subfolders, so that scans of the same name do not meet
+            own["output"] = f"{output / inside.parent}/"
+        path = str(server_folder / inside) if server_folder else str(scan)
+        return client.submit(path, given, idempotency_key=f"watch:{_digest(path)}", **own)
+
+    usual = home_folder(context.params["home"]) / "watched" / f"{_digest(str(folder))}.jsonl"
+    journal = Journal(journal_file or usual, folder)
+    watcher = Watcher(folder, pattern or (), settle, journal, submit)
+    journal.add(watcher.new_scans() if skip_existing and journal.is_new else ())
+    print(one_line(f"Watching {folder}."), file=sys.stderr, flush=True)
+    while True:
+        for job in watcher.look():
+            print(
+                json.dumps(job) if as_json else one_line(f"{job['id']}  {job['scan']}"), flush=True
+            )
+        if once and not watcher.settling:
+            break
+        time.sleep(min(max(settle / 4, 0.1), _LONGEST_REST))
+    if watcher.refused:
+        raise RectvError(f"{watcher.refused} of the scans were refused. Their causes are above.")
+
+
+def _digest(path: str) -> str:
+    return hashlib.sha256(os.fsencode(path)).hexdigest()[:32]

@@ -1,0 +1,1 @@
+"""`rectv watch`: finding the scans in a folder, and submitting each once."""

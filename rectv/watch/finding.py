@@ -1,0 +1,68 @@
+"""Telling from their names which files and folders under a folder are scans."""
+
+import os
+import re
+from collections.abc import Container, Iterator, Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from rectv_core.scans import names
+from rectv_core.scans.formats.folders import TIFF_SUFFIXES
+from rectv_core.scans.formats.neighbours import FEWEST_TIFFS, is_companion
+from rectv_jobs.outputs import RESULT_MARK
+
+_NEXUS_SUFFIXES = ".nx", ".nxs"
+_SUFFIXES = (*_NEXUS_SUFFIXES, ".h5", ".hdf", ".hdf5", ".npy", ".tdf")
+_RESULT = re.compile(rf"{RESULT_MARK}(-[0-9a-f]{{32}})?\.h5$")
+
+
+def scans_under(folder: Path, patterns: Sequence[str], done: Container[Path]) -> Iterator[Path]:
+    """At any depth, less those that are `done`. `patterns` say which names are scans, if given."""
+    files, folders = _listed(folder)
+    if patterns:
+        scans = [name for name in files + folders if any(fnmatchcase(name, p) for p in patterns)]
+    else:
+        # A NeXus file stands for the detector's files and folder that bear its name.
+        masters = [Path(name).stem for name in files if name.lower().endswith(_NEXUS_SUFFIXES)]
+        folders = [name for name in folders if name not in masters]
+        scans = [name for name in files if folder / name in done or _is_scan(name, files, masters)]
+        scans += [name for name in folders if folder / name in done or _holds_tiffs(folder / name)]
+    yield from (folder / name for name in scans if folder / name not in done)
+    for name in folders:
+        if name not in scans:
+            yield from scans_under(folder / name, patterns, done)
+
+
+def _listed(folder: Path) -> tuple[list[str], list[str]]:
+    """Files and folders in natural order, less hidden ones, our results and links to folders."""
+    try:
+        with os.scandir(folder) as found:
+            entries = [e for e in found if not (e.name.startswith(".") or _RESULT.search(e.name))]
+        entries.sort(key=lambda entry: names.natural(entry.name))
+        folders = [entry.name for entry in entries if entry.is_dir(follow_symlinks=False)]
+        return [entry.name for entry in entries if os.path.isfile(entry)], folders  # noqa: PTH113
+    except OSError:  # it has gone, or is not ours to read
+        return [], []
+
+
+def _is_scan(name: str, files: list[str], masters: list[str]) -> bool:
+    if not name.lower().endswith(_SUFFIXES) or is_companion(name, files):
+        return False
+    pieces = (re.search(rf"(?<![^\W_]){re.escape(stem)}(?![^\W_])", name) for stem in masters)
+    return name.lower().endswith(_NEXUS_SUFFIXES) or not any(pieces)
+
+
+def _holds_tiffs(folder: Path, look_inside: bool = True) -> bool:
+    """A series of projections, in the folder or in one inside that has a name such as `tif`."""
+    files, folders = _listed(folder)
+    if not _says_more_than_a_role(folder.name):
+        return False
+    if sum(name.lower().endswith(TIFF_SUFFIXES) for name in files) >= FEWEST_TIFFS:
+        return True
+    inner = (name for name in folders if name.lower() in names.PROJECTIONS)
+    return look_inside and any(_holds_tiffs(folder / name, look_inside=False) for name in inner)
+
+
+def _says_more_than_a_role(name: str) -> bool:
+    words = names.words(name) - names.NEUTRAL
+    return not words or not all(names.role_of([word]) for word in words)

@@ -1,0 +1,37 @@
+"""The scans that a watcher has dealt with, kept on disk for its next run."""
+
+import json
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from rectv_core.common.errors import RectvError
+
+
+class Journal:
+    """A line of JSON for each. The service knows them too, but only until a job is deleted."""
+
+    def __init__(self, file: Path, folder: Path) -> None:
+        self._file, self._folder = file, folder
+        self.is_new = not file.exists()
+        self.scans: set[Path] = set()
+        for line in [] if self.is_new else file.read_bytes().splitlines():
+            with suppress(ValueError, TypeError, KeyError):  # a crash may have cut it short
+                self.scans.add(folder / json.loads(line)["scan"])
+
+    def add(self, scans: Iterable[Path], job_id: str | None = None) -> None:
+        scans = list(scans)
+        entries = ({"scan": str(scan.relative_to(self._folder)), "job": job_id} for scan in scans)
+        try:
+            self._file.parent.mkdir(parents=True, exist_ok=True)
+            with self._file.open("a") as file:
+                # Each line starts afresh, whatever became of the one before.
+                file.writelines(f"\n{json.dumps(entry)}" for entry in entries)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError as error:
+            raise RectvError(
+                f"Cannot write {self._file}: {error.strerror}. Name a writable file with --journal."
+            ) from error
+        self.scans.update(scans)
