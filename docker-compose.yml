@@ -8,6 +8,7 @@ x-confined: &confined
 
 x-environment: &environment
   RECTV_REDIS_URL: redis://:${RECTV_REDIS_PASSWORD:?set it in .env}@redis:6379/0
+  RECTV_STALL_SECONDS: ${RECTV_STALL_SECONDS:-}
 
 x-role: &role
   <<: *confined

@@ -1,4 +1,4 @@
-"""Status and list with many stored jobs against few, while 50 clients poll and a job runs.
+"""Status, list and the dashboard with many stored jobs against few, under 50 clients and a job.
 
 The aim is a p99 at most 3 times as long.
 
@@ -21,6 +21,11 @@ from rectv_jobs.job import OPERATOR
 from rectv_jobs.submission import Submission
 
 CLIENTS, FEW, MEAN_PAUSE_SECONDS = 50, 10, 0.25
+DASHBOARD = {
+    "page": "/v1/jobs?limit=20",
+    "filtered": "/v1/jobs?limit=20&owner=user0&warnings=false&since=2020-01-01T00:00:00Z",
+    "overview": "/v1/overview",
+}
 
 
 def store_jobs(server: Served, count: int) -> None:
@@ -29,7 +34,11 @@ def store_jobs(server: Served, count: int) -> None:
     def store(number: int) -> None:
         submission = Submission(scan=str(server.scan), name=f"scan {number}")
         job = server.service.submit(
-            submission, owner=OPERATOR, scan=server.scan, roots=[server.scan]
+            submission,
+            owner=f"user{number % 2}",
+            submitter=OPERATOR,
+            scan=server.scan,
+            roots=[server.scan],
         )
         server.service.cancel(job.id)
 
@@ -53,7 +62,7 @@ def poll(url: str, routes: dict[str, str], deadline: float) -> list[tuple[str, f
 
 
 def percentiles(server: Served, running: str, seconds: float) -> dict[str, float]:
-    routes = {"status": f"/v1/jobs/{running}", "list": "/v1/jobs"}
+    routes = {"status": f"/v1/jobs/{running}", "list": "/v1/jobs"} | DASHBOARD
     deadline = time.monotonic() + seconds
     with ThreadPoolExecutor(CLIENTS) as pool:
         polls = pool.map(lambda _: poll(server.url, routes, deadline), range(CLIENTS))
@@ -64,7 +73,7 @@ def percentiles(server: Served, running: str, seconds: float) -> dict[str, float
     for route in routes:
         own = [1000 * taken for name, taken in times if name == route]
         median, p99[route] = np.percentile(own, [50, 99])
-        print(f"{total:>6} jobs, {route:<6}: median {median:5.1f} ms, p99 {p99[route]:5.1f} ms")
+        print(f"{total:>6} jobs, {route:<8}: median {median:5.1f} ms, p99 {p99[route]:5.1f} ms")
     return p99
 
 

@@ -5,7 +5,7 @@ import json
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import ConfigDict, Field, field_validator
 
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import NUMERIC, Model
@@ -36,6 +36,8 @@ class Callback(Model):
 
 class Submission(Model):
     """A request to reconstruct a scan."""
+
+    model_config = ConfigDict(json_schema_extra={"examples": [{"scan": "demo:bubbles"}]})
 
     scan: Annotated[str, Field(min_length=1, max_length=4096)]
     """A file or folder on the server, inside a data root. May be relative to a root."""

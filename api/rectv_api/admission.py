@@ -1,5 +1,7 @@
 """From a request to a job: whose it is, what it may read and write, and with which parameters."""
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +23,7 @@ def submit(api: Context, user: User, submission: Submission, key: str | None) ->
     if key and (job := api.service.recall(submission, user.name, key)):
         return job
     owner = _owner(api, user, submission.owner)
-    inherited = _preset(api, submission, user, owner) | _center(api, submission, user)
+    inherited = _preset(api, submission, user, owner) | _center(api, submission, user, owner)
     given = submission.parameters.model_dump(exclude_unset=True)
     return _admit(api, user, owner, submission, Parameters.model_validate(inherited | given), key)
 
@@ -52,11 +54,13 @@ def _admit(
     if submission.callback:
         check_callback_url(submission.callback.url, api.settings.callback_hosts)
     both = owner.within(user)
-    source = api.sources.find(submission.scan, both, awaited=bool(submission.wait_for_scan))
+    scan = _as_meant(submission.scan, user.roots, both.roots)
+    source = api.sources.find(scan, both, awaited=bool(submission.wait_for_scan))
     source.require_inside(parameters)
     output: Path | None = None
     if submission.output:
-        output = destination(submission.output, both.output_roots, api.settings.home)
+        place = _as_meant(submission.output, user.output_roots, both.output_roots)
+        output = destination(place, both.output_roots, api.settings.home)
     return api.service.submit(
         submission,
         owner=owner.name,
@@ -69,6 +73,14 @@ def _admit(
         most_queued=api.quotas.limits(user).queued_jobs,
         most_bytes=api.quotas.admit_job(user),
     )
+
+
+def _as_meant(path: str, own: Sequence[Path], allowed: Sequence[Path]) -> str:
+    """A relative path starts from the submitter's folders, if it leads on into a narrower one."""
+    for root in (Path(os.path.realpath(each)) for each in own if own != allowed):
+        if root not in allowed and any((root / path).is_relative_to(each) for each in allowed):
+            return os.path.join(root, path)  # noqa: PTH118 (which keeps a last slash)
+    return path
 
 
 def _owner(api: Context, user: User, name: str | None) -> User:
@@ -94,15 +106,18 @@ def _preset(api: Context, submission: Submission, user: User, owner: User) -> di
     )
 
 
-def _center(api: Context, submission: Submission, user: User) -> dict[str, float]:
+def _center(api: Context, submission: Submission, user: User, owner: User) -> dict[str, float]:
     if submission.center_from is None:
         return {}
     if submission.parameters.center is not None:
         raise ParameterError("center_from", "give either this or `center`.")
     try:
-        earlier = api.job(submission.center_from, user)
+        record = api.service.record(submission.center_from)
+        if not (user.scope.holds(record) or owner.scope.holds(record)):
+            raise UnknownJobError(submission.center_from)
     except UnknownJobError as error:
         raise ParameterError("center_from", str(error)) from None
+    earlier = record.job
     if earlier.result is None:
         raise ConflictError(f"Job {earlier.id} has no centre to give: it is {earlier.status}.")
     return {"center": earlier.result.parameters["center"]}

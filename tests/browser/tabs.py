@@ -85,7 +85,7 @@ class Tab:
         assert self.page.locator("#bold, img[src=x]").count() == 0
 
 
-def new_user(server, home, name):
+def new_user(server, home, name, *flags):
     """Somebody with a token of their own, and no jobs."""
-    key = invoke("token", "create", name, "--home", home).stdout.strip()
+    key = invoke("token", "create", name, "--home", home, *flags).stdout.strip()
     return Caller(server.base_url, key)

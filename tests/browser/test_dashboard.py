@@ -1,3 +1,5 @@
+from datetime import date
+
 from playwright.sync_api import expect
 
 from browser.tabs import MARKUP, OFFLINE, new_user
@@ -49,6 +51,64 @@ def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, endless):
         page.reload()
         expect(page.locator("tbody a")).to_have_text([MARKUP])
         user.delete(f"/v1/jobs/{waiting}")
+
+
+def test_what_runs_and_fails_shows_beyond_the_page_and_many_jobs_are_handled_at_once(
+    open_tab, server, home, finished
+):
+    with new_user(server, home, "night") as user:
+        user.wait(user.submit("notes.txt", name=MARKUP))
+        running = user.submit(parameters={"iterations": 100_000, "tolerance": 0}, name="long")
+        user.solving(running)
+        for number in range(21):
+            user.submit(name=f"run {number}")
+        tab = open_tab(user)
+        page = tab.visit()
+        expect(page.get_by_label("Running now")).to_contain_text("long")
+        expect(page.get_by_label("1 failed in the last 24 hours")).to_contain_text(MARKUP)
+        expect(page.get_by_label("Workers and queue")).to_contain_text("Done ")
+        expect(page.locator(".count")).to_have_text(["23", "22", "0", "1", "0"])
+        tab.has_no_markup()
+
+        tab.field("Select this page").check()
+        tab.button("Select all 23").click()
+        tab.button("Cancel 22").click()
+        tab.button("Cancel 22 jobs").click()
+        expect(page.locator(".count")).to_have_text(["23", "0", "0", "1", "22"])
+        tab.button("Retry 1").click()
+        tab.sees("2 failed in the last 24 hours")
+        tab.button("Cancelled").click()
+        tab.field("Select run 20").check()
+        tab.button("Delete 1").click()
+        tab.button("Delete 1 job").click()
+        expect(page.locator(".count")).to_have_text(["23", "0", "0", "2", "21"])
+
+
+def test_a_wall_screen_filters_by_owner_date_and_warnings_and_offers_no_change(
+    open_tab, server, home, finished
+):
+    with new_user(server, home, "warned") as user:
+        user.succeeded(user.submit(parameters={"angles": {"per_half_turn": 300}, "method": "fbp"}))
+    with new_user(server, home, "wall", "--role=viewer") as viewer:
+        tab = open_tab(viewer)
+        page = tab.visit(q="finished")
+        expect(row(page, "finished")).to_be_visible()
+        tab.field("With warnings").check()
+        tab.sees("No job matches")
+        tab.field("Search jobs").fill("")
+        tab.field("Owner").select_option("warned")
+        expect(page.locator("tbody .owner")).to_have_text(["warned"])
+        tab.field("From").fill(str(date.today()))
+        tab.field("To").fill(str(date.today()))
+        page.reload()
+        expect(page.locator("tbody .owner")).to_have_text(["warned"])
+        expect(page.locator("tbody input").or_(tab.link("New job"))).to_have_count(0)
+        tab.field("To").fill("2001-01-01")
+        tab.sees("No job matches")
+        tab.visit(job=finished["id"])
+        expect(tab.link("HDF5")).to_be_visible()
+        for offer in ("Delete", "Compare with FBP", "Run again", "Save as a preset"):
+            expect(page.get_by_text(offer)).to_have_count(0)
 
 
 def test_it_backs_off_while_the_server_is_away_and_recovers(tab, finished):

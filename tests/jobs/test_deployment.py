@@ -51,7 +51,9 @@ def example_env():
 
 def test_the_compose_file_meets_its_schema():
     check = [sys.executable, "-m", "check_jsonschema", "--builtin-schema=vendor.compose-spec"]
-    done = subprocess.run([*check, COMPOSE], capture_output=True, text=True)
+    done = subprocess.run(
+        [*check, COMPOSE, ROOT / "docker/outputs.yml"], capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stdout
 
 

@@ -3,44 +3,20 @@
 import re
 import shutil
 import stat
-import subprocess
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from importlib.resources import files
 
 import pytest
-from redis import Redis, RedisError
 
 from jobs.desk import CPU, RESULT
+from jobs.redis_server import needs_redis, redis_server, url_in
 from rectv_core.common.errors import RectvError
 from rectv_jobs.store import tenancy
 from rectv_jobs.store.requirements import COMMANDS
 from rectv_jobs.store.selection import Scope
 from service.harness import eventually, invoke
 
-pytestmark = pytest.mark.skipif(not shutil.which("redis-server"), reason="needs redis-server")
-
-STRICT = ["~rectv:*", "+@all", "-@dangerous"]
-
-
-@contextmanager
-def redis_server(folder):
-    """With snapshots only, and the user `rectv` beside the administrator."""
-    command = ["redis-server", "--port", "0", "--unixsocket", "redis.sock", "--save", ""]
-    command += ["--user", "rectv", "on", ">secret", *STRICT]
-    with (
-        subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL) as process,
-        Redis(unix_socket_path=str(folder / "redis.sock"), decode_responses=True) as admin,
-    ):
-
-        def answers():
-            with suppress(RedisError):
-                return admin.ping()
-
-        try:
-            eventually(answers, 30)
-            yield admin
-        finally:
-            process.kill()
+pytestmark = needs_redis
 
 
 @pytest.fixture
@@ -50,7 +26,7 @@ def folder(tmp_path_factory):
 
 @pytest.fixture
 def url(folder):
-    return f"unix://rectv:secret@{folder}/redis.sock"
+    return url_in(folder)
 
 
 @pytest.fixture

@@ -64,8 +64,8 @@ def alive(process):
 
 
 @contextmanager
-def started(*arguments, cwd=None, stderr=None, **variables):
-    command = [*RECTV, *map(str, arguments)]
+def started(*arguments, cwd=None, stderr=None, wrapper=(), **variables):
+    command = [*wrapper, *RECTV, *map(str, arguments)]
     env = environment(**{"RECTV_THREADS": 1, **variables})
     streams = {"stdout": subprocess.PIPE, "stderr": stderr, "text": True}
     with psutil.Popen(command, cwd=cwd, env=env, **streams) as process:

@@ -35,6 +35,8 @@ def test_a_job_for_an_owner_reads_only_what_both_may(server, new_user, folders):
     flats = {"flats": {"file": str(his / "scan.h5")}}
     problem(post(wide, hers / "scan.h5", owner=alice.name, parameters=flats), 403)
     problem(post(wide, bob.upload(b"private")["scan"], owner=bob.name), 404)
+    for relative in ("scan.h5", f"{hers.parent.name}/alice/scan.h5"):
+        wide.post(f"/v1/jobs/{wide.submit(relative, owner=alice.name)}/cancel")
     with h5py.File(hers / "linked.h5", "w") as file:
         file["exchange"] = h5py.ExternalLink((his / "scan.h5").rename(his / "his.h5"), "exchange")
     job = alice.wait(wide.submit(hers / "linked.h5", owner=alice.name))
@@ -102,9 +104,7 @@ def test_the_operator_s_presets_serve_everyone_and_stay_the_operator_s(server, n
     server.delete(route)
 
 
-def test_a_job_takes_its_axis_from_an_earlier_one_that_its_submitter_sees(
-    server, new_user, finished
-):
+def test_a_job_takes_its_axis_from_an_earlier_one_that_may_be_seen(server, new_user, finished):
     job = post(server, center_from=finished["id"]).json()
     assert job["parameters"] == {"center": QUICK["center"]}
     problem(post(server, center_from=job["id"]), 409)

@@ -85,19 +85,40 @@ def test_the_curl_examples(run):
 
 @needs_tools
 def test_the_hook_may_run_early_and_twice_on_a_poor_network(run, server):
-    hook, scan = examples("client.md", "sh")[0], run.folder / 'foam "17" $(x).h5'
+    hook, scan = examples("beamline.md", "sh")[2], run.folder / 'foam "17" $(x).h5'
     with relaying(server.base_url) as relay:
         relay.faults = {"POST": ["busy"]}
         first = json.loads(run("sh", "-c", hook, "hook", scan, url=relay.url))
     (run.folder / "scan.h5").rename(scan)
     assert json.loads(run("sh", "-c", hook, "hook", scan))["id"] == first["id"]
     assert server.succeeded(first["id"])["name"] == scan.name
+    assert "leads outside" in run("sh", "-c", '! sh -c "$0" hook /elsewhere.h5', hook)
+
+
+def test_the_bluesky_callback_submits_a_good_run_and_outlives_a_refusal(
+    server, new_user, monkeypatch, caplog
+):
+    alice, names = new_user(), {}
+    monkeypatch.setenv("RECTV_URL", str(server.base_url))
+    monkeypatch.setenv("RECTV_API_KEY", new_user(role="beamline").key)
+    exec(*examples("beamline.md", "python"), names)
+    callback = names["Reconstruct"]()
+    for uid, scan, end in (
+        ("a", "/x.h5", "success"),
+        ("b", "b.h5", "abort"),
+        ("c", "c.h5", "success"),
+    ):
+        callback("start", {"uid": uid, "scan_path": scan, "user": alice.name})
+        callback("stop", {"run_start": uid, "exit_status": end})
+    (job,) = alice.get("/v1/jobs").json()["jobs"]
+    assert (job["metadata"]["uid"], "leads outside" in caplog.text) == ("c", True)
+    alice.delete(f"/v1/jobs/{job['id']}")
 
 
 def test_the_python_and_submit_examples(run):
     assert "100" in run(sys.executable, "-c", *examples("client.md", "python"))
     assert rows_of(run.folder / "result.h5") == 2
-    run("bash", "-e", "-c", examples("client.md", "sh")[1])
+    run("bash", "-e", "-c", examples("client.md", "sh")[0])
     assert rows_of(run.folder / "result.h5") == 3
 
 

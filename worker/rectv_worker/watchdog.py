@@ -3,7 +3,11 @@
 import faulthandler
 import time
 from collections.abc import Callable
+from contextlib import suppress
 
+import psutil
+
+_BULK_BYTES = 2**20  # written, which count as progress
 _BUSY_SHARE = 0.1  # of a core
 _BUSY_PATIENCE = 10  # a step that computes in silence has this many times as long
 
@@ -15,13 +19,17 @@ class Watchdog:
     def __init__(self, seconds: float, clock: Callable[[], float] = time.monotonic) -> None:
         self._seconds, self._clock = seconds, clock
         self._advanced = self._looked = clock()
-        self._computed = time.process_time()
+        self._computed, self._written = time.process_time(), _bytes_written()
 
     def look(self, advanced: bool) -> None:
         """Called several times a second while a step runs."""
         now, computed = self._clock(), time.process_time()
         busy = computed - self._computed > _BUSY_SHARE * (now - self._looked)
         self._looked, self._computed = now, computed
+        if (
+            written := _bytes_written()
+        ) - self._written > _BULK_BYTES:  # a slow disk is not a dead one
+            advanced, self._written = True, written
         if advanced:
             self._advanced = now
         if advanced or (busy and now - self._advanced < (_BUSY_PATIENCE - 1) * self._seconds):
@@ -29,3 +37,10 @@ class Watchdog:
 
     def rest(self) -> None:
         faulthandler.cancel_dump_traceback_later()
+
+
+def _bytes_written() -> int:
+    """What this process has written to files, where the system says."""
+    with suppress(AttributeError, psutil.Error, OSError):
+        return psutil.Process().io_counters().write_chars
+    return 0

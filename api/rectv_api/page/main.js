@@ -8,6 +8,7 @@ import { takeKey } from "./key.js";
 import { service } from "./lib/api.js";
 import { fill, h } from "./lib/dom.js";
 import { place } from "./lib/place.js";
+import { may, setRole } from "./lib/rights.js";
 import { failure, loading } from "./lib/widgets.js";
 import { showMasthead, watchConnection } from "./masthead.js";
 import { forgetSession, resumeSession, showSignIn, signIn, signOut } from "./session.js";
@@ -36,7 +37,7 @@ async function show(screen) {
 function screenAsked() {
   const asked = place();
   if (asked.has("job")) return showJob;
-  if (!asked.has("new")) return showDashboard;
+  if (!asked.has("new") || !may("submit")) return showDashboard;
   return asked.has("scan") || asked.has("from") ? showCompose : showSources;
 }
 
@@ -54,6 +55,7 @@ function route() {
 
 function enter(opened) {
   session = opened;
+  setRole(session?.role);
   return session ? route() : leave();
 }
 

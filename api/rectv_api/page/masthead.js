@@ -5,6 +5,7 @@ import { fill, h, setText } from "./lib/dom.js";
 import { moment } from "./lib/format.js";
 import { remember, remembered } from "./lib/memory.js";
 import { place } from "./lib/place.js";
+import { may } from "./lib/rights.js";
 import { iconButton } from "./lib/widgets.js";
 
 const system = matchMedia("(prefers-color-scheme: dark)");
@@ -24,7 +25,11 @@ export function showMasthead(session, signOut) {
   const link = (href, text, current) => h("a", { href, "aria-current": current && "page" }, text);
   fill(
     document.getElementById("navigation"),
-    session && [link("#", "Jobs", !composing), link("#new", "New job", composing)],
+    session && [
+      link("#", "Jobs", !composing),
+      may("submit") && link("#new", "New job", composing),
+      link("docs", "API", false),
+    ],
   );
   fill(
     document.getElementById("account"),

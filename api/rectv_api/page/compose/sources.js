@@ -1,6 +1,7 @@
 // A new job, first step: where its scan comes from.
 
 import { fill, h } from "../lib/dom.js";
+import { may } from "../lib/rights.js";
 import { card, setTitle } from "../lib/widgets.js";
 import { demoButton } from "./demo.js";
 import { filesCard } from "./files.js";
@@ -9,10 +10,11 @@ import { uploadsCard } from "./uploads.js";
 export function showSources(root, signal) {
   const about = "A simulated foam whose bubbles move in the middle of the scan.";
   const demo = card("No scan at hand?", h("p.quiet", {}, about), demoButton());
+  const uploads = may("upload") && uploadsCard(signal);
   setTitle("New job");
   fill(
     root,
     h("div.heading", {}, h("h1", {}, "New job: choose a scan")),
-    h("div.columns.sources", {}, filesCard(signal), h("div.stack", {}, uploadsCard(signal), demo)),
+    h("div.columns.sources", {}, filesCard(signal), h("div.stack", {}, uploads, demo)),
   );
 }

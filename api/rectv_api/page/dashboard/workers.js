@@ -2,7 +2,7 @@
 
 import { request } from "../lib/api.js";
 import { h, region } from "../lib/dom.js";
-import { count, dotted } from "../lib/format.js";
+import { count, dotted, duration, moment } from "../lib/format.js";
 import { deviceName } from "../lib/jobs.js";
 import { poll } from "../lib/timing.js";
 import { notice } from "../lib/widgets.js";
@@ -27,16 +27,32 @@ export function warnOfWorkers(element, signal) {
   }, signal);
 }
 
-export function workerSummary({ workers, queue }) {
-  const waiting = queue.jobs ? `${count(queue.jobs, "job")} waiting` : "No job waiting";
+/** What `workerSummary` shows, which changes far less often than the figures behind it. */
+export function summaryOf({ workers, queue }) {
+  const shown = workers.map(({ memory_bytes, ...worker }) => worker);
+  const end = endOf(queue, workers);
+  return { workers: shown, jobs: queue.jobs, cramped: queue.waiting_for_room, end };
+}
+
+function endOf({ seconds_left: seconds, parts }, workers) {
+  if (!parts && !workers.some(({ busy }) => busy)) return "Nothing to do now";
+  if (seconds === null) return "Its end is not known yet";
+  if (seconds < 60) return "Done within a minute";
+  return `Done at about ${moment(Date.now() + 1000 * seconds)}, in ${duration(seconds)}`;
+}
+
+export function workerSummary({ workers, jobs, cramped, end }) {
+  const waiting = jobs ? `${count(jobs, "job")} waiting` : "No job waiting";
+  const full = `The server's disk has no room for ${count(cramped, "job")}. Delete old jobs.`;
   return [
     h(
       "ul.workers",
       { "aria-label": "Workers and queue" },
-      tile("Queue", waiting, `${count(queue.parts, "part")} to be started`),
+      tile("Queue", waiting, end),
       workers.map(workerTile),
     ),
     workerWarnings(workers),
+    cramped > 0 && notice("warning", full),
   ];
 }
 
@@ -49,5 +65,5 @@ function workerTile({ name, host, device, slots, busy, starting, problem }) {
 
 function tile(title, state, detail) {
   const lines = [h("span.eyebrow.clipped", {}, title), h("strong.row", {}, state)];
-  return h("li.card", {}, lines, h("span.hint.clipped", {}, detail));
+  return h("li.card", {}, lines, h("span.hint", {}, detail));
 }

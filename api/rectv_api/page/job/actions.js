@@ -1,20 +1,27 @@
-// Cancel, run again, delete.
+// Cancel, retry, run again, delete.
 
 import { jobPath, request } from "../lib/api.js";
 import { dialog } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
 import { icon } from "../lib/icons.js";
-import { isLive, titleOf } from "../lib/jobs.js";
+import { canRetry, isLive, retry, titleOf } from "../lib/jobs.js";
 import { go, link } from "../lib/place.js";
+import { may } from "../lib/rights.js";
 import { button, toast } from "../lib/widgets.js";
 import { discardCompanions } from "../viewer/companion.js";
 
 export function againLink(job, kind = "plain") {
   const href = link({ new: true, from: job.id });
-  return h(`a.button.${kind}`, { href }, icon("again"), "Run again with changes");
+  return may("submit") && h(`a.button.${kind}`, { href }, icon("again"), "Run again with changes");
 }
 
 export function actions(job) {
+  if (!may("submit")) return [];
+  const again = () =>
+    retry(job).then(
+      ({ id }) => go({ job: id }),
+      (error) => toast(error.message),
+    );
   /** A click handler that asks first. */
   const confirmed = (question, consequence, verb, act) => async () => {
     if (!(await dialog(question, h("p", {}, `“${titleOf(job)}” ${consequence}`), verb))) return;
@@ -35,7 +42,8 @@ export function actions(job) {
   });
   return [
     isLive(job) && button("Cancel", cancel, { symbol: "stop" }),
+    canRetry(job) && button("Retry", again, { symbol: "play" }),
     againLink(job),
-    button("Delete", remove, { symbol: "trash" }),
+    may("delete") && button("Delete", remove, { symbol: "trash" }),
   ];
 }

@@ -7,6 +7,8 @@ import { h } from "../lib/dom.js";
 import { count, dotted, duration, figure, moment, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { deviceName } from "../lib/jobs.js";
+import { presetSaver } from "../lib/presets.js";
+import { may } from "../lib/rights.js";
 import { button, card, facts } from "../lib/widgets.js";
 
 const FORMATS = [
@@ -29,18 +31,34 @@ export function downloads({ id, result }) {
   return card(`Download (${size(result.bytes)})`, h("div.downloads", {}, links));
 }
 
-export function jobFacts({ id, owner, device, priority, attempt, created, callback, result }) {
+export function jobFacts(job) {
+  const { id, owner, submitter, device, priority, attempt, created, callback, result } = job;
   const [frames, slices, height, width] = result?.shape ?? [];
   return [
     ["Result", result && `${count(frames, "frame")} of ${width} × ${height} × ${slices}`],
     ["Took", result && dotted(duration(result.seconds), deviceName(device))],
     ["Device", !result && deviceName(device)],
     ["Submitted", dotted(moment(created), owner)],
+    ["By", submitter],
+    ["Preset", job.preset],
+    ["Output", result ? result.output : job.output],
     ["Priority", priority !== "normal" && priority],
     ["Attempt", attempt > 1 && attempt],
     ["Callback", callback && dotted(callback.status, callback.message)],
     ["Id", id],
   ];
+}
+
+export function metadataCard({ metadata }) {
+  const asText = (value) => (typeof value === "string" ? value : JSON.stringify(value));
+  const pairs = Object.entries(metadata).map(([name, value]) => [name, asText(value)]);
+  return pairs.length > 0 && card("Metadata", h("div.metadata", {}, facts(pairs)));
+}
+
+export function presetCard(job) {
+  const hint = "It keeps what was asked for, less this scan's own centre, rows and half-turns.";
+  const saver = presetSaver(() => ({ job: job.id }), hint);
+  return job.result && !job.sweep && may("submit") && h("div.card", {}, saver);
 }
 
 function inWords(name, value) {

@@ -11,7 +11,7 @@ import { card, empty, facts, notice, setTitle } from "../lib/widgets.js";
 import { viewer } from "../viewer/viewer.js";
 import { actions, againLink } from "./actions.js";
 import { convergenceCard } from "./convergence.js";
-import { downloads, jobFacts, parameterList } from "./details.js";
+import { downloads, jobFacts, metadataCard, parameterList, presetCard } from "./details.js";
 import { gallery } from "./gallery.js";
 import { livePanel } from "./live.js";
 
@@ -42,7 +42,7 @@ export async function showJob(root, signal) {
 function layOut(root, signal) {
   const [title, origin, status] = [h("h1.clipped"), h("p.hint.clipped"), h("span")];
   const [buttons, warnings, main] = [h("div.row"), h("div.stack"), h("div.stack")];
-  const [files, about, parameters] = [h("div"), h("div"), h("div")];
+  const [files, about, parameters] = [h("div"), h("div"), h("div.stack")];
   const convergence = convergenceCard(signal);
   const showStatus = region(status, badge);
   const showWarnings = region(warnings, (texts) => texts.map((text) => notice("warning", text)));
@@ -64,7 +64,7 @@ function layOut(root, signal) {
     fill(main, live?.element ?? outcome(job, turn));
     fill(buttons, actions(job));
     fill(files, job.result && downloads(job));
-    fill(parameters, parameterList(job));
+    fill(parameters, metadataCard(job), parameterList(job), presetCard(job));
   }
 
   return (job) => {

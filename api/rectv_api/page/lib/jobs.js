@@ -15,6 +15,8 @@ const STATUS_WORDS = {
 
 export const isLive = (job) => job.status === "accepted" || job.status === "running";
 
+export const canRetry = (job) => job.status === "failed" || job.status === "dismissed";
+
 export const titleOf = (job) => job.name?.trim() || baseName(job.scan);
 
 export const deviceName = (device) => ({ cpu: "CPU", cuda: "GPU" })[device] ?? device ?? "";
@@ -40,6 +42,12 @@ export function outlook(job) {
 
 export function submit(body, key) {
   return request("jobs", { body, headers: { "Idempotency-Key": key }, seconds: 60 });
+}
+
+/** However often it is clicked, a job gets one successor. */
+export function retry(job) {
+  const headers = { "Idempotency-Key": `retry-${job.id}` };
+  return request(jobPath(job.id, "retry"), { method: "POST", headers, seconds: 60 });
 }
 
 /** The job once it has succeeded, with `onchange` told on the way. Throws if it ends otherwise. */

@@ -1,6 +1,7 @@
 // Named parameters: saving them, and putting them into the form.
 
 import { request } from "./api.js";
+import { dialog } from "./dialogs.js";
 import { fill, h } from "./dom.js";
 import { button, labelled, menu, notice, toast } from "./widgets.js";
 
@@ -62,7 +63,9 @@ export function presetBar(read, apply, signal) {
       remover.hidden = current()?.owner !== user;
     }
 
-    function remove() {
+    async function remove() {
+      const loss = h("p", {}, `Jobs that ask for “${select.value}” will be refused.`);
+      if (!(await dialog("Delete this preset?", loss, "Delete the preset"))) return;
       request(presetPath(select.value), { method: "DELETE" }).then(() => load(""), complain);
     }
 

@@ -1,6 +1,7 @@
 // The viewer of a finished result. It fetches planes, never the volume.
 
 import { h, region } from "../lib/dom.js";
+import { may } from "../lib/rights.js";
 import { note, place } from "../lib/place.js";
 import { button } from "../lib/widgets.js";
 import { Companion } from "./companion.js";
@@ -16,7 +17,7 @@ const NOTE_SECONDS = 0.35; // Safari refuses more than 100 changes of address in
 
 export function viewer(job, signal) {
   const view = new View(job.result, place());
-  const canCompare = job.result.parameters.method !== "fbp";
+  const canCompare = may("submit") && job.result.parameters.method !== "fbp";
   if (!canCompare) view.set({ wipe: null });
   const planes = new Planes(refresh, signal);
   const companion = new Companion(job, refresh, signal);
