@@ -6,11 +6,14 @@ The aim is a p99 at most 3 times as long.
 """
 
 import argparse
+import math
 import random
 import time
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from http.client import HTTPConnection
+from itertools import product
 
 import numpy as np
 from cluster import ENDLESS
@@ -21,6 +24,7 @@ from rectv_jobs.job import OPERATOR
 from rectv_jobs.submission import Submission
 
 CLIENTS, FEW, MEAN_PAUSE_SECONDS = 50, 10, 0.25
+TURN_SECONDS = 2
 DASHBOARD = {
     "page": "/v1/jobs?limit=20",
     "filtered": "/v1/jobs?limit=20&owner=user0&warnings=false&since=2020-01-01T00:00:00Z",
@@ -61,20 +65,23 @@ def poll(url: str, routes: dict[str, str], deadline: float) -> list[tuple[str, f
     return times
 
 
-def percentiles(server: Served, running: str, seconds: float) -> dict[str, float]:
+def poll_together(server: Served, running: str) -> list[tuple[str, float]]:
     routes = {"status": f"/v1/jobs/{running}", "list": "/v1/jobs"} | DASHBOARD
-    deadline = time.monotonic() + seconds
+    deadline = time.monotonic() + TURN_SECONDS
     with ThreadPoolExecutor(CLIENTS) as pool:
         polls = pool.map(lambda _: poll(server.url, routes, deadline), range(CLIENTS))
         times = [each for client in polls for each in client]
     if server.client.job(running)["status"] != "running":
         raise SystemExit("The job did not run throughout.")
-    total, p99 = server.http.get("/v1/jobs").json()["total"], {}
-    for route in routes:
-        own = [1000 * taken for name, taken in times if name == route]
-        median, p99[route] = np.percentile(own, [50, 99])
-        print(f"{total:>6} jobs, {route:<8}: median {median:5.1f} ms, p99 {p99[route]:5.1f} ms")
-    return p99
+    return times
+
+
+def filled(server: Served, jobs: int) -> str:
+    """The id of a job that now runs."""
+    server.client.wait(server.client.submit(server.scan, {"iterations": 2})["id"])  # compiles
+    running = server.client.submit(server.scan, ENDLESS)["id"]
+    store_jobs(server, jobs - 2)
+    return running
 
 
 def main() -> None:
@@ -83,14 +90,18 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=30)
     options = parser.parse_args()
     print(machine("uvicorn"))
-    with served() as server:
-        server.client.wait(server.client.submit(server.scan, {"iterations": 2})["id"])  # compiles
-        running = server.client.submit(server.scan, ENDLESS)["id"]
-        store_jobs(server, FEW - 2)
-        few = percentiles(server, running, options.seconds)
-        store_jobs(server, options.jobs - FEW)
-        many = percentiles(server, running, options.seconds)
-    print(", ".join(f"{route} p99 ratio {many[route] / few[route]:.2f}" for route in few))
+    times = defaultdict(list)
+    with served() as large, served() as small:
+        servers = {options.jobs: large, FEW: small}
+        running = {jobs: filled(server, jobs) for jobs, server in servers.items()}
+        # In turns, so that whatever else the machine does falls on both alike.
+        for _, jobs in product(range(math.ceil(options.seconds / TURN_SECONDS)), servers):
+            for route, seconds in poll_together(servers[jobs], running[jobs]):
+                times[route, jobs].append(1000 * seconds)
+    for route in ("status", "list", *DASHBOARD):
+        few, many = (np.percentile(times[route, jobs], [50, 99]) for jobs in (FEW, options.jobs))
+        for name, low, high in zip(("median", "p99"), few, many, strict=True):
+            print(f"{route:<8} {name:<6} {low:6.1f} ms, then {high:6.1f} ms: {high / low:.2f}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """The `rectv` command. Each command imports what it needs when it runs, so help is prompt."""
 
+import io
 import signal
 import sys
 from typing import Annotated
@@ -73,6 +74,8 @@ def _program(
 def main() -> None:
     # A batch system's SIGTERM must unwind as Ctrl-C does, to remove any half-written file.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a job's name may be beyond the locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="rectv")
     except (RectvError, OSError) as error:

@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from rectv.cli.options import HomeFolder, option
+from rectv.cli.options import HomeFolder, option, supplied
 from rectv_core.common.errors import RectvError
 
 if TYPE_CHECKING:
@@ -51,24 +51,19 @@ OutputRoots = Annotated[
 ]
 
 
-def serve(
-    host: Host = _LOOPBACK,
-    port: Port = 8000,
+def _api_settings(
     home: HomeFolder = None,
     data_root: DataRoots = None,
     output_root: OutputRoots = None,
-    workers: Workers = None,
-    demo: Annotated[bool, option("--demo", "Also submit a simulated scan.")] = False,
     tls_cert: TlsCert = None,
     tls_key: TlsKey = None,
     path_prefix: PathPrefix = None,
-) -> None:
-    """Run the broker, the workers and the API together."""
+) -> "ApiSettings":
     _require_posix()
-    from rectv.supervisor.serve import serve
-    from rectv_jobs.service import JobService
+    from rectv.supervisor.listener import require_certificate
+    from rectv_api.settings import ApiSettings
 
-    settings = _api_settings(
+    settings = ApiSettings.load(
         home=home,
         data_root=data_root,
         output_root=output_root,
@@ -76,6 +71,23 @@ def serve(
         tls_key=tls_key,
         path_prefix=path_prefix,
     )
+    require_certificate(settings)
+    _prepare(settings)
+    return settings
+
+
+@supplied("settings", _api_settings)
+def serve(
+    settings: "ApiSettings",
+    host: Host = _LOOPBACK,
+    port: Port = 8000,
+    workers: Workers = None,
+    demo: Annotated[bool, option("--demo", "Also submit a simulated scan.")] = False,
+) -> None:
+    """Run the broker, the workers and the API together."""
+    from rectv.supervisor.serve import serve
+    from rectv_jobs.service import JobService
+
     settings.require_roots()
     if settings.redis_url:
         with closing(JobService(settings)) as service:
@@ -83,30 +95,17 @@ def serve(
     serve(settings, host, port, workers, demo)
 
 
+@supplied("settings", _api_settings)
 def api(
+    settings: "ApiSettings",
     host: Host = _LOOPBACK,
     port: Port = 8000,
-    home: HomeFolder = None,
-    data_root: DataRoots = None,
-    output_root: OutputRoots = None,
-    tls_cert: TlsCert = None,
-    tls_key: TlsKey = None,
-    path_prefix: PathPrefix = None,
     listener: Annotated[int | None, typer.Option(hidden=True)] = None,  # from `rectv serve`
 ) -> None:
     """Run the API alone, against RECTV_REDIS_URL."""
-    _require_posix()
     from rectv.supervisor.listener import greeting, listen
     from rectv_api.server import run_api
 
-    settings = _api_settings(
-        home=home,
-        data_root=data_root,
-        output_root=output_root,
-        tls_cert=tls_cert,
-        tls_key=tls_key,
-        path_prefix=path_prefix,
-    )
     if listener is not None:
         run_api(settings, socket.socket(fileno=listener))
         return
@@ -140,16 +139,6 @@ def _require_posix() -> None:
             "The service does not run on Windows. Run it in WSL or on a Linux machine; "
             "`rectv submit` and a browser can reach it from here."
         )
-
-
-def _api_settings(**options: Any) -> "ApiSettings":
-    from rectv.supervisor.listener import require_certificate
-    from rectv_api.settings import ApiSettings
-
-    settings = ApiSettings.load(**options)
-    require_certificate(settings)
-    _prepare(settings)
-    return settings
 
 
 def _prepare(settings: "Settings") -> None:

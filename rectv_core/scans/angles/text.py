@@ -121,15 +121,18 @@ def _counts_lines(lines: list[str]) -> bool:
 def _first_data_row(rows: list[tuple[int, list[str]]]) -> int:
     numeric = (all(map(_NUMBER.fullmatch, cells)) for _, cells in rows)
     start = next((index for index, is_data in enumerate(numeric) if is_data), len(rows))
-    while 0 < start < len(rows) and _is_spoilt(rows[start - 1][1]):
+    while 0 < start < len(rows) and _is_spoilt(rows[start - 1][1], len(rows[start][1])):
         start -= 1
     return start
 
 
-def _is_spoilt(cells: list[str]) -> bool:
+def _is_spoilt(cells: list[str], width: int) -> bool:
     """A first angle that is mistyped or missing must be reported, not skipped as a heading."""
     line = " ".join(cells)
     if re.match(r"[+-]?\d+[.,]\d\S*$", line):
+        return True
+    numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
+    if numbers[0] and sum(numbers) >= width - 1 > 1:  # all but one of a table's cells
         return True
     is_rule = len(line) > 1 and not line.strip("- ")
     return not is_rule and all(_NUMBER.fullmatch(c) or _MISSING.fullmatch(c) for c in cells)

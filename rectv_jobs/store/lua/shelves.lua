@@ -23,7 +23,9 @@ local function browse(name, selection, limit, found)
   end
   local total, all = 0, call('ZREVRANGEBYSCORE', name, '(' .. last, first, 'WITHSCORES')
   for i = 1, #all, 2 do
-    if string.find(get(all[i], 'search'), selection.text, 1, true) then
+    -- Only a job that is missing is worth the inventory's time.
+    local text = call('HGET', PREFIX .. 'job:' .. all[i], 'search') or get(all[i], 'search')
+    if string.find(text, selection.text, 1, true) then
       total = total + 1
       if limit > 0 and tonumber(all[i + 1]) < tonumber(before) then
         take(all[i], all[i + 1])

@@ -73,6 +73,7 @@ def test_a_heading_may_give_the_unit(tmp_path, heading, unit):
             for time in ("", ",time")
         ),
         (PLAIN.replace("\n3\n", "\n#N/A\n"), "Line 4 .* '#N/A'"),
+        ("n,theta,t\n0,about 0.5,0.1\n" + "1,1.5,0.2\n" * 3, "Line 2 "),
         ("0.5 0\n0.7 2\n0.9 4\n", "2 columns, and it is not clear which"),
     ],
 )
