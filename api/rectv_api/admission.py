@@ -6,16 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from fastapi import HTTPException
+from pydantic import ValidationError
 
 from rectv_api.access.users import User
 from rectv_api.context import Context
 from rectv_core.common.errors import ParameterError
+from rectv_core.common.provenance import printable
 from rectv_core.parameters import Parameters
 from rectv_jobs.callbacks.hosts import check_callback_url
 from rectv_jobs.errors import ConflictError, UnknownJobError
 from rectv_jobs.job import Job
-from rectv_jobs.outputs import destination
-from rectv_jobs.submission import Submission
+from rectv_jobs.outputs import destination, names_a_file
+from rectv_jobs.store.records import Record
+from rectv_jobs.submission import OWN_SCANS, Submission
+from rectv_jobs.validation import Fault, describe
 
 
 def submit(api: Context, user: User, submission: Submission, key: str | None) -> Job:
@@ -24,8 +28,13 @@ def submit(api: Context, user: User, submission: Submission, key: str | None) ->
         return job
     owner = _owner(api, user, submission.owner)
     inherited = _preset(api, submission, user, owner) | _center(api, submission, user, owner)
-    given = submission.parameters.model_dump(exclude_unset=True)
-    return _admit(api, user, owner, submission, Parameters.model_validate(inherited | given), key)
+    try:
+        merged = inherited | submission.parameters.model_dump(exclude_unset=True)
+        parameters = Parameters.model_validate(merged)
+    except ValidationError as invalid:
+        clash = describe(map(Fault.from_error, invalid.errors()))
+        raise ParameterError("preset", f"it does not suit this job: {clash}") from None
+    return _admit(api, user, owner, submission, parameters, key)
 
 
 def retry(api: Context, user: User, earlier: Job, key: str | None) -> Job:
@@ -34,13 +43,24 @@ def retry(api: Context, user: User, earlier: Job, key: str | None) -> Job:
         raise ConflictError(
             f"Job {earlier.id} is {earlier.status}. Only a failed or cancelled job can be retried."
         )
-    submission = api.service.record(earlier.id).submission()
-    if user.name != (earlier.submitter or earlier.owner):  # the callback is the submitter's
-        submission = submission.model_copy(update={"callback": None})
+    record = api.service.record(earlier.id)
+    submission = record.submission()
+    if user.name != (earlier.submitter or earlier.owner):
+        submission = submission.model_copy(update=_for_another(record))
     if key and (job := api.service.recall(submission, user.name, key)):
         return job
     owner = _owner(api, user, earlier.owner)
     return _admit(api, user, owner, submission, submission.parameters, key)
+
+
+def _for_another(record: Record) -> dict[str, Any]:
+    """The callback was the first submitter's, and relative paths started from their folders."""
+    changes: dict[str, Any] = {"callback": None}
+    if record.scan.is_absolute() and not record.job.scan.startswith(("/", *OWN_SCANS)):
+        changes["scan"] = printable(str(record.scan))
+    if output := record.output:
+        changes["output"] = printable(str(output) if names_a_file(output) else f"{output}/")
+    return changes
 
 
 def _admit(

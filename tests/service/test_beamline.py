@@ -36,7 +36,8 @@ def test_a_job_for_an_owner_reads_only_what_both_may(server, new_user, folders):
     problem(post(wide, hers / "scan.h5", owner=alice.name, parameters=flats), 403)
     problem(post(wide, bob.upload(b"private")["scan"], owner=bob.name), 404)
     for relative in ("scan.h5", f"{hers.parent.name}/alice/scan.h5"):
-        wide.post(f"/v1/jobs/{wide.submit(relative, owner=alice.name)}/cancel")
+        failed = alice.wait(wide.submit(relative, {"rows": [50, 60]}, owner=alice.name))
+        assert alice.post(f"/v1/jobs/{failed['id']}/retry").json()["scan"] == str(hers / "scan.h5")
     with h5py.File(hers / "linked.h5", "w") as file:
         file["exchange"] = h5py.ExternalLink((his / "scan.h5").rename(his / "his.h5"), "exchange")
     job = alice.wait(wide.submit(hers / "linked.h5", owner=alice.name))
@@ -113,7 +114,7 @@ def test_a_job_takes_its_axis_from_an_earlier_one_that_may_be_seen(server, new_u
     server.delete(f"/v1/jobs/{job['id']}")
 
 
-def test_a_retry_is_a_new_job_like_the_first(server, new_user, finished):
+def test_a_retry_is_a_new_job_like_the_first(server, new_user, finished, outputs):
     alice, robot = new_user(), new_user(role="beamline")
     fields = {"name": TEXT, "metadata": {"a": [1]}, "output": "again/", "parameters": QUICK}
     first = post(robot, owner=alice.name, **fields).json()
@@ -123,7 +124,7 @@ def test_a_retry_is_a_new_job_like_the_first(server, new_user, finished):
     retry = f"/v1/jobs/{first['id']}/retry"
     second, same = (alice.post(retry, headers={"Idempotency-Key": "k"}).json() for _ in range(2))
     assert first["id"] != second["id"] == same["id"]
-    assert {name: second[name] for name in fields} == fields
+    assert {name: second[name] for name in fields} == fields | {"output": f"{outputs}/again/"}
     assert (second["owner"], second["message"]) == (alice.name, "Waiting for the scan")
     alice.delete(f"/v1/jobs/{second['id']}")
 

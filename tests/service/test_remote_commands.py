@@ -79,3 +79,18 @@ def test_a_watcher_submits_no_scan_again_though_its_job_or_its_journal_is_gone(r
     assert run(*watch, *afresh) == ""
     run("jobs", "delete", job_id)
     assert run(*watch) == run(*watch, *afresh) == ""
+
+
+def test_a_watcher_with_a_key_that_cannot_submit_stops_at_once(server, new_user, tmp_path):
+    for key, cause in (("wrong", "wrong or revoked"), (new_user(role="viewer").key, "only look")):
+        with pytest.raises(RectvError, match=cause):
+            invoke(
+                "watch",
+                tmp_path,
+                "--once",
+                "--url",
+                server.base_url,
+                "--api-key",
+                key,
+                RECTV_HOME=tmp_path,
+            )

@@ -17,7 +17,7 @@ from rectv.cli.remote import AsJson, Connect, one_line, with_job_fields, with_se
 from rectv_core.common.errors import RectvError
 
 if TYPE_CHECKING:
-    from rectv.client.client import Job
+    from rectv.client.client import Client, Job
     from rectv_core.parameters import Parameters
 
 option = partial(options.option, prefix="RECTV_WATCH")
@@ -80,6 +80,7 @@ def watch(
     if owner_from_folder and "owner" in fields:
         raise RectvError("Give either --owner or --owner-from-folder.")
     folder, client = folder.resolve(), connect()
+    _try_key(client, fields.get("preset"))
     given = parameters.model_dump(mode="json", exclude_unset=True)
 
     def submit(scan: Path) -> "Job":
@@ -108,6 +109,22 @@ def watch(
         time.sleep(min(max(settle / 4, 0.1), _LONGEST_REST))
     if watcher.refused:
         raise RectvError(f"{watcher.refused} of the scans were refused. Their causes are above.")
+
+
+def _try_key(client: "Client", preset: str | None) -> None:
+    """A wrong key or preset is best found before everybody has gone home."""
+    from rectv.client.connection import ServiceError
+
+    try:
+        known = [each["name"] for each in client.presets()]
+    except ServiceError as error:
+        if error.status in (401, 403):
+            raise
+        print(f"Warning: {error} Scans will wait for it.", file=sys.stderr)
+        return
+    if preset and preset not in known:
+        advice = "so each owner must have their own"
+        print(f"Warning: This token has no preset {preset!r}, {advice}.", file=sys.stderr)
 
 
 def _digest(path: str) -> str:
