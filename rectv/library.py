@@ -14,10 +14,35 @@ from rectv_core.common.progress import report_nothing
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
+from rectv_core.pipeline.writing import Output
+from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.planner import make_plan
 from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
+from rectv_core.results.motion import MotionArrays, MotionGrid, new_motion, physical_scale
 from rectv_core.scans.opening import scan_from_arrays
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Motion:
+    """The sample's velocity on a coarse grid, as in `/entry/motion` of a result file."""
+
+    velocity: NDArray[np.float32] = field(repr=False)
+    """(time, row, y, x, 3): along `row`, `y` and `x`, in unbinned pixels a half-turn."""
+
+    trust: NDArray[np.float32] = field(repr=False)
+    """(time, row, y, x), from 0 to 1. Above 0.5, the velocity was measured at that node."""
+
+    half_turn: NDArray[np.floating[Any]] = field(repr=False)
+    row: NDArray[np.floating[Any]] = field(repr=False)
+    y: NDArray[np.floating[Any]] = field(repr=False)
+    x: NDArray[np.floating[Any]] = field(repr=False)
+
+    physical_scale: float = 1.0
+    """The factor that takes `velocity` to `physical_units`."""
+
+    physical_units: str = "pixel/half_turn"
+    """`um/s` if the pixel size and the time of a half-turn are both known."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -32,6 +57,9 @@ class Result:
 
     row: NDArray[np.floating[Any]]
     """The unbinned detector row at the middle of each slice."""
+
+    motion: Motion | None = None
+    """The velocity field, if the method was `flow`."""
 
     _summary: Summary = field(repr=False)
 
@@ -53,6 +81,10 @@ class Result:
         """Write a result file, replacing any that is there."""
         with result_named(Path(path)) as file, new_result(file, self._summary.shape) as volume:
             volume[...] = self.volume
+            if motion := self.motion:
+                grid = MotionGrid(motion.half_turn, motion.row, motion.y, motion.x)
+                stored = new_motion(volume.file, grid, self._summary.parameters)
+                stored.velocity[...], stored.trust[...] = motion.velocity, motion.trust
             describe(volume, self.half_turn, self.row, self._summary)
 
 
@@ -75,10 +107,14 @@ def reconstruct(
     plan = make_plan(scan, given, device=device)
     problem = plan.problem
     volume = new_array(problem.shape)
-    summary = in_process.run(device, scan, plan, volume, report_nothing)
-    return Result(
-        volume=volume, half_turn=problem.frame_times, row=problem.slice_rows, _summary=summary
-    )
+    arrays = motion = None
+    if plan.parameters.method == "flow":
+        grid = NodeGrid(problem).coordinates
+        arrays, (scale, units) = MotionArrays.in_memory(grid), physical_scale(plan.parameters)
+        motion = Motion(**vars(arrays), **vars(grid), physical_scale=scale, physical_units=units)
+    summary = in_process.run(device, scan, plan, Output(volume, arrays), report_nothing)
+    times, rows = problem.frame_times, problem.slice_rows
+    return Result(volume=volume, half_turn=times, row=rows, motion=motion, _summary=summary)
 
 
 def reconstruct_file(

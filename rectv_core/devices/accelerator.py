@@ -52,8 +52,5 @@ class Accelerator(Device, Protocol):
 
     def free_bytes(self) -> int: ...
 
-    def add(self, array: DeviceArray, other: DeviceArray) -> None:
-        """array += other."""
-
     def pinned_zeros(self, shape: tuple[int, ...]) -> Array:
         """A new float32 array on the host, which the queues of the whole team can copy."""

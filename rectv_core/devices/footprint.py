@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from rectv_core.devices.streaming import SLOTS
+from rectv_core.method.flow.field import SPACING, node_count
+from rectv_core.method.flow.projector import SPARE_IMAGES
 from rectv_core.method.projection.gridding import LANES, Grid
 
 _USABLE = 0.95  # of what is free; the rest is for small tables, and for CUDA itself
+_FLOATS_A_NODE = 36  # during registration: its equations, and a few copies of the field
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,15 @@ class Footprint:
         return int(_USABLE * free - self.fixed) // self.row
 
 
+def flow_footprint(grid: Grid, frames: int) -> Footprint:
+    """What following the motion adds to the solver's own memory, on any device."""
+    image, nodes = 4 * grid.width**2, 4 * frames * node_count(grid.width) ** 2
+    # The changes; then the images that two warpers, the blur and the instants work in.
+    images = frames + 13
+    plane = _FLOATS_A_NODE * nodes
+    return Footprint(SPARE_IMAGES * image + 2 * plane, images * image + plane // SPACING)
+
+
 @dataclass(frozen=True)
 class Footprints:
     """Of each way to work on a slab."""
@@ -31,12 +43,15 @@ class Footprints:
     streamed: Footprint  # by the height of a chunk
 
     @classmethod
-    def of(cls, grid: Grid, frames: int, views: int, rays: int) -> "Footprints":
+    def of(cls, grid: Grid, frames: int, views: int, rays: int, flow: bool = False) -> "Footprints":
         """`rays` counts the distinct directions among the `views`."""
         volume, data = 4 * frames * grid.width**2, 4 * views * grid.period
         # The grid of the transform, as much again for cuFFT to work in, and the samples.
         transform = 4 * LANES * (2 * grid.cells**2 + rays * grid.period)
         state, scratch = 5 * volume + 3 * data, volume + data
+        if flow:
+            following = flow_footprint(grid, frames)
+            transform, scratch = transform + following.fixed, scratch + following.row
         conveyor = SLOTS * state + scratch
         return cls(
             backprojected=Footprint(transform, scratch),

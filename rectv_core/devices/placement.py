@@ -6,7 +6,6 @@ same, the chunks are halved.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
@@ -22,22 +21,11 @@ from rectv_core.method.device import Device
 from rectv_core.method.fbp import filtered_backprojection
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import SlabProblem
 
 T = TypeVar("T")
 
 _START: Filter = "hann"  # a smooth start spares the iterations that would go into removing noise
-
-
-@dataclass(frozen=True)
-class SlabProblem:
-    """A slab to solve."""
-
-    geometry: Geometry
-    sinograms: Floats  # (row, view, `geometry.columns`)
-    weights: Floats  # (view, frame) of the basis
-    windows: Floats  # (view, frame) of the filtered back-projection to start from
-    tv_weight: float
-    time_scale: float
 
 
 def backproject(
@@ -56,7 +44,8 @@ def backproject(
 def start_solver(device: Device, slab: SlabProblem) -> Solver:
     if not isinstance(device, Accelerator):
         return start_resident(device, slab)
-    rows, footprints = len(slab.sinograms), _footprints(slab.geometry, slab.weights)
+    rows = len(slab.sinograms)
+    footprints = _footprints(slab.geometry, slab.weights, slab.model.flow is not None)
     if footprints.resident.needs(rows) <= device.free_bytes():
         with suppress(DeviceMemoryError):
             return start_resident(device, slab)
@@ -69,27 +58,36 @@ def start_solver(device: Device, slab: SlabProblem) -> Solver:
 def start_resident(device: Device, slab: SlabProblem) -> ResidentSolver:
     """A solver with all its state on the device."""
     geometry, sinograms = slab.geometry, slab.sinograms
-    volume = filtered_backprojection(Projector(device, geometry, slab.windows), sinograms, _START)
     projector = Projector(device, geometry, slab.weights)
+    if callable(slab.start):
+        volume = device.zeros(projector.volume_shape(len(sinograms)))
+        for row in range(len(volume)):
+            device.assign(volume[row], slab.start(row))
+    else:
+        volume = filtered_backprojection(projector.reweighted(slab.start), sinograms, _START)
     measured = device.upload(geometry.to_spectra(sinograms))
-    return ResidentSolver(projector, measured, volume, slab.tv_weight, slab.time_scale)
+    return ResidentSolver(projector, measured, volume, slab.model)
 
 
 def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int) -> Solver:
-    """A solver with its state on the host, and chunks of at most `tallest` rows."""
+    """A solver with its state on the host, and room on each GPU for `tallest` rows and one more."""
     geometry, sinograms, weights = slab.geometry, slab.sinograms, slab.weights
     rows, width = len(sinograms), geometry.grid.width
     volume = gpus[0].pinned_zeros((rows, weights.shape[1], width, width))
-    _backproject_in_chunks(gpus[0], geometry, sinograms, slab.windows, _START, volume)
+    if callable(slab.start):
+        for row, frames in enumerate(volume):
+            frames[...] = slab.start(row)
+    else:
+        _backproject_in_chunks(gpus[0], geometry, sinograms, slab.start, _START, volume)
     measured = gpus[0].pinned_zeros(sinograms.shape)
     for row, sinogram in enumerate(sinograms):
         measured[row] = geometry.to_spectra(sinogram[None])
 
     def start(height: int) -> Solver:
-        factors = slab.tv_weight, slab.time_scale
-        return StreamedSolver(gpus, geometry, weights, measured, volume, *factors, height)
+        return StreamedSolver(gpus, geometry, weights, measured, volume, slab.model, height)
 
-    return _shrinking(start, min(tallest, rows), gpus[0], _footprints(geometry, weights).streamed)
+    footprint = _footprints(geometry, weights, slab.model.flow is not None).streamed
+    return _shrinking(start, min(tallest, rows), gpus[0], footprint)
 
 
 def _backproject_in_chunks(
@@ -125,9 +123,9 @@ def _shrinking(
     raise _too_large(gpu, footprint.needs(1))
 
 
-def _footprints(geometry: Geometry, weights: Floats) -> Footprints:
+def _footprints(geometry: Geometry, weights: Floats, flow: bool = False) -> Footprints:
     views, frames = weights.shape
-    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles))
+    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles), flow)
 
 
 def _too_large(gpu: Accelerator, least: float) -> DeviceMemoryError:

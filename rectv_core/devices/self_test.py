@@ -9,13 +9,14 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.devices.cpu.device import Cpu
-from rectv_core.devices.placement import SlabProblem, start_resident, start_streamed
+from rectv_core.devices.placement import start_resident, start_streamed
 from rectv_core.devices.select import gpu_count
 from rectv_core.devices.solver import Solver
 from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model, SlabProblem
 
 TOLERANCE = 1e-4
 
@@ -100,4 +101,4 @@ def _drifting_ball(columns: int) -> SlabProblem:
     timeline = Timeline(0, _HALF_TURNS, _FRAMES)
     weights = basis_weights("linear", timeline, times)
     windows = half_turn_weights(times, timeline.times)
-    return SlabProblem(geometry, noisy, weights, windows, tv_weight=0.05, time_scale=2)
+    return SlabProblem(geometry, noisy, weights, windows, Model(tv_weight=0.05, time_scale=2))

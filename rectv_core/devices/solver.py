@@ -4,12 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 
+import numpy as np
+
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import DeviceArray
+from rectv_core.method.flow.projector import Cut
+from rectv_core.method.flow.search import Evidence, Refinement
 from rectv_core.method.primal_dual import PrimalDual, State
 from rectv_core.method.projection.projector import Projector
+from rectv_core.method.slab import Model
 from rectv_core.method.step_sizes import choose_step_sizes
 from rectv_core.method.stopping import History, share_done
+
+_TIMED_ROWS = 12
 
 
 class Solver(ABC):
@@ -20,21 +27,29 @@ class Solver(ABC):
     def __init__(
         self,
         state: State,
-        tv_weight: float,
+        model: Model,
         download: Callable[[DeviceArray], Array],
         assign: Callable[[DeviceArray, Array], None],
     ) -> None:
         self.volume, self.rows = state.volume, len(state.volume)
-        self._state, self._tv_weight = state, tv_weight
+        self._state, self.model = state, model
         self._download, self._assign = download, assign
 
     @abstractmethod
     def step(self) -> None: ...
 
+    @abstractmethod
+    def remodel(self, model: Model) -> None:
+        """Go on from the present state with other weights, or along another flow."""
+
+    @abstractmethod
+    def examine(self) -> Evidence:
+        """It lasts until the next step, which needs `remodel` first."""
+
     def objective(self) -> float:
         """The value being minimised, at `volume`."""
         misfit, variation = self._total(self._state.misfit), self._total(self._state.variation)
-        return misfit / 2 + self._tv_weight * variation
+        return misfit / 2 + self.model.tv_weight * variation
 
     def stride(self) -> float:
         """‖d‖: how far the last iteration moved the volume."""
@@ -60,40 +75,63 @@ class Solver(ABC):
 
 
 class ResidentSolver(Solver):
-    """Improves `volume` (row, frame, y, x) in place on a device. All memory is taken here, once."""
+    """Improves `volume` (row, frame, y, x) in place on a device. A step allocates nothing."""
 
     def __init__(
-        self,
-        projector: Projector,
-        measured: DeviceArray,
-        volume: DeviceArray,
-        tv_weight: float,
-        time_scale: float,
+        self, projector: Projector, measured: DeviceArray, volume: DeviceArray, model: Model
     ) -> None:
-        device, rows = projector.device, len(volume)
+        self._projector, device = projector, projector.device
         state = State.around(measured, volume, device.zeros)
-        super().__init__(state, tv_weight, device.download, device.assign)
-        sizes = choose_step_sizes(
-            projector.geometry, projector.weights, tv_weight, time_scale, rows
-        )
-        self._iteration = PrimalDual(projector, *sizes, rows)
-        self._iteration.begin(state, rows)
+        super().__init__(state, model, device.download, device.assign)
+        self._iteration = self._iteration_of(model)
+        self._iteration.begin(state, Cut())
 
     def step(self) -> None:
-        self._iteration.advance(self._state, self.rows, self._iteration.back_project(self._state))
+        ahead = self._iteration.back_project(self._state, Cut())
+        self._iteration.advance(self._state, Cut(), ahead)
+
+    def remodel(self, model: Model) -> None:
+        del self._iteration  # before the next takes its memory
+        self.model, self._iteration = model, self._iteration_of(model)
+
+    def examine(self) -> Evidence:
+        frames, rates = self._iteration.examine(self._state, Cut())
+        rows = [
+            (self._download(self._state.residual[row]), self._download(rates[row]))
+            for row in timed_rows(self.rows)
+        ]
+        return Evidence(self._projector.device, frames, rows, self._iteration.ramp)
+
+    def _iteration_of(self, model: Model) -> PrimalDual:
+        projector, rows = self._projector, self.rows
+        sizes = choose_step_sizes(projector.geometry, projector.weights, model, rows)
+        return PrimalDual(projector, model, sizes, rows, rows)
 
 
-def iterate(solver: Solver, history: History, iterations: int, tolerance: float) -> Iterator[float]:
+def timed_rows(rows: int) -> list[int]:
+    """Those whose residual is asked when the sample moved: a few are plenty."""
+    return np.unique((np.arange(_TIMED_ROWS) * 2 + 1) * rows // (2 * _TIMED_ROWS)).tolist()
+
+
+def iterate(
+    solver: Solver,
+    history: History,
+    iterations: int,
+    tolerance: float,
+    refinement: Refinement | None = None,
+) -> Iterator[float]:
     """Step until the stopping rule is met, adding each step to `history`.
 
     Yields the share of the work that is done, which never falls, at the start and after each step.
     """
-    done = 0.0
+    done, fewest = 0.0, refinement.fewest_iterations if refinement else 0
     while True:
-        done = max(done, share_done(history.strides, iterations, tolerance))
+        done = max(done, share_done(history.strides, iterations, tolerance, fewest))
         yield done
         if done == 1:
             return
+        if refinement:
+            refinement.before(len(history.strides), solver)
         solver.step()
         history.objective.append(solver.objective())
         history.strides.append(solver.stride())

@@ -12,6 +12,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model
 
 # These three were chosen for the fewest iterations on simulated and measured scans.
 _BALANCE = 0.05  # τ, in units of 1 / ‖Aᵀ ramp A‖
@@ -21,6 +22,7 @@ _RELAXATION = 1.8
 # ‖Aᵀ ramp A‖ is views / π in the continuum. It overshoots by up to this much where the rays of a
 # real scan begin to part, and at the lowest frequency.
 _OVERSHOOT = 1.5
+_CROWDING = 1.15  # by which a warp that compresses may lengthen the time difference
 
 
 @dataclass(frozen=True)
@@ -40,13 +42,15 @@ class DataStepSizes:
 
     by_view: Floats
     by_frequency: Floats
+    inverting: Floats  # in place of `by_view`, it makes AᵀΣA about the identity
 
 
 def choose_step_sizes(
-    geometry: Geometry, weights: Floats, tv_weight: float, time_scale: float, rows: int
+    geometry: Geometry, weights: Floats, model: Model, rows: int
 ) -> tuple[StepSizes, DataStepSizes]:
     """Step sizes for `rows` rows of frames that `weights` (view, frame) mix into views."""
-    grid = geometry.grid
+    grid, tv_weight, time_scale = geometry.grid, model.tv_weight, model.time_scale
+    steepest = time_scale * (_CROWDING if model.flow else 1)
     spacing = float(np.median(np.abs(np.diff(geometry.angles))))
     redundancy = _redundancy(geometry.angles, weights, spacing)
     norm = _OVERSHOOT / spacing
@@ -57,12 +61,13 @@ def choose_step_sizes(
     knee = 1 / (spacing * grid.width)
     ramp = frequency * knee / np.hypot(frequency, knee)
 
-    gradient_norm = 4 * (2 + (rows > 1) + (weights.shape[1] > 1) * time_scale**2)
+    gradient_norm = 4 * (2 + (rows > 1) + (weights.shape[1] > 1) * steepest**2)
     dual = (1 - _DATA_SHARE) / (primal * gradient_norm)
     by_view = _DATA_SHARE / (primal * norm * redundancy)
+    factors = by_view, np.repeat(ramp, 2), spacing / redundancy
     return (
         StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale),
-        DataStepSizes(by_view.astype(np.float32), np.repeat(ramp, 2).astype(np.float32)),
+        DataStepSizes(*(each.astype(np.float32) for each in factors)),
     )
 
 

@@ -7,6 +7,7 @@ from pydantic import ByteSize, Field
 from rectv_core.common.choices import Basis, Filter
 from rectv_core.parameters.base import NUMERIC, Model, Span
 
+Method = Literal["flow", "tv", "fbp"]
 DeviceName = Literal["auto", "cpu", "cuda"]
 
 Count = Annotated[int, Field(ge=1, le=100_000), NUMERIC]
@@ -14,8 +15,10 @@ Weight = Annotated[float, Field(ge=0, le=1e12), NUMERIC]
 
 
 class SolverParameters(Model):
-    method: Literal["tv", "fbp"] = "tv"
-    """Total variation in space and time, or filtered back-projection of a sliding half-turn."""
+    method: Method | None = None
+    """`flow` estimates the motion and reconstructs along it. `tv` is total variation in space and
+    time with no motion, and `fbp` filtered back-projection of a sliding half-turn. When absent,
+    `flow` if the sample moves and else `tv`."""
 
     rows: Span | None = None
     """`[start, stop)` of the unbinned detector rows to reconstruct. All when absent."""
@@ -30,7 +33,8 @@ class SolverParameters(Model):
     """The functions in which each voxel's history is written."""
 
     basis_size: Count | None = None
-    """How many basis functions. When absent, two a half-turn, or one for a single half-turn."""
+    """How many basis functions or, with `flow`, intervals between key frames. When absent, two a
+    half-turn, or one for a single half-turn."""
 
     frames: Count | None = None
     """How many time frames to write. One for each basis function when absent."""
@@ -40,7 +44,7 @@ class SolverParameters(Model):
 
     time_weight: Weight | None = None
     """λ2, the cost of change in a half-turn against change over a pixel; 0 is spatial TV alone.
-    Follows the motion when absent."""
+    With `flow` it is the cost where the motion is followed best. Chosen when absent."""
 
     iterations: Count = 200
     """The most iterations to run."""

@@ -7,6 +7,8 @@ import h5py
 
 from rectv_core.common.files import replacing
 from rectv_core.devices.solver import Solver
+from rectv_core.method.flow.field import Flow
+from rectv_core.method.slab import Model
 from rectv_core.method.stopping import History
 
 
@@ -24,10 +26,23 @@ class Checkpoint:
     def save(self, solver: Solver, history: History) -> None:
         with replacing(self.path) as draft, h5py.File(draft, "w", locking=False) as file:
             file["objective"], file["strides"] = history.objective, history.strides
+            if flow := solver.model.flow:
+                file["weights"] = solver.model.tv_weight, solver.model.time_scale
+                for name, array in vars(flow).items():
+                    file[f"flow/{name}"] = array
             for row in range(solver.rows):  # so that a GPU's state needs no room on the host
                 for name, array in solver.read_row(row).items():
                     file[f"rows/{row}/{name}"] = array
         self._saved = time.monotonic()
+
+    def model(self) -> Model | None:
+        """The weights and the flow that a solver which follows the motion had reached."""
+        try:
+            file = h5py.File(self.path, locking=False)
+        except OSError:
+            return None
+        with file:
+            return _model_in(file)
 
     def restore(self, solver: Solver) -> History | None:
         """Put `solver` in the saved state, if there is one."""
@@ -36,6 +51,13 @@ class Checkpoint:
         except OSError:
             return None
         with file:
+            if solver.model.flow:  # the file may have been replaced since `model` was read
+                solver.remodel(_model_in(file))
             for row in range(solver.rows):
                 solver.write_row(row, {name: a[...] for name, a in file[f"rows/{row}"].items()})
             return History(file["objective"][:].tolist(), file["strides"][:].tolist())
+
+
+def _model_in(file: h5py.File) -> Model:
+    tv_weight, time_scale = file["weights"][:].tolist()
+    return Model(tv_weight, time_scale, Flow(**{name: a[...] for name, a in file["flow"].items()}))

@@ -10,10 +10,11 @@ from rectv_core.common.progress import Progress, Reporter, report_nothing
 from rectv_core.devices.select import select_device
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
-from rectv_core.pipeline.steps import finish, solve_parts
+from rectv_core.pipeline.steps import finish, new_output, solve_parts
+from rectv_core.pipeline.writing import Output
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.results.file import Summary, Volume, new_result
+from rectv_core.results.file import Summary
 from rectv_core.scans.opening import open_scan, scan_from_arrays
 from rectv_core.scans.scan import Scan
 
@@ -31,11 +32,11 @@ def reconstruct_file(
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
         plan = make_plan(opened, parameters, device=device).with_provenance(opened)
-        with new_result(output, plan.problem.shape) as volume:
-            return run(device, opened, plan, volume, report)
+        with new_output(output, plan) as out:
+            return run(device, opened, plan, out, report)
 
 
-def run(device: Device, scan: Scan, plan: Plan, out: Volume, report: Reporter) -> Summary:
+def run(device: Device, scan: Scan, plan: Plan, out: Output, report: Reporter) -> Summary:
     started = time.monotonic()
     outcomes = solve_parts(device, scan, plan, plan.parts, out, report)
     return finish(plan, outcomes, time.monotonic() - started, out)
@@ -43,7 +44,8 @@ def run(device: Device, scan: Scan, plan: Plan, out: Volume, report: Reporter) -
 
 def warm_up() -> None:
     """Compile the kernels, or load them from disk, so that the first job does not wait for that."""
-    parameters = Parameters(values="attenuation", center=7.5, iterations=1)
-    scan = scan_from_arrays(np.zeros((16, 1, 16), np.float32), np.arange(16) * 22.5, parameters)
+    parameters = Parameters(method="flow", values="attenuation", center=7.5, iterations=4)
+    noise = np.random.default_rng(0).random((16, 2, 16), np.float32)  # in which all seems to move
+    scan = scan_from_arrays(noise, np.arange(16) * 22.5, parameters)
     plan = make_plan(scan, parameters)
-    run(select_device("auto"), scan, plan, np.empty(plan.problem.shape), report_nothing)
+    run(select_device("auto"), scan, plan, Output(np.empty(plan.problem.shape)), report_nothing)

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Floats, Indices
 from rectv_core.method.bases import Timeline
 from rectv_core.method.device import Device
 from rectv_core.pipeline.reading import read_part
-from rectv_core.pipeline.solving import SolverStatus, solve_part
+from rectv_core.pipeline.solving import Solution, SolverStatus, solve_part
 from rectv_core.pipeline.writing import frame_images
 from rectv_core.planning.plan import Part, Piece, Plan
 from rectv_core.results.previews import MOST_FRAMES, Preview, shrunk, some_frames
@@ -44,7 +44,7 @@ def preview_by_fbp(device: Device, scan: Scan, plan: Plan) -> Preview:
         part = Part(Piece(middle, middle + 1), window)
         solution = solve_part(device, quick, part, read_part(scan, quick, part), lambda _: None)
         frames = quick.problem.frames_of(window)
-        images += map(shrunk, frame_images(quick, part, solution.volume[0], frames))
+        images += _shrunk_frames(quick, part, solution, middle, frames)
         times += list(quick.problem.frame_times[frames])
     return Preview("fbp", np.stack(images), np.array(times), problem.slice_rows[middle], [])
 
@@ -53,11 +53,15 @@ def previewing(
     plan: Plan, part: Part, show: Callable[[Preview], None]
 ) -> Callable[[SolverStatus], None]:
     """A watcher of the part's iterations that spends at most a thirtieth of the time on `show`."""
-    next_look = time.monotonic()
+    next_look, has_frames = time.monotonic(), len(plan.problem.frames_of(part.window))
 
     def watch(status: SolverStatus) -> None:
         nonlocal next_look
-        if status.iteration and ((now := time.monotonic()) > next_look or status.done == 1):
+        if (
+            status.iteration
+            and has_frames
+            and ((now := time.monotonic()) > next_look or status.done == 1)
+        ):
             show(_preview_of(plan, part, status))
             next_look = now + max(_PREVIEW_SECONDS, 30 * (time.monotonic() - now))
 
@@ -69,6 +73,14 @@ def _preview_of(plan: Plan, part: Part, status: SolverStatus) -> Preview:
     index = min(max(problem.slices // 2, kept[0]), kept[-1])
     frames = problem.frames_of(part.window)
     frames = frames[some_frames(len(frames))]
-    images = frame_images(plan, part, status.frames(index - part.slab.solved.start), frames)
+    solution = status.around(index - part.slab.solved.start)
+    images = _shrunk_frames(plan, part, solution, index, frames)
     times, row = problem.frame_times[frames], problem.slice_rows[index]
-    return Preview("iterate", np.stack([*map(shrunk, images)]), times, row, [*status.objective])
+    return Preview("iterate", np.stack(images), times, row, solution.objective)
+
+
+def _shrunk_frames(
+    plan: Plan, part: Part, solution: Solution, index: int, frames: Indices
+) -> list[Floats]:
+    each = frame_images(plan, part, solution, range(index, index + 1), frames)
+    return [shrunk(image) for (image,) in each]

@@ -2,37 +2,58 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.progress import Pause
-from rectv_core.devices.placement import SlabProblem, backproject, start_solver
-from rectv_core.devices.solver import iterate
+from rectv_core.devices.placement import backproject, start_solver
+from rectv_core.devices.solver import Solver, iterate
 from rectv_core.method.bases import basis_weights
 from rectv_core.method.device import Device
 from rectv_core.method.fbp import half_turn_weights
+from rectv_core.method.flow.field import Flow
+from rectv_core.method.flow.pyramid import Level
+from rectv_core.method.flow.search import Refinement, search, slab_of
+from rectv_core.method.flow.warps import busy_intervals, rows_reached
+from rectv_core.method.slab import Model, SlabProblem
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Measurements
 from rectv_core.planning.plan import Part, Plan
 
-
-@dataclass(frozen=True)
-class SolverStatus:
-    """How a part stands between two iterations."""
-
-    objective: list[float]
-    done: float  # an estimate of the share of the part
-    frames: Callable[[int], Floats]  # from a row of the part to its (frame, y, x)
-
-    @property
-    def iteration(self) -> int:
-        return len(self.objective) - 1
+_SEARCH_SHARE = 0.2  # of a part's time, for the levels below full size
 
 
 @dataclass(frozen=True)
 class Solution:
     volume: Floats  # (slice, frame, y, x) with overlap and margin, per binned pixel
     objective: list[float]  # at the start and after each iteration; empty with FBP
+    flow: Flow | None = None
+    top: int = 0  # the slice of the part at which `volume` begins
+
+
+@dataclass(frozen=True)
+class SolverStatus:
+    """How a part stands between two iterations."""
+
+    objective: list[float]  # empty while the motion is sought on a smaller copy
+    done: float  # an estimate of the share of the part
+    solver: Solver | None = None
+
+    @property
+    def iteration(self) -> int:
+        return max(0, len(self.objective) - 1)
+
+    def around(self, row: int) -> Solution:
+        """The iterate in a row of the part, and in those that its frames are warped from."""
+        assert self.solver
+        flow, height = self.solver.model.flow, self.solver.rows
+        reach = rows_reached(busy_intervals(flow, height)) if flow else 0
+        rows = range(max(row - reach, 0), min(row + reach + 1, height))
+        volume = np.stack([*map(self.solver.frames, rows)])
+        return Solution(volume, [*self.objective], flow, rows.start)
 
 
 def solve_part(
@@ -44,35 +65,47 @@ def solve_part(
     checkpoint: Checkpoint | None = None,
 ) -> Solution:
     """`watch` is called before the first iteration and after each."""
-    parameters = plan.parameters
+    parameters, problem = plan.parameters, plan.problem
+    timeline = problem.timeline.section(part.window.solved)
     if parameters.method == "fbp":
-        times = plan.problem.timeline.section(part.window.solved).times
-        windows = half_turn_weights(data.times, times)
+        windows = half_turn_weights(data.times, timeline.times)
         volume = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
         return Solution(volume, [])
 
-    solver = start_solver(device, _pose(plan, part, data))
+    model, refinement = Model(problem.tv_weight, problem.time_weight / timeline.interval), None
+    if parameters.method == "flow":
+        duration, times = timeline.stop - timeline.start, data.times - timeline.start
+        refinement = Refinement(model, timeline.interval, duration, parameters.iterations)
+        level = Level(data.geometry, data.sinograms)
+        if saved := checkpoint and checkpoint.model():
+            slab = slab_of(level, lambda _: np.zeros((), np.float32), saved)
+        else:
+            flow, start = search(
+                partial(start_solver, device),
+                level,
+                times,
+                duration,
+                timeline.size,
+                lambda done: watch(SolverStatus([], _SEARCH_SHARE * done)),
+            )
+            slab = slab_of(level, start, refinement.first(flow))
+            del flow, start
+    else:
+        weights = basis_weights(parameters.basis, timeline, data.times)
+        windows = half_turn_weights(data.times, timeline.times)
+        slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model)
+    solver, before = start_solver(device, slab), _SEARCH_SHARE * bool(refinement)
+    del slab
+
     history = (checkpoint and checkpoint.restore(solver)) or History([solver.objective()], [])
+    limits = parameters.iterations, parameters.tolerance
     try:
-        for done in iterate(solver, history, parameters.iterations, parameters.tolerance):
-            watch(SolverStatus(history.objective, done, solver.frames))
+        for done in iterate(solver, history, *limits, refinement):
+            watch(SolverStatus(history.objective, 1 - (1 - before) * (1 - done), solver))
             if checkpoint and checkpoint.due and done < 1:
                 checkpoint.save(solver, history)
     except Pause:
         if checkpoint:
             checkpoint.save(solver, history)
         raise
-    return Solution(solver.result(), history.objective)
-
-
-def _pose(plan: Plan, part: Part, data: Measurements) -> SlabProblem:
-    problem = plan.problem
-    timeline = problem.timeline.section(part.window.solved)
-    return SlabProblem(
-        data.geometry,
-        data.sinograms,
-        weights=basis_weights(plan.parameters.basis, timeline, data.times),
-        windows=half_turn_weights(data.times, timeline.times),
-        tv_weight=problem.tv_weight,
-        time_scale=problem.time_weight / timeline.interval,
-    )
+    return Solution(solver.result(), history.objective, solver.model.flow)

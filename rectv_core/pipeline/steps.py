@@ -3,10 +3,14 @@
 Parts need nothing from each other, so any process may solve any of them, in any order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
 
 import h5py
+import numpy as np
 
 from rectv_core.common.progress import Meter, Reporter
 from rectv_core.corrections.repairs import Repairs
@@ -14,11 +18,15 @@ from rectv_core.method.device import Device
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Reader
 from rectv_core.pipeline.solving import Solution, SolverStatus, solve_part
-from rectv_core.pipeline.writing import Outcome, write_part
+from rectv_core.pipeline.writing import Outcome, Output, write_part
+from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.results.contrast import widest
-from rectv_core.results.file import Summary, Volume, describe
+from rectv_core.results.file import Summary, describe, new_result
+from rectv_core.results.motion import new_motion
 from rectv_core.scans.scan import Scan
+
+_MOSTLY_LOST = 0.3  # of the detail in an interval
 
 
 def solve_parts(
@@ -26,7 +34,7 @@ def solve_parts(
     scan: Scan,
     plan: Plan,
     parts: Sequence[Part],
-    out: Volume,
+    out: Output,
     report: Reporter,
     watch: Callable[[SolverStatus], None] | None = None,
     checkpoint: Checkpoint | None = None,
@@ -45,7 +53,8 @@ def solve_parts(
 
     def write(part: Part, solution: Solution, repairs: Repairs) -> Outcome:
         usual = write_part(plan, part, solution, out)
-        return Outcome(device.name, repairs, solution.objective, usual)
+        lost = _lost_half_turns(plan, part, solution)
+        return Outcome(device.name, repairs, solution.objective, usual, lost)
 
     with ThreadPoolExecutor(1, "rectv-write") as writer, Reader(scan, plan) as reader:
         reading = reader.start(parts[0])
@@ -65,11 +74,21 @@ def solve_parts(
     return [written.result() for written in outcomes]
 
 
-def finish(plan: Plan, outcomes: Sequence[Outcome], seconds: float, out: Volume) -> Summary:
+@contextmanager
+def new_output(path: Path, plan: Plan) -> Iterator[Output]:
+    """In a result file that appears at `path` only when the block has ended well."""
+    with new_result(path, plan.problem.shape) as volume:
+        motion = None
+        if plan.parameters.method == "flow":
+            motion = new_motion(volume.file, NodeGrid(plan.problem).coordinates, plan.parameters)
+        yield Output(volume, motion)
+
+
+def finish(plan: Plan, outcomes: Sequence[Outcome], seconds: float, out: Output) -> Summary:
     """Sum the job up. If `out` is in a file, that gets its axes and provenance."""
     summary = summarise(plan, outcomes, seconds)
-    if isinstance(out, h5py.Dataset):
-        describe(out, plan.problem.frame_times, plan.problem.slice_rows, summary)
+    if isinstance(out.volume, h5py.Dataset):
+        describe(out.volume, plan.problem.frame_times, plan.problem.slice_rows, summary)
     return summary
 
 
@@ -85,10 +104,30 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     return Summary(
         parameters=plan.parameters.model_copy(update={"device": device}),
         shape=plan.problem.shape,
-        warnings=[*plan.warnings, *repairs.warnings()],
+        warnings=[*plan.warnings, *_too_fast(outcomes), *repairs.warnings()],
         iterations=max(0, longest - 1),
         objective=objective,
         seconds=seconds,
         display_range=(contrast.low, contrast.high),
         provenance=plan.provenance,
     )
+
+
+def _lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
+    if not solution.flow:
+        return []
+    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > _MOSTLY_LOST)
+    times = plan.problem.timeline.times
+    return sorted({int(times[interval]) for interval in lost if interval in part.window.kept})
+
+
+def _too_fast(outcomes: Sequence[Outcome]) -> list[str]:
+    if not (lost := sorted({half_turn for outcome in outcomes for half_turn in outcome.lost})):
+        return []
+    runs = ([h for _, h in run] for _, run in groupby(enumerate(lost), lambda x: x[1] - x[0]))
+    spans = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
+    return [
+        f"The sample moved or changed too fast to follow in half-turn{'s' * (len(lost) > 1)} "
+        f"{spans}. Those frames are blurred, and the velocity's `trust` is low there. "
+        "A faster rotation would help."
+    ]

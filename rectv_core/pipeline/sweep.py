@@ -26,14 +26,14 @@ from rectv_core.pipeline.inspection import plan_with_ample_memory
 from rectv_core.pipeline.reading import Measurements, own_share
 from rectv_core.pipeline.solving import SolverStatus, solve_part
 from rectv_core.pipeline.steps import summarise
-from rectv_core.pipeline.writing import Outcome, write_part
+from rectv_core.pipeline.writing import Outcome, Output, write_part
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
 from rectv_core.planning.selection import select_half_turns, views_during
 from rectv_core.results.file import Summary, Volume, describe, new_result
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.sampling import binned_column
-from rectv_core.survey.weights import choose_tv_weight
+from rectv_core.survey.weights import choose_weights
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ def run_sweep(
 def _check(scan: Scan, parameters: Parameters, sweep: Sweep, views: int) -> None:
     if parameters.method == "fbp" and sweep.parameter != "center":
         raise ParameterError(
-            "sweep", f"FBP does not use {sweep.parameter}. Sweep center, or set method to tv."
+            "sweep", f"FBP does not use {sweep.parameter}. Sweep center, or leave out method."
         )
     limits = {"center": (0, scan.projections.shape[2] - 1), "basis_size": (1, views)}
     low, high = limits.get(sweep.parameter, (0, np.inf))
@@ -104,7 +104,8 @@ def _follows(given: Parameters, sweep: Sweep) -> bool:
 
 
 def _futility(job: Plan, sweep: Sweep) -> list[str]:
-    if sweep.parameter == "time_weight" and job.problem.timeline.size == 1:
+    single = job.parameters.method == "tv" and job.problem.timeline.size == 1
+    if sweep.parameter == "time_weight" and single:
         return ["With one basis function time_weight has no effect. Raise basis_size."]
     return []
 
@@ -113,13 +114,13 @@ def _plans(
     scan: Scan, given: Parameters, job: Plan, sweep: Sweep, views: Indices, memory_share: float
 ) -> list[Plan]:
     """For each value, a plan of the job's middle slice."""
-    middle = job.problem.slices // 2
+    middle, method, solved = job.problem.slices // 2, job.parameters.method, job.problem.solved
+    assert method
     # TV between rows adds to the smoothing that the weights are judged by. One row on each side
     # supplies nearly all of it.
-    reach = int(sweep.parameter != "center")
-    slab = Piece(
-        middle, middle + 1, min(reach, middle), min(reach, job.problem.slices - middle - 1)
-    )
+    reach = job.problem.reach or int(sweep.parameter != "center")
+    before, after = min(reach, middle - solved.start), min(reach, solved.stop - middle - 1)
+    slab = Piece(middle, middle + 1, before, after)
     frames = job.problem.frames
     if sweep.parameter == "basis_size":
         frames = given.frames or round(max(sweep.values))
@@ -127,12 +128,15 @@ def _plans(
     for value in sweep.values:
         problem = replace(_varied(job, sweep.parameter, value), frames=frames)
         if _follows(given, sweep):
-            weight = choose_tv_weight(
-                job.signal, problem.time_weight, len(views), problem.timeline, problem.slices
+            tried = given.model_copy(update={"time_weight": problem.time_weight})
+            weight, _ = choose_weights(
+                tried, method, job.signal, len(views), problem.timeline, problem.slices
             )
             problem = replace(problem, tv_weight=weight)
-        thin = replace(problem, rows=problem.detector_rows(slab.solved))
-        windows = fit_in_memory(scan, given, thin, views, memory_share)[0].windows
+        # A reach as long as the slab keeps it in one piece.
+        rows = problem.detector_rows(slab.solved)
+        thin = replace(problem, rows=rows, reach=len(slab.solved), beyond=(0, 0))
+        windows = fit_in_memory(scan, given, method, thin, views, memory_share)[0].windows
         plans.append(replace(job, problem=problem, slabs=(slab,), windows=windows))
     return plans
 
@@ -176,7 +180,7 @@ def _solve(
             extended = extend(sinograms, times, geometry, problem.air)
             data = Measurements(geometry, times, extended, repairs)
             solution = solve_part(device, trial.plan, trial.part, data, watch)
-            usual = write_part(trial.plan, trial.part, solution, _Slot(out, trial.index))
+            usual = write_part(trial.plan, trial.part, solution, Output(_Slot(out, trial.index)))
             # Every value sees the same repairs, which are counted once.
             counted = Repairs() if trial.index else repairs
             outcomes.append(Outcome(device.name, counted, solution.objective, usual))

@@ -1,18 +1,31 @@
-"""From a part's solution to its frames of the result."""
+"""From a part's solution to its share of the result."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial, reduce
 
 import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.corrections.repairs import Repairs
+from rectv_core.devices.select import select_device
 from rectv_core.method.bases import basis_weights
+from rectv_core.method.device import Device
+from rectv_core.method.flow.output import frames_along, velocity_during
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.pipeline.solving import Solution
+from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.results.contrast import Contrast, contrast_of, glimpse, widest
 from rectv_core.results.file import Volume
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where a job's parts are written. Both take a plane at (time, row)."""
+
+    volume: Volume
+    motion: Volume | None = None
 
 
 @dataclass(frozen=True)
@@ -23,29 +36,67 @@ class Outcome:
     repairs: Repairs
     objective: list[float]
     contrast: Contrast
+    lost: list[int] = field(default_factory=list)  # half-turns in which it could not follow
 
 
-def write_part(plan: Plan, part: Part, solution: Solution, out: Volume) -> Contrast:
+def write_part(plan: Plan, part: Part, solution: Solution, out: Output) -> Contrast:
     """Write the part's own slices and frames, and return the range of their usual values."""
-    frames, contrasts = plan.problem.frames_of(part.window), []
-    for index in part.slab.kept:
-        images = frame_images(plan, part, solution.volume[index - part.slab.solved.start], frames)
-        glimpses = []
-        for frame, image in zip(frames, images, strict=True):
-            out[frame, index] = image
-            glimpses.append(glimpse(image))
-        lit = int(plan.problem.slice_rows[index]) in plan.lit_rows
-        contrasts.append(contrast_of(glimpses, lit))
-    return widest(contrasts)
+    frames, kept = plan.problem.frames_of(part.window), part.slab.kept
+    glimpses: list[list[Floats]] = [[] for _ in kept]
+    for frame, images in zip(frames, frame_images(plan, part, solution, kept, frames), strict=True):
+        for index, image, seen in zip(kept, images, glimpses, strict=True):
+            out.volume[frame, index] = image
+            seen.append(glimpse(image))
+    if out.motion is not None:
+        _write_velocity(plan, part, solution, out.motion)
+    rows = plan.problem.slice_rows[kept.start : kept.stop]
+    lit = [int(row) in plan.lit_rows for row in rows]
+    return widest([*map(contrast_of, glimpses, lit)])
 
 
-def frame_images(plan: Plan, part: Part, history: Floats, frames: Indices) -> Iterator[Floats]:
-    """Some `frames` of the result, from one slice (frame, y, x) of the part's unknowns."""
-    problem = plan.problem
-    basis = plan.parameters.basis if plan.parameters.method == "tv" else "step"
-    timeline = problem.timeline.section(part.window.solved)
-    weights = basis_weights(basis, timeline, problem.frame_times[frames]) / problem.binning
-    inner, disc = slice(problem.margin, problem.margin + problem.width), Grid(problem.width).mask()
-    for mixture in weights.astype(np.float32):
-        terms = np.flatnonzero(np.abs(mixture) > 1e-7)
-        yield np.where(disc, sum(mixture[j] * history[j, inner, inner] for j in terms), 0)
+def frame_images(
+    plan: Plan, part: Part, solution: Solution, slices: range, frames: Indices
+) -> Iterator[Iterator[Floats]]:
+    """For each of some `frames` of the result, the images of some of the part's `slices`."""
+    problem, keys = plan.problem, solution.volume
+    timeline, times = problem.timeline.section(part.window.solved), problem.frame_times[frames]
+    first = slices.start - part.slab.solved.start - solution.top
+    rows, inner = slice(first, first + len(slices)), slice(problem.margin, -problem.margin or None)
+    disc = Grid(problem.width).mask()
+
+    def finished(image: Floats) -> Floats:
+        return np.where(disc, image[inner, inner] / problem.binning, 0)
+
+    if solution.flow:
+        clock, height = (times - timeline.start) / timeline.interval, len(part.slab.solved)
+        for volume in frames_along(_host(), keys, solution.top, height, solution.flow, clock):
+            yield map(finished, volume[rows])
+    else:
+        basis = plan.parameters.basis if plan.parameters.method == "tv" else "step"
+        for mixture in basis_weights(basis, timeline, times).astype(np.float32):
+            yield map(finished, map(partial(_mixed, mixture), keys[rows]))
+
+
+def _mixed(mixture: Floats, frames: Floats) -> Floats:
+    return reduce(np.add, (mixture[j] * frames[j] for j in np.flatnonzero(np.abs(mixture) > 1e-7)))
+
+
+def _write_velocity(plan: Plan, part: Part, solution: Solution, out: Volume) -> None:
+    assert solution.flow
+    problem, nodes = plan.problem, NodeGrid(plan.problem)
+    own_rows, first = nodes.rows_of(part.slab), part.window.solved.start
+    rows = nodes.slices[own_rows] - part.slab.solved.start
+    # The result's y runs against the array's.
+    scale = np.array([*problem.binning / problem.timeline.interval * np.array([1, -1, 1]), 1], "f4")
+    inside = nodes.in_disc[..., None]
+    for time in nodes.times_of(part.window) if len(rows) else ():
+        start, stop = (end - first for end in nodes.span(time))
+        planes = velocity_during(solution.flow, start, stop, rows, nodes.pixels + problem.margin)
+        for row, plane in zip(own_rows, planes, strict=True):
+            out[time, row] = np.where(inside, scale * plane, 0)
+
+
+@cache
+def _host() -> Device:
+    """Frames are made here, while the job's device solves the next part."""
+    return select_device("cpu")

@@ -4,17 +4,21 @@ import math
 from dataclasses import dataclass
 from itertools import pairwise
 
+from rectv_core.devices.footprint import flow_footprint
 from rectv_core.method.projection.gridding import LANES
+from rectv_core.parameters.solver import Method
 from rectv_core.planning.plan import Piece, Problem
 
 # The least overlaps that keep a part well within 1% of the undivided solution, even at a low dose;
 # benchmarks/overlap.py measures them.
 _ROW_OVERLAP = 2
 _TIME_OVERLAP = 4.0  # half-turns, and as many frames at least
+_FLOW_OVERLAP = 2.0  # half-turns: along the motion, the ends of a window heal sooner
 _FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan
 # Taller slabs would save under a tenth of the work, and leave other workers idle and urgent jobs
 # waiting.
 _TV_ROWS = 64
+_FLOW_TABLES = 200  # bytes for each view and key frame, while the instants' weights are made
 _FBP_ROWS = 16  # rows do not couple in FBP, so small slabs are free and show progress
 
 
@@ -23,7 +27,7 @@ class Workload:
     """What the memory and the cost of a part follow from."""
 
     problem: Problem
-    iterative: bool
+    method: Method
     views: int
     views_per_half_turn: float
     rays: int  # distinct directions among all the views
@@ -34,7 +38,9 @@ class Workload:
     def overlaps(self) -> tuple[int, int]:
         """In slices and in frames."""
         interval = self.problem.timeline.interval
-        if self.iterative:
+        if self.method == "flow":
+            return self.problem.reach, math.ceil(_FLOW_OVERLAP / min(interval, 0.5) - 1e-9)
+        if self.method == "tv":
             return _ROW_OVERLAP, math.ceil(_TIME_OVERLAP / min(interval, 1) - 1e-9)
         return 0, math.ceil(_FBP_REACH / interval - 1e-9)
 
@@ -42,9 +48,14 @@ class Workload:
         """The most bytes in use while a part of this size, overlap included, is being solved."""
         grid, interval = self.problem.grid, self.problem.timeline.interval
         views = min(self.views, math.ceil(frames * interval * self.views_per_half_turn) + 2)
+        following = 0
+        if self.method == "flow":
+            frames += 1  # key frames
+            following = math.ceil(flow_footprint(grid, frames).needs(slices))
+            following += _FLOW_TABLES * views * frames
         volume, sinogram = frames * grid.width**2, views * grid.period
         # The solver holds f, f̄ and a dual of four components, and four arrays like the data.
-        volumes, sinograms = (6, 4) if self.iterative else (1, 1)
+        volumes, sinograms = (1, 1) if self.method == "fbp" else (6, 4)
         # Meanwhile the last part is being written and the next one read.
         row = (volumes + divided) * volume + (sinograms + 1 + divided) * sinogram
         terms = views * (2 if self.local_basis else frames)  # of the sparse mixing matrices
@@ -54,11 +65,11 @@ class Workload:
         )
         scratch = 12 * sinogram + 12 * views * frames + 4 * grid.width**2
         floats = slices * (row + 2 * terms + 2 * starts) + transform + scratch
-        return 4 * floats + self.reading_bytes
+        return 4 * floats + following + self.reading_bytes
 
     def least_memory(self) -> int:
         """Of the finest division."""
-        slices, frames = self.problem.slices, self.problem.timeline.size
+        slices, frames = len(self.problem.solved), self.problem.timeline.size
         row_overlap, frame_overlap = self.overlaps
         finest = min(slices, 1 + 2 * row_overlap), min(frames, 1 + 2 * frame_overlap)
         return min(self.memory(*finest, divided=True), self.memory(slices, frames, divided=False))
@@ -74,16 +85,17 @@ class Division:
     def work(self) -> float:
         """As a multiple of the undivided job's."""
         return math.prod(
-            sum(len(piece.solved) for piece in pieces) / pieces[-1].stop
+            sum(len(piece.solved) for piece in pieces)
+            / (pieces[-1].solved.stop - pieces[0].solved.start)
             for pieces in (self.slabs, self.windows)
         )
 
 
 def divide(workload: Workload, limit: int) -> Division | None:
     """The division within `limit` bytes that repeats the least work, if there is one."""
-    slices, frames = workload.problem.slices, workload.problem.timeline.size
+    slices, frames = len(workload.problem.solved), workload.problem.timeline.size
     row_overlap, frame_overlap = workload.overlaps
-    tallest = _TV_ROWS if workload.iterative else _FBP_ROWS
+    tallest = _FBP_ROWS if workload.method == "fbp" else max(_TV_ROWS, 16 * row_overlap)
     heights = [height for height in _lengths(slices, row_overlap) if height <= tallest]
     choices = [
         (_work(slices, height, row_overlap) * _work(frames, length, frame_overlap), -height, length)
@@ -96,7 +108,14 @@ def divide(workload: Workload, limit: int) -> Division | None:
     _, minus_height, length = min(choices)
     slabs, windows = cut(slices, -minus_height, row_overlap), cut(frames, length, frame_overlap)
     memory = workload.memory(-minus_height, length, len(slabs) * len(windows) > 1)
-    return Division(slabs, windows, memory)
+    return Division(tuple(_kept_within(slab, workload.problem) for slab in slabs), windows, memory)
+
+
+def _kept_within(slab: Piece, problem: Problem) -> Piece:
+    """From a piece of `problem.solved`, one in which the slices beyond the rows are overlap."""
+    first, solved = problem.solved.start, slab.solved
+    start, stop = max(first + slab.start, 0), min(first + slab.stop, problem.slices)
+    return Piece(start, stop, start - first - solved.start, first + solved.stop - stop)
 
 
 def _count(total: int, length: int, overlap: int) -> int:

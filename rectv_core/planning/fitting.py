@@ -11,6 +11,7 @@ from rectv_core.method.bases import LOCAL_BASES
 from rectv_core.method.device import Device
 from rectv_core.method.projection.folding import fold
 from rectv_core.parameters import Parameters
+from rectv_core.parameters.solver import Method
 from rectv_core.planning.division import Division, Workload, divide
 from rectv_core.planning.plan import Problem
 from rectv_core.scans.scan import Scan
@@ -24,6 +25,7 @@ _COST_OF_STREAMING = 3
 def fit_in_memory(
     scan: Scan,
     parameters: Parameters,
+    method: Method,
     problem: Problem,
     views: Indices,
     share: float,
@@ -33,14 +35,16 @@ def fit_in_memory(
     times = scan.times[views]
     workload = Workload(
         problem,
-        iterative=parameters.method == "tv",
+        method=method,
         views=len(views),
         views_per_half_turn=float(
             np.max(np.searchsorted(times, times + 1) - np.arange(len(times)))
         ),
         rays=len(fold(scan.angles[views], problem.grid.width).angles),
-        local_basis=parameters.method == "fbp" or parameters.basis in LOCAL_BASES,
-        reading_bytes=working_bytes(scan, parameters, len(views), len(problem.rows)),
+        local_basis=method == "fbp" or parameters.basis in LOCAL_BASES,
+        reading_bytes=working_bytes(
+            scan, parameters, len(views), len(problem.detector_rows(problem.solved))
+        ),
     )
     free = share * free_memory()
     limit = int(parameters.memory_limit or _SHARE_OF_FREE_MEMORY * free)
@@ -56,9 +60,10 @@ def fit_in_memory(
             f"and may take {size_in_words(limit)}. {remedy}, or use a larger `binning`, or fewer "
             "`rows`, or a smaller `basis_size`.",
         )
-    if isinstance(device, Accelerator) and workload.iterative and not parameters.memory_limit:
+    if isinstance(device, Accelerator) and method != "fbp" and not parameters.memory_limit:
         room = device.free_bytes()  # a part takes less there than on the host
         resident = divide(workload, room) if room < limit else None
-        if resident and resident.work < _COST_OF_STREAMING * division.work:
+        # Streamed, a flow along the rows would need halos that a small GPU has no room for.
+        if resident and (method == "flow" or resident.work < _COST_OF_STREAMING * division.work):
             return resident, room
     return division, limit

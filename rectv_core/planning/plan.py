@@ -57,14 +57,23 @@ class Problem:
     margin: int  # modelled beyond each side of a slice
     center: float
     air: Air
-    timeline: Timeline  # of the unknowns: the basis functions, or with FBP the frames themselves
+    timeline: Timeline  # of the basis functions, the intervals between key frames, or FBP's frames
     frames: int  # to write
     tv_weight: float
     time_weight: float
+    # With `flow`: the slices on either side of a slab that its motion needs, and how many of those
+    # the scan has before and after `rows`.
+    reach: int = 0
+    beyond: tuple[int, int] = (0, 0)
 
     @property
     def slices(self) -> int:
         return max(1, len(self.rows) // self.binning)
+
+    @property
+    def solved(self) -> range:
+        """All slices that some part solves."""
+        return range(-self.beyond[0], self.slices + self.beyond[1])
 
     @property
     def grid(self) -> Grid:
@@ -85,7 +94,9 @@ class Problem:
         return self.rows.start + height * np.arange(self.slices) + (height - 1) / 2
 
     def detector_rows(self, slices: range) -> range:
-        return self.rows[slices.start * self.binning : slices.stop * self.binning]
+        """Slices may lie beyond `rows`."""
+        height = min(self.binning, len(self.rows))
+        return range(*(self.rows.start + height * end for end in (slices.start, slices.stop)))
 
     def frames_of(self, window: Piece) -> Indices:
         """The frames of the result whose times lie in the kept part of `window`."""
@@ -101,7 +112,7 @@ class Plan:
     windows: tuple[Piece, ...]
     memory: int  # the most bytes that running it takes
     signal: Signal
-    motion: MotionTimeline | None  # not looked for if both weights were given
+    motion: MotionTimeline | None  # not looked for if nothing was left for it to decide
     lit_rows: StoredRange
     warnings: tuple[str, ...]
     provenance: Provenance = field(default_factory=Provenance)
@@ -109,8 +120,9 @@ class Plan:
 
     @property
     def parts(self) -> list[Part]:
-        """Every slab of every window that has a frame to write, in the order of the scan."""
-        windows = [window for window in self.windows if len(self.problem.frames_of(window))]
+        """Every slab of every window that has something to write, in the order of the scan."""
+        moving = self.parameters.method == "flow"
+        windows = [each for each in self.windows if moving or len(self.problem.frames_of(each))]
         return [Part(slab, window) for window in windows for slab in self.slabs]
 
     def with_provenance(self, scan: Scan) -> "Plan":

@@ -8,15 +8,21 @@ from rectv_core.corrections.beam import lit_rows
 from rectv_core.method.bases import Timeline
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
-from rectv_core.parameters.solver import SolverParameters
+from rectv_core.parameters.solver import Method, SolverParameters
 from rectv_core.planning.division import Division
 from rectv_core.planning.fitting import fit_in_memory
+from rectv_core.planning.methods import may_follow, with_neighbours
 from rectv_core.planning.plan import Plan, Problem
 from rectv_core.planning.selection import inherited_crop, select_half_turns, select_rows, time_span
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.finder import find_center
 from rectv_core.survey.sampling import binned_column, survey_scan
-from rectv_core.survey.weights import Signal, choose_time_weight, choose_tv_weight
+from rectv_core.survey.weights import choose_weights
+
+_NO_ROOM_TO_FOLLOW = (
+    "The sample moves, but following it needs more memory than this job may take, so the method is "
+    "`tv` and what moves is blurred. Raise `memory_limit`, or use `binning`."
+)
 
 
 def make_plan(
@@ -32,38 +38,61 @@ def make_plan(
     views, binning = scan.views(*half_turns), parameters.binning
     start, stop = time_span(scan, views)
     basis_size, frames = _sizes(parameters, stop - start, len(views))
-    timeline = Timeline(start, stop, basis_size if parameters.method == "tv" else frames)
+    follows = may_follow(parameters, stop - start, basis_size)
     lit = lit_rows(scan, rows)
     center, doubts = _center(scan, parameters, views, lit)
     doubts += inherited_crop(scan, parameters)
     weights_open = parameters.tv_weight is None or parameters.time_weight is None
-    found = survey_scan(scan, parameters, views, lit, center, with_motion=weights_open)
+    found = survey_scan(scan, parameters, views, lit, center, with_motion=weights_open or follows)
     margin = (
         found.edges.margin if parameters.margin is None else math.ceil(parameters.margin / binning)
     )
-    slices = len(rows) // binning
-    tv_weight, time_weight = _weights(parameters, found.signal, len(views), timeline, slices)
-    problem = Problem(
-        rows=rows,
-        binning=binning,
-        width=scan.projections.shape[2] // binning,
-        margin=margin,
-        center=binned_column(center, binning),
-        air=found.edges.air,
-        timeline=timeline,
-        frames=frames,
-        tv_weight=tv_weight,
-        time_weight=time_weight,
-    )
-    division, memory_limit = fit_in_memory(scan, parameters, problem, views, memory_share, device)
+
+    def pose(method: Method) -> Problem:
+        timeline = Timeline(start, stop, frames if method == "fbp" else basis_size)
+        slices = len(rows) // binning
+        tv_weight, time_weight = choose_weights(
+            parameters, method, found.signal, len(views), timeline, slices
+        )
+        return Problem(
+            rows=rows,
+            binning=binning,
+            width=scan.projections.shape[2] // binning,
+            margin=margin,
+            center=binned_column(center, binning),
+            air=found.edges.air,
+            timeline=timeline,
+            frames=frames,
+            tv_weight=tv_weight,
+            time_weight=time_weight,
+        )
+
+    # In the order of preference. The first that fits in memory is taken.
+    candidates: list[tuple[Method, Problem]] = []
+    if follows and found.motion and (parameters.method or found.motion.moving_span):
+        candidates += [("flow", each) for each in with_neighbours(scan, pose("flow"), found.motion)]
+    if parameters.method != "flow":
+        candidates.append((parameters.method or "tv", pose(parameters.method or "tv")))
+    for number, (method, problem) in enumerate(candidates, 1):
+        try:
+            division, memory_limit = fit_in_memory(
+                scan, parameters, method, problem, views, memory_share, device
+            )
+            break
+        except ParameterError:
+            if number == len(candidates):
+                raise
+    if method != candidates[0][0]:
+        doubts.append(_NO_ROOM_TO_FOLLOW)
     chosen = {
+        "method": method,
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
         "center": center,
         "basis_size": basis_size,
         "frames": frames,
-        "tv_weight": tv_weight,
-        "time_weight": time_weight,
+        "tv_weight": problem.tv_weight,
+        "time_weight": problem.time_weight,
         "margin": margin * binning,
         "memory_limit": memory_limit,
     }
@@ -100,18 +129,6 @@ def _center(
     if not 0 <= center <= (last := scan.projections.shape[2] - 1):
         raise ParameterError("center", f"{center:g} is not among the scan's columns, 0 to {last}.")
     return center, []
-
-
-def _weights(
-    parameters: SolverParameters, signal: Signal, views: int, timeline: Timeline, slices: int
-) -> tuple[float, float]:
-    """λ1 and λ2: those given, or else those that suit the signal."""
-    tv_weight, time_weight = parameters.tv_weight, parameters.time_weight
-    if time_weight is None:
-        time_weight = choose_time_weight(signal)
-    if tv_weight is None:
-        tv_weight = choose_tv_weight(signal, time_weight, views, timeline, slices)
-    return tv_weight, time_weight
 
 
 def _cautions(problem: Problem, division: Division) -> list[str]:

@@ -84,12 +84,13 @@ def _differences(
     """How each of `half_turns` differs from the next, where that can be seen."""
     reach = np.floor(min(center, scan.projections.shape[2] - 1 - center))
     each = int(np.clip(_PROBES // len(half_turns), 4, 48))
-    probes = {}
+    probes, widest = {}, 1
     for half_turn in half_turns:
         usable = with_opposites(scan, scan.views(half_turn, half_turn + 1))
         # A probe is two views close in angle, whose opposites are interpolated from other views.
         lag = 1 if np.all(opposite_pairs(scan, usable).weights % 1 == 0) else 2
         if len(first := spread(np.arange(len(usable) - lag), each)) >= 3:
+            widest = max(widest, lag)
             probes[half_turn] = usable[np.stack([first, first + lag], axis=1)]
     if not probes or reach < 2:
         return {}
@@ -98,7 +99,7 @@ def _differences(
     pairs = opposite_pairs(scan, views.ravel())
     # Details must stay in place across a probe, though the rim moves this far between views.
     stride = np.pi * scan.step * reach
-    blur = max(stride / 2, 1)
+    blur = max(widest * stride / 2, 1)
     places = (0.5,) if len(rows) < _TALL else (0.15, 0.5, 0.85)
     bands = [pairs.read(scan, parameters, band(rows, place), center) for place in places]
     sides = ndimage.gaussian_filter1d(np.concatenate(bands, axis=2), blur, mode="nearest")

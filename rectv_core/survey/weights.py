@@ -11,7 +11,10 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.bases import Timeline
+from rectv_core.parameters.solver import Method, SolverParameters
 from rectv_core.survey.noise import noise_between_views
+
+_FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 3.0, 0.32, 0.3
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,37 @@ def measure_signal(views: Floats, next_views: Floats, shifts: list[float]) -> Si
     return Signal(noise_between_views(views, next_views), slope, speed)
 
 
-def choose_time_weight(signal: Signal) -> float:
+def choose_weights(
+    given: SolverParameters,
+    method: Method,
+    signal: Signal,
+    views: int,
+    timeline: Timeline,
+    slices: int,
+) -> tuple[float, float]:
+    """λ1 and λ2: those given, or else those that suit the signal."""
+    tv_weight, time_weight = given.tv_weight, given.time_weight
+    if time_weight is None:
+        time_weight = _FOLLOWED_TIME_WEIGHT if method == "flow" else _time_weight(signal)
+    if tv_weight is None and method == "flow":
+        tv_weight = _followed_tv_weight(signal, views, timeline)
+    elif tv_weight is None:
+        tv_weight = _tv_weight(signal, time_weight, views, timeline, slices)
+    return tv_weight, time_weight
+
+
+def _followed_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float:
+    """λ1 along the motion, where the speed leaves nothing to blur away."""
+    misfit = max(signal.noise, _FOLLOWED_FLOOR * signal.slope)
+    return _rounded(_FOLLOWED_TV * misfit * math.sqrt(views / timeline.size))
+
+
+def _time_weight(signal: Signal) -> float:
     """λ2: the faster details move, the less a change in time should cost."""
     return _rounded(1 / (0.7 + 0.45 * signal.speed))
 
 
-def choose_tv_weight(
+def _tv_weight(
     signal: Signal, time_weight: float, views: int, timeline: Timeline, slices: int
 ) -> float:
     """λ1: just enough to hold down what noise and misfit back-project into one frame."""
@@ -45,7 +73,7 @@ def choose_tv_weight(
     # Each further axis of the gradient takes its share of the smoothing.
     # Less weight on time than it could bear is no reason for more on space: frames that see under a
     # half-turn are the first to lose their detail.
-    time_weight = max(time_weight, choose_time_weight(signal))
+    time_weight = max(time_weight, _time_weight(signal))
     time_scale = time_weight / timeline.interval if timeline.size > 1 else 0
     axes = 1 + (slices > 1) + 0.75 * time_scale**2
     # Few views leave less to average, and detail is then worth more than smoothness.

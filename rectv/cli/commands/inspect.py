@@ -60,7 +60,7 @@ def _facts(found: "Inspection", given: "Parameters") -> Iterator[tuple[str, str]
     yield "Center", f"{exactly(found.center)} {origin}; the detector's middle is {middle}"
     yield "Noise", f"{found.noise:.3g} in a line integral"
     settings = ("basis", "basis_size", "tv_weight", "time_weight")
-    names = ("method", *(settings if used.method == "tv" else ("filter",)))
+    names = ("method", *(("filter",) if used.method == "fbp" else settings))
     yield "Job", ", ".join(f"{name} {getattr(used, name)}" for name in names)
     size = size_in_words(found.output_bytes)
     yield "Result", f"{_by(found.output_shape)} (frame, row, y, x), {size}"

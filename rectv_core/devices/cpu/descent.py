@@ -118,12 +118,19 @@ def _duals(dual: Array, at: _Voxel, inside: int) -> _Vector:
 
 @inline
 def _ascend(
-    volume: Array, ahead: Array, dual: Array, at: _Voxel, masks: _Masks, numbers: _Numbers
+    arrays: tuple[Array, Array, Array, Array],
+    is_warped: bool,
+    at: _Voxel,
+    masks: _Masks,
+    numbers: _Numbers,
 ) -> Any:
     """Update the dual of a vector of voxels, and return their |∇volume|."""
     (row, frame, y, x), inside, (step, relaxation, tv_weight, time_scale) = at, masks[0], numbers
+    volume, ahead, changes, dual = arrays
     sigma, rho, scale = fill(step), fill(relaxation), fill(time_scale)
     dx, dy, dz, dt = _gradient(ahead, at, masks, scale)
+    if is_warped:
+        dt = load_some(changes, at, inside)
     px, py, pz, pt = _duals(dual, at, inside)
     qx, qy, qz, qt = px + sigma * dx, py + sigma * dy, pz + sigma * dz, pt + sigma * dt
     shrink = fill(tv_weight) / larger(_length(qx, qy, qz, qt), fill(max(tv_weight, _TINY)))
@@ -131,14 +138,16 @@ def _ascend(
     store_some(dual, (row, frame, 1, y, x), inside, py + rho * (shrink * qy - py))
     store_some(dual, (row, frame, 2, y, x), inside, pz + rho * (shrink * qz - pz))
     store_some(dual, (row, frame, 3, y, x), inside, pt + rho * (shrink * qt - pt))
-    dx, dy, dz, dt = _gradient(volume, at, masks, scale)
-    return _length(dx, dy, dz, dt)
+    dx, dy, dz, plain = _gradient(volume, at, masks, scale)
+    return _length(dx, dy, dz, dt if is_warped else plain)
 
 
 @kernel
 def update_gradient_dual(
     volume: Array,
     ahead: Array,
+    changes: Array,
+    warped: Array,
     dual: Array,
     disc: Array,
     step: float,
@@ -148,21 +157,22 @@ def update_gradient_dual(
     sums: Array,
     turns: Array,
 ) -> None:
-    numbers = step, relaxation, tv_weight, time_scale
+    arrays, numbers = (volume, ahead, changes, dual), (step, relaxation, tv_weight, time_scale)
     rows, frames, width, _ = volume.shape
     while True:
         first = take(turns, _LINES)
         if first >= width:
             return
         for row, frame in np.ndindex(rows, frames):
+            is_warped = warped[frame] != 0
             for y in range(first, min(first + _LINES, width)):
                 variation, rim = fill(0), max(disc[y], disc[min(y + 1, width - 1)])
                 for x in range(disc[y], width - disc[y], LANES):
                     at = row, frame, y, x
                     if rim <= x < width - rim - LANES:  # compiled apart, with no masks to test
-                        variation += _ascend(volume, ahead, dual, at, (ALL, ALL, ALL), numbers)
+                        variation += _ascend(arrays, is_warped, at, (ALL, ALL, ALL), numbers)
                     else:
-                        variation += _ascend(volume, ahead, dual, at, _masks(disc, y, x), numbers)
+                        variation += _ascend(arrays, is_warped, at, _masks(disc, y, x), numbers)
                 sums[row, frame, y] = total(variation)
 
 
@@ -170,6 +180,7 @@ def update_gradient_dual(
 def update_volume(
     volume: Array,
     ahead: Array,
+    warped: Array,
     dual: Array,
     disc: Array,
     step: float,
@@ -178,13 +189,15 @@ def update_volume(
     sums: Array,
     turns: Array,
 ) -> None:
-    minus_tau, rho, scale = fill(-step), fill(relaxation), fill(time_scale)
+    minus_tau, rho = fill(-step), fill(relaxation)
     rows, frames, width, _ = volume.shape
     while True:
         first = take(turns, _LINES)
         if first >= width:
             return
         for row, frame in np.ndindex(rows, frames):
+            scale = fill(0 if warped[frame] else time_scale)
+            scale_before = fill(0 if warped[frame - 1] else time_scale)
             for y in range(first, min(first + _LINES, width)):
                 movement = fill(0)
                 for x in range(disc[y], width - disc[y], LANES):
@@ -200,7 +213,7 @@ def update_volume(
                     if row:
                         slope += load_some(dual, (row - 1, frame, 2, y, x), inside)
                     if frame:
-                        slope += scale * load_some(dual, (row, frame - 1, 3, y, x), inside)
+                        slope += scale_before * load_some(dual, (row, frame - 1, 3, y, x), inside)
                     old, move = load_some(volume, at, inside), minus_tau * slope
                     store_some(ahead, at, inside, old + move + move)
                     store_some(volume, at, inside, old + rho * move)

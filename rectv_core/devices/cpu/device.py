@@ -5,6 +5,8 @@ import numpy as np
 from rectv_core.common.arrays import Array
 from rectv_core.common.resources import thread_count
 from rectv_core.devices.cpu import descent, mixing
+from rectv_core.devices.cpu.flow import registration
+from rectv_core.devices.cpu.flow.warper import CpuWarper
 from rectv_core.devices.cpu.fourier import CpuFourierTransform
 from rectv_core.devices.cpu.memory import aligned_zeros
 from rectv_core.devices.cpu.thread_pool import ThreadPool
@@ -36,8 +38,14 @@ class Cpu:
     def clear(self, array: Array) -> None:
         self._pool.run(descent.clear, array.reshape(-1))
 
+    def add(self, array: Array, other: Array) -> None:
+        array += other
+
     def fourier_transform(self, grid: Grid) -> CpuFourierTransform:
         return CpuFourierTransform(grid, self._pool)
+
+    def warper(self, grid: Grid, rows: int) -> CpuWarper:
+        return CpuWarper(grid, rows, self._pool)
 
     def mix(self, samples: Array, batch: Batch[Array], spectra: Array) -> None:
         lines = spectra.reshape(-1, spectra.shape[2])
@@ -62,16 +70,46 @@ class Cpu:
         self._pool.run(descent.update_data_dual, *arrays, sizes.relaxation, sums)
 
     def update_gradient_dual(
-        self, volume: Array, ahead: Array, dual: Array, disc: Array, sizes: StepSizes, sums: Array
+        self,
+        volume: Array,
+        ahead: Array,
+        changes: Array,
+        warped: Array,
+        dual: Array,
+        disc: Array,
+        sizes: StepSizes,
+        sums: Array,
     ) -> None:
         numbers = sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale
-        self._pool.run(descent.update_gradient_dual, volume, ahead, dual, disc, *numbers, sums)
+        arrays = volume, ahead, changes, warped, dual, disc
+        self._pool.run(descent.update_gradient_dual, *arrays, *numbers, sums)
 
     def update_volume(
-        self, volume: Array, ahead: Array, dual: Array, disc: Array, sizes: StepSizes, sums: Array
+        self,
+        volume: Array,
+        ahead: Array,
+        warped: Array,
+        dual: Array,
+        disc: Array,
+        sizes: StepSizes,
+        sums: Array,
     ) -> None:
         numbers = sizes.primal, sizes.relaxation, sizes.time_scale
-        self._pool.run(descent.update_volume, volume, ahead, dual, disc, *numbers, sums)
+        self._pool.run(descent.update_volume, volume, ahead, warped, dual, disc, *numbers, sums)
 
     def add_up(self, sums: Array, totals: Array) -> None:
         totals[:] = sums.reshape(len(sums), -1).sum(axis=1, dtype=float)
+
+    def weigh(self, spectra: Array, by_view: Array, by_frequency: Array, out: Array) -> None:
+        np.multiply(spectra, np.outer(by_view, by_frequency), out=out)
+
+    def blur(self, images: Array, spare: Array, taps: Array) -> None:
+        along_rows = taps if len(images) > 1 else np.ones(1, np.float32)
+        self._pool.run(registration.blur, images, spare, along_rows, False)
+        self._pool.run(registration.blur, spare, images, taps, True)
+
+    def sum_moments(self, pair: Array, disc: Array, softness: float, sums: Array) -> None:
+        self._pool.run(registration.sum_moments, pair, disc, float(softness), sums)
+
+    def relax(self, nodes: Array, system: Array, span: int, parity: int, factor: float) -> None:
+        self._pool.run(registration.relax, nodes, system, span, parity, factor)

@@ -146,9 +146,12 @@ def _operation(result: Any, build: Callable[..., Any], operands: int) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return build(builder, *values)
 
-    if operands == 1:
-        return intrinsic(lambda typing, a: (result(a), emit))
-    return intrinsic(lambda typing, a, b: (result(a, b), emit))
+    typings = (
+        lambda typing, a: (result(a), emit),
+        lambda typing, a, b: (result(a, b), emit),
+        lambda typing, a, b, c: (result(a, b, c), emit),
+    )
+    return intrinsic(typings[operands - 1])
 
 
 def _swapped(builder: Any, z: Any) -> Any:
@@ -168,11 +171,24 @@ def _total(builder: Any, vector: Any) -> Any:
     return builder.extract_element(vector, cgutils.int32_t(0))
 
 
+def _at_most(builder: Any, a: Any, b: Any) -> Any:
+    bits = builder.bitcast(builder.fcmp_ordered("<=", a, b), ir.IntType(LANES))
+    return builder.zext(bits, ir.IntType(64))
+
+
+def _by_sign(builder: Any, sign: Any, positive: Any, negative: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", sign, _ZERO), negative, positive)
+
+
 times_minus_i = _operation(_lanes, _times_minus_i, 1)  # of pairs of lanes as complex numbers
 swapped = _operation(_lanes, _swapped, 1)  # their real and imaginary parts
 total = _operation(types.float32, _total, 1)
 root = _operation(_lanes, lambda builder, a: _call(builder, f"sqrt.{_NAME}", _VECTOR, a), 1)
 larger = _operation(_lanes, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y), 2)
+smaller = _operation(_lanes, lambda b, x, y: b.select(b.fcmp_ordered("<", x, y), x, y), 2)
+size = _operation(_lanes, lambda builder, a: _call(builder, f"fabs.{_NAME}", _VECTOR, a), 1)
+at_most = _operation(types.int64, _at_most, 2)  # a mask
+by_sign = _operation(_lanes, _by_sign, 3)  # the second where the first is ≥ 0, and else the third
 only = _operation(_lanes, lambda b, mask, x: b.select(_bits(b, mask), x, _ZERO), 2)  # 0 elsewhere
 
 

@@ -13,8 +13,6 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from rectv_core.common.arrays import Array
-
 
 @intrinsic
 def take(typing: Any, turns: Any, count: Any) -> Any:
@@ -37,7 +35,7 @@ class ThreadPool:
         self.threads = threads
         self._executor = ThreadPoolExecutor(max(1, threads - 1), "rectv-cpu")
 
-    def run(self, kernel: Callable[..., None], *arguments: Array | float) -> None:
+    def run(self, kernel: Callable[..., None], *arguments: object) -> None:
         """Call `kernel(*arguments, turns)` on every thread."""
         turns = np.zeros(1, np.int64)
         helpers = [

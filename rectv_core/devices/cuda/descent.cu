@@ -38,6 +38,7 @@ __device__ inline float length(Vector v) {
 
 // A thread for each column of each image.
 KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __restrict__ ahead,
+                            const float* __restrict__ changes, const int* __restrict__ warped,
                             float* __restrict__ dual, const int* __restrict__ disc,
                             float* __restrict__ sums, float sigma, float rho, float tv_weight,
                             float time_scale, Index rows, Index frames, Index width) {
@@ -47,14 +48,16 @@ KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __res
     const Index area = width * width;
     const Index deeper = image / frames + 1 < rows ? frames * area : 0;
     const Index later = image % frames + 1 < frames ? area : 0;
+    const bool is_warped = warped[image % frames];
     float total = 0;
     for (Index y = 0; y < width; ++y) {
         if (!in_disc(disc, width, y, x)) continue;
+        const Index voxel = image * area + y * width + x;
         const Index right = in_disc(disc, width, y, x + 1) ? 1 : 0;
         const Index below = in_disc(disc, width, y + 1, x) ? width : 0;
         const auto gradient = [&](const float* values) {
-            const float* f = values + image * area + y * width + x;
-            const float change = time_scale * (f[later] - *f);
+            const float* f = values + voxel;
+            const float change = is_warped ? changes[voxel] : time_scale * (f[later] - *f);
             return Vector{f[right] - *f, f[below] - *f, f[deeper] - *f, change};
         };
         total += length(gradient(volume));
@@ -75,12 +78,14 @@ KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __res
 
 // A thread for each column of each image.
 KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
-                     const float* __restrict__ dual, const int* __restrict__ disc,
-                     float* __restrict__ sums, float tau, float rho, float time_scale, Index rows,
-                     Index frames, Index width) {
+                     const int* __restrict__ warped, const float* __restrict__ dual,
+                     const int* __restrict__ disc, float* __restrict__ sums, float tau, float rho,
+                     float time_scale, Index rows, Index frames, Index width) {
     const Index thread = thread_index(), image = thread / width, x = thread % width;
     if (image >= rows * frames) return;
     const Index area = width * width, row = image / frames, frame = image % frames;
+    const float scale = warped[frame] ? 0 : time_scale;
+    const float scale_before = frame && !warped[frame - 1] ? time_scale : 0;
     float total = 0;
     for (Index y = 0; y < width; ++y) {
         if (!in_disc(disc, width, y, x)) continue;
@@ -89,7 +94,7 @@ KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
         // The dual is 0 wherever the gradient is, so only the first voxel of each axis is special.
         const float inflow = (x ? px[-1] : 0) - *px + (y ? py[-width] : 0) - *py +
                              (row ? pz[-4 * frames * area] : 0) - *pz +
-                             time_scale * ((frame ? pt[-4 * area] : 0) - *pt);
+                             (frame ? scale_before * pt[-4 * area] : 0) - scale * *pt;
         const Index at = image * area + y * width + x;
         const float old = volume[at], move = -tau * (ahead[at] + inflow);
         ahead[at] = old + 2 * move;

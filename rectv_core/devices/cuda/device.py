@@ -119,26 +119,29 @@ class Gpu:
         self,
         volume: DeviceArray,
         ahead: DeviceArray,
+        changes: DeviceArray,
+        warped: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
         factors = map(float, (sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale))
-        arrays = volume, ahead, dual, disc, sums
+        arrays = volume, ahead, changes, warped, dual, disc, sums
         self.compute.launch("update_gradient_dual", sums.size, *arrays, *factors, *sums.shape)
 
     def update_volume(
         self,
         volume: DeviceArray,
         ahead: DeviceArray,
+        warped: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
         factors = map(float, (sizes.primal, sizes.relaxation, sizes.time_scale))
-        arrays = volume, ahead, dual, disc, sums
+        arrays = volume, ahead, warped, dual, disc, sums
         self.compute.launch("update_volume", sums.size, *arrays, *factors, *sums.shape)
 
     def add(self, array: DeviceArray, other: DeviceArray) -> None:

@@ -48,15 +48,20 @@ class Batch(Generic[T]):
     `lines` of the sinogram (`row * views + view`) that take that image's ray, with `weights`.
     """
 
-    images: T  # `row * frames + frame`
+    images: T  # `row * stride + frame`
     rays: T
     starts: T
     lines: T
     weights: T
 
 
-def batches(grid: Grid, folding: Folding, weights: Floats, rows: int) -> Iterator[Batch[Array]]:
-    """Divide the frames of `rows` rows, mixed into views by `weights` (view, frame)."""
+def batches(
+    grid: Grid, folding: Folding, weights: Floats, rows: int, stride: int
+) -> Iterator[Batch[Array]]:
+    """Divide the frames of `rows` rows, mixed into views by `weights` (view, frame).
+
+    The volume may have more frames than that: `stride` in each row.
+    """
     views, frames = weights.shape
     by_frame = sparse.csr_array(weights.T.astype(np.float32))
     images = np.arange(rows * frames, dtype=np.int32)
@@ -74,7 +79,7 @@ def batches(grid: Grid, folding: Folding, weights: Floats, rows: int) -> Iterato
             shape=(len(needed) * LANES, rows * views),
         )
         yield Batch(
-            images=chosen,
+            images=chosen // frames * stride + chosen % frames,
             rays=grid.rays(folding.angles[needed]),
             starts=mixing.indptr.astype(np.int32),
             lines=mixing.indices.astype(np.int32),

@@ -1,5 +1,8 @@
 """The operator A and its adjoint."""
 
+import copy
+from dataclasses import dataclass
+
 import numpy as np
 
 from rectv_core.common.arrays import Floats
@@ -7,6 +10,13 @@ from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.projection.folding import Batch, batches
 from rectv_core.method.projection.gridding import LANES
 from rectv_core.method.projection.spectra import Geometry
+
+
+@dataclass
+class _Samples:
+    """Room for the rays of one batch, which grows to the longest and is shared."""
+
+    array: DeviceArray
 
 
 class Projector:
@@ -22,26 +32,35 @@ class Projector:
         self.weights = weights
         self._transform = device.fourier_transform(geometry.grid)
         self._batches: dict[int, list[Batch[DeviceArray]]] = {}
-        self._samples = device.zeros((0,))
+        self._samples, self._stride = _Samples(device.zeros((0,))), weights.shape[1]
+
+    def reweighted(self, weights: Floats, stride: int = 0) -> "Projector":
+        """One that works in the same memory, on the first frames of volumes of `stride` frames."""
+        other = copy.copy(self)
+        other.weights, other._batches, other._stride = weights, {}, stride or weights.shape[1]
+        return other
 
     def volume_shape(self, rows: int) -> tuple[int, int, int, int]:
         width = self.geometry.grid.width
-        return rows, self.weights.shape[1], width, width
+        return rows, self._stride, width, width
 
     def spectra_shape(self, rows: int) -> tuple[int, int, int]:
         return rows, self.weights.shape[0], self.geometry.grid.period
 
     def forward(self, volume: DeviceArray, out: DeviceArray) -> None:
         self.device.clear(out)
+        self.add_forward(volume, out)
+
+    def add_forward(self, volume: DeviceArray, out: DeviceArray) -> None:
         for batch in self.prepare(len(volume)):
-            self._transform.sample(volume, batch, self._samples)
-            self.device.mix(self._samples, batch, out)
+            self._transform.sample(volume, batch, self._samples.array)
+            self.device.mix(self._samples.array, batch, out)
 
     def adjoint(self, spectra: DeviceArray, out: DeviceArray) -> None:
         """Write Aᵀ `spectra` to the discs of `out`; the corners are left as they are."""
         for batch in self.prepare(len(spectra)):
-            self.device.unmix(spectra, batch, self._samples)
-            self._transform.spread(self._samples, batch, out)
+            self.device.unmix(spectra, batch, self._samples.array)
+            self._transform.spread(self._samples.array, batch, out)
 
     def prepare(self, rows: int) -> list[Batch[DeviceArray]]:
         """Set up for volumes of `rows` rows, once: later calls allocate nothing."""
@@ -49,9 +68,9 @@ class Projector:
             grid = self.geometry.grid
             self._batches[rows] = [
                 Batch(**{name: self.device.upload(table) for name, table in vars(batch).items()})
-                for batch in batches(grid, self.geometry.folding, self.weights, rows)
+                for batch in batches(grid, self.geometry.folding, self.weights, rows, self._stride)
             ]
             rays = np.max([len(batch.rays) for batch in self._batches[rows]])
-            if rays > len(self._samples):
-                self._samples = self.device.zeros((rays, grid.frequencies, 2, LANES))
+            if rays > len(self._samples.array):
+                self._samples.array = self.device.zeros((rays, grid.frequencies, 2, LANES))
         return self._batches[rows]

@@ -1,0 +1,34 @@
+"""When, within an interval, the sample made its move.
+
+A jerk may be over in a fraction of an interval. Each view says whether the sample was ahead of the
+model or behind it, since its residual then looks like the view's own rate of change.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+from scipy.ndimage import gaussian_filter1d
+
+from rectv_core.common.arrays import Floats
+from rectv_core.method.flow.field import Flow
+
+_SMOOTHING = 0.1  # of an interval
+_DAMPING = 0.3  # times a view's usual misfit
+_FURTHEST = 0.5  # intervals ahead or behind
+
+
+def retime(flow: Flow, rows: Iterable[tuple[Floats, Floats]], ramp: Floats) -> Flow:
+    """One damped Gauss-Newton step, from the residual and the rates (view, entry) of some rows."""
+    # The ramp gives edges their due, but the finest detail is mostly noise.
+    weight = ramp * np.exp(-(np.linspace(0, 0.5, len(ramp)) ** 2))
+    misfit, overlap, power = sum(
+        np.array([residual**2, residual * rates, rates**2]) @ weight for residual, rates in rows
+    )  # type: ignore[misc]
+    width = _SMOOTHING * len(flow.clock) / flow.intervals
+    pull, stiffness = gaussian_filter1d(
+        [(flow.places - flow.clock) * power - overlap, power], width, mode="nearest"
+    )
+    lead = pull / (stiffness + _DAMPING * np.median(misfit) + 1e-30)
+    places = np.clip(flow.clock + np.clip(lead, -_FURTHEST, _FURTHEST), 0, flow.intervals)
+    return replace(flow, places=places)
