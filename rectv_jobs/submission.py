@@ -80,8 +80,12 @@ class Submission(Model):
 
     def fingerprint(self) -> str:
         """Equal for requests that mean the same, however they were spelt."""
-        meaning = json.dumps(self.model_dump(mode="json", exclude_defaults=True), sort_keys=True)
-        return hashlib.sha256(meaning.encode()).hexdigest()
+        meaning = self.model_dump(mode="json", exclude_defaults=True)
+        if meaning.get("parameters", {}).get("method") == "tv":  # stored fingerprints leave it out
+            del meaning["parameters"]["method"]
+            if not meaning["parameters"]:
+                del meaning["parameters"]
+        return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()
 
     @field_validator("metadata")
     @classmethod

@@ -84,14 +84,12 @@ def _differences(
     """How each of `half_turns` differs from the next, where that can be seen."""
     reach = np.floor(min(center, scan.projections.shape[2] - 1 - center))
     each = int(np.clip(_PROBES // len(half_turns), 4, 48))
-    probes, widest = {}, 1
+    probes = {}
     for half_turn in half_turns:
         usable = with_opposites(scan, scan.views(half_turn, half_turn + 1))
-        # A probe is two views close in angle, whose opposites are interpolated from other views.
-        lag = 1 if np.all(opposite_pairs(scan, usable).weights % 1 == 0) else 2
-        if len(first := spread(np.arange(len(usable) - lag), each)) >= 3:
-            widest = max(widest, lag)
-            probes[half_turn] = usable[np.stack([first, first + lag], axis=1)]
+        # A probe is two neighbouring views.
+        if len(first := spread(np.arange(len(usable) - 1), each)) >= 3:
+            probes[half_turn] = usable[np.stack([first, first + 1], axis=1)]
     if not probes or reach < 2:
         return {}
 
@@ -99,7 +97,7 @@ def _differences(
     pairs = opposite_pairs(scan, views.ravel())
     # Details must stay in place across a probe, though the rim moves this far between views.
     stride = np.pi * scan.step * reach
-    blur = max(widest * stride / 2, 1)
+    blur = max(stride / 2, 1)
     places = (0.5,) if len(rows) < _TALL else (0.15, 0.5, 0.85)
     bands = [pairs.read(scan, parameters, band(rows, place), center) for place in places]
     sides = ndimage.gaussian_filter1d(np.concatenate(bands, axis=2), blur, mode="nearest")
@@ -107,10 +105,11 @@ def _differences(
     now, later = _at(sides[0], center + offsets), _at(sides[1], center - offsets)
     later += _misalignment(now, later) * np.gradient(now + later, axis=-1) / 2
     # Interpolating between views errs about as much as a small shift would.
-    least_shift = _LEAST_SHIFT + 0.2 * stride * pairs.weights[1].prod(-1).mean()
+    between = pairs.weights[1].prod(-1).mean()  # w (1 − w), if opposites are interpolated
+    least_shift = _LEAST_SHIFT + 0.2 * stride * between
     cuts = 2 * np.cumsum([len(probe) for probe in probes.values()])[:-1]
     return {
-        half_turn: _compare(a, b, least_shift)
+        half_turn: _compare(a, b, least_shift, between)
         for half_turn, a, b in zip(probes, np.split(now, cuts), np.split(later, cuts), strict=True)
     }
 
@@ -124,7 +123,7 @@ def _misalignment(now: Floats, later: Floats) -> float:
     return float(np.clip(np.median(shifts), -1, 1))
 
 
-def _compare(now: Floats, later: Floats, least_shift: float) -> _Difference:
+def _compare(now: Floats, later: Floats, least_shift: float, between: float) -> _Difference:
     """Compare views (view, row, offset from the axis), in which each two make a probe."""
     difference = now - later
     difference -= difference.mean(-1, keepdims=True)  # the beam's flicker
@@ -133,8 +132,9 @@ def _compare(now: Floats, later: Floats, least_shift: float) -> _Difference:
     difference -= (common - common[:, ::-1]) / 2
     # The two views of a probe share their change but not their noise, which so averages out.
     products = difference[::2] * difference[1::2]
-    power = max(products.mean(), 0)
     noise = np.mean((difference[::2] - difference[1::2]) ** 2, axis=(1, 2)) / 2
+    # Interpolated opposites have one view in common, and so a known part of their noise.
+    power = max(products.mean() - noise.mean() * between / (2 - 3 * between), 0)
     error = noise.mean() * np.sqrt(_correlation_length(difference) / products.size)
     slope_power = float(np.mean(np.diff(now) * np.diff(later)))
     floor = least_shift**2 * max(slope_power, 0) + 1e-10 * np.mean(now**2)
