@@ -18,6 +18,7 @@ from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model
 
 HALF_TURNS, PER_HALF_TURN, FRAMES = 8, 300, 16
 
@@ -31,7 +32,7 @@ def our_iteration(columns: int, rows: int, interlaced: bool = False) -> Callable
     projector = Projector(device, Geometry(Grid(columns), angles, (columns - 1) / 2), weights)
     measured = rng.standard_normal(projector.spectra_shape(rows), np.float32)
     solver = ResidentSolver(
-        projector, measured, device.zeros(projector.volume_shape(rows)), 0.1, 2.0
+        projector, measured, device.zeros(projector.volume_shape(rows)), Model(0.1, 2.0)
     )
     return lambda: (solver.step(), solver.objective(), solver.stride())
 

@@ -20,7 +20,7 @@ from rectv_core.method.projection.projector import Projector
 from rectv_core.method.slab import Model
 from rectv_core.method.step_sizes import DataStepSizes, StepSizes
 
-_PUT_BACK = 1.5  # times the filtered back-projection of the residual, in `examine`
+_PUT_BACK = 2.0  # times the filtered back-projection of the residual, in `examine`
 
 
 @dataclass(frozen=True)

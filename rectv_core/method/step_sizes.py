@@ -16,6 +16,7 @@ from rectv_core.method.slab import Model
 
 # These three were chosen for the fewest iterations on simulated and measured scans.
 _BALANCE = 0.05  # τ, in units of 1 / ‖Aᵀ ramp A‖
+_FLOW_BALANCE = 0.07  # frames must keep up with a field that changes
 _DATA_SHARE = 0.2  # of the budget above; the gradient has the rest
 _RELAXATION = 1.8
 
@@ -54,7 +55,7 @@ def choose_step_sizes(
     spacing = float(np.median(np.abs(np.diff(geometry.angles))))
     redundancy = _redundancy(geometry.angles, weights, spacing)
     norm = _OVERSHOOT / spacing
-    primal = _BALANCE / (norm * float(redundancy.mean()))
+    primal = (_FLOW_BALANCE if model.flow else _BALANCE) / (norm * float(redundancy.mean()))
 
     # Beyond the knee, neighbouring rays no longer overlap and AᵀA stops falling.
     frequency = (np.arange(grid.frequencies) + 0.5) / grid.period

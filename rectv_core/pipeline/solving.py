@@ -98,9 +98,9 @@ def solve_part(
     del slab
 
     history = (checkpoint and checkpoint.restore(solver)) or History([solver.objective()], [])
-    limits = parameters.iterations, parameters.tolerance
+    tolerance = refinement.tolerance(parameters.tolerance) if refinement else parameters.tolerance
     try:
-        for done in iterate(solver, history, *limits, refinement):
+        for done in iterate(solver, history, parameters.iterations, tolerance, refinement):
             watch(SolverStatus(history.objective, 1 - (1 - before) * (1 - done), solver))
             if checkpoint and checkpoint.due and done < 1:
                 checkpoint.save(solver, history)

@@ -28,12 +28,15 @@ from rectv_core.pipeline.solving import SolverStatus, solve_part
 from rectv_core.pipeline.steps import summarise
 from rectv_core.pipeline.writing import Outcome, Output, write_part
 from rectv_core.planning.fitting import fit_in_memory
+from rectv_core.planning.methods import may_follow
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
 from rectv_core.planning.selection import select_half_turns, views_during
 from rectv_core.results.file import Summary, Volume, describe, new_result
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.sampling import binned_column
 from rectv_core.survey.weights import choose_weights
+
+_DECISIVE = "time_weight", "basis_size"  # from which the method and the other weights follow
 
 
 @dataclass(frozen=True)
@@ -100,7 +103,7 @@ def _check(scan: Scan, parameters: Parameters, sweep: Sweep, views: int) -> None
 
 def _follows(given: Parameters, sweep: Sweep) -> bool:
     """Whether the job would choose another `tv_weight` for each value."""
-    return given.tv_weight is None and sweep.parameter in ("time_weight", "basis_size")
+    return given.tv_weight is None and sweep.parameter in _DECISIVE
 
 
 def _futility(job: Plan, sweep: Sweep) -> list[str]:
@@ -114,8 +117,8 @@ def _plans(
     scan: Scan, given: Parameters, job: Plan, sweep: Sweep, views: Indices, memory_share: float
 ) -> list[Plan]:
     """For each value, a plan of the job's middle slice."""
-    middle, method, solved = job.problem.slices // 2, job.parameters.method, job.problem.solved
-    assert method
+    middle, chosen, solved = job.problem.slices // 2, job.parameters.method, job.problem.solved
+    assert chosen
     # TV between rows adds to the smoothing that the weights are judged by. One row on each side
     # supplies nearly all of it.
     reach = job.problem.reach or int(sweep.parameter != "center")
@@ -126,18 +129,23 @@ def _plans(
         frames = given.frames or round(max(sweep.values))
     plans = []
     for value in sweep.values:
-        problem = replace(_varied(job, sweep.parameter, value), frames=frames)
-        if _follows(given, sweep):
-            tried = given.model_copy(update={"time_weight": problem.time_weight})
-            weight, _ = choose_weights(
-                tried, method, job.signal, len(views), problem.timeline, problem.slices
+        problem, method = replace(_varied(job, sweep.parameter, value), frames=frames), chosen
+        if sweep.parameter in _DECISIVE:
+            tried, timeline = given.model_copy(update={sweep.parameter: value}), problem.timeline
+            if not may_follow(tried, timeline.stop - timeline.start, timeline.size):
+                method = "tv"
+            weights = choose_weights(
+                tried, method, job.signal, len(views), timeline, problem.slices
             )
-            problem = replace(problem, tv_weight=weight)
+            problem = replace(problem, tv_weight=weights[0], time_weight=weights[1])
         # A reach as long as the slab keeps it in one piece.
         rows = problem.detector_rows(slab.solved)
         thin = replace(problem, rows=rows, reach=len(slab.solved), beyond=(0, 0))
         windows = fit_in_memory(scan, given, method, thin, views, memory_share)[0].windows
-        plans.append(replace(job, problem=problem, slabs=(slab,), windows=windows))
+        parameters = job.parameters.model_copy(update={"method": method})
+        plans.append(
+            replace(job, parameters=parameters, problem=problem, slabs=(slab,), windows=windows)
+        )
     return plans
 
 

@@ -3,20 +3,21 @@
 Nothing here uses the projector, so a reconstruction can be judged against it.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Literal
 
 import h5py
 import numpy as np
 
-from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.files import replacing
-
-Motion = Literal["still", "drift", "burst"]
+from rectv_core.scans.bubbles import Bubbles, Column, Motion, bubbles_in
 
 _DARK_COUNTS = 100
+_PIXEL_SIZE = "measurement/instrument/detector/actual_pixel_size_x"
+_SPEED = "process/acquisition/rotation/rotation_speed"
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,16 @@ class Foam:
     rows: int = 8
     half_turns: float = 8
     per_half_turn: float = 128
-    motion: Motion = "burst"  # at rest but for the middle quarter of the scan; `drift` never rests
+    # In a `burst` it rests but for the middle quarter of the scan, and `drift` never rests. `flow`
+    # and `slip` are dense foams, which turn steadily or shear in two jerks.
+    motion: Motion = "burst"
     photons: float = 10_000
     center_offset: float = 0
     diameter: float = 0.9  # of the liquid, as a share of the detector's width
     seed: int = 0
+    speed: float = 6  # of `flow` and `slip`: about the fastest, in pixels a half-turn
+    pixel_size_um: float | None = None
+    half_turn_seconds: float | None = None
 
     @property
     def center(self) -> float:
@@ -61,19 +67,19 @@ class Foam:
         """
         degrees = self.degrees if degrees is None else np.asarray(degrees, float)
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-        times = np.abs(degrees - degrees[0]) / 180
+        places = self.bubbles.places(np.abs(degrees - degrees[0]) / 180)
         borders = np.arange(self.columns + 1) - 0.5 - self.center
         out = np.empty((len(degrees), self.rows, self.columns), np.float32)
-        views = np.arange(len(degrees))[:, None]
         for row in range(self.rows):
             areas = np.tile(np.diff(_disc_area_below(borders, self.radius)), (len(degrees), 1))
-            for x, y, radius in self._holes(times, row):
+            for views, x, y, radius in self._holes(places, row):
                 # Only the columns that the hole's shadow can reach.
-                middle, span = x * cos + y * sin, min(self.columns, int(2 * radius.max()) + 2)
+                middle = x * cos[views] + y * sin[views]
+                span = min(self.columns, int(2 * radius.max()) + 2)
                 first = np.clip(np.floor(middle - radius - borders[0]), 0, self.columns - span)
                 near = first.astype(int)[:, None] + np.arange(span + 1)
                 below = _disc_area_below(borders[near] - middle[:, None], radius[:, None])
-                areas[views, near[:, :-1]] -= np.diff(below)
+                areas[views[:, None], near[:, :-1]] -= np.diff(below)
             out[:, row] = self.attenuation * areas
         return out
 
@@ -84,7 +90,8 @@ class Foam:
         def cover(x: float, y: float, radius: float) -> Floats:
             return np.clip(radius + 0.5 - np.hypot(across - x, across[:, None] + y), 0, 1)
 
-        holes = sum(cover(*np.ravel(hole)) for hole in self._holes(np.array([time]), row))
+        places = self.bubbles.places(np.array([time]))
+        holes = sum(cover(*np.ravel(hole)) for _, *hole in self._holes(places, row))
         return self.attenuation * (cover(0, 0, self.radius) - holes)
 
     def counts(self, degrees: Floats | None = None) -> tuple[Array, Array, Array]:
@@ -106,43 +113,25 @@ class Foam:
             exchange["data"], exchange["data_white"], exchange["data_dark"] = self.counts()
             exchange["theta"] = self.degrees
             exchange["theta"].attrs["units"] = "degrees"
-
-    def _holes(self, times: Floats, row: int) -> list[tuple[Floats, Floats, Floats]]:
-        """x, y and radius over `times` of each bubble's cut through a row."""
-        travelled = self._travelled(times)[:, None]
-        holes = []
-        for start, end, radius in self._bubbles:
-            if not start[2] - radius < row < end[2] + radius:  # they only rise
-                continue
-            x, y, z = (start + travelled * (end - start)).T
-            squared = radius**2 - (z - row) ** 2
-            if np.any(squared > 0):
-                holes.append((x, y, np.sqrt(np.maximum(squared, 1e-12))))
-        return holes
-
-    def _travelled(self, times: Floats) -> Floats:
-        """The share of its path that each bubble has covered."""
-        share = times / self.half_turns
-        if self.motion == "burst":
-            return np.sin(np.pi / 2 * np.clip(4 * share - 1.5, 0, 1)) ** 2
-        return np.clip(share, 0, 1) if self.motion == "drift" else 0 * share
+            if self.pixel_size_um:
+                file[_PIXEL_SIZE] = self.pixel_size_um
+                file[_PIXEL_SIZE].attrs["units"] = "um"
+            if self.half_turn_seconds:
+                file[_SPEED] = 180 / self.half_turn_seconds
+                file[_SPEED].attrs["units"] = "deg/s"
 
     @cached_property
-    def _bubbles(self) -> list[tuple[Floats, Floats, float]]:
-        """Start, end and radius of bubbles that swirl, rise, and never touch."""
-        rng = np.random.default_rng(self.seed)
-        height = self.rows + 0.2 * self.radius
-        paths, radii = np.empty((0, 5, 3)), np.empty(0)
-        tries = round(1500 * height / self.radius)
-        for radius in np.sort(rng.uniform(0.04, 0.18, tries))[::-1] * self.radius:
-            reach = (0.95 * self.radius - radius) * np.sqrt(rng.random())
-            bearing = rng.uniform(0, 2 * np.pi) + np.array([0, rng.normal(0.15, 0.05)])
-            z = (self.rows - 1) / 2 + height * (rng.random() - 0.5) + np.array([0, 0.1 * radius])
-            ends = np.stack([reach * np.cos(bearing), reach * np.sin(bearing), z], axis=1)
-            path = np.linspace(ends[0], ends[1], 5)
-            if np.all(1.05 * (radii + radius) < np.linalg.norm(paths - path, axis=2).T):
-                paths, radii = np.append(paths, [path], axis=0), np.append(radii, radius)
-        return [(path[0], path[-1], radius) for path, radius in zip(paths, radii, strict=True)]
+    def bubbles(self) -> Bubbles:
+        column = Column(self.radius, self.rows, self.half_turns, self.motion, self.speed)
+        return bubbles_in(column, self.seed)
+
+    def _holes(self, places: Floats, row: int) -> Iterator[tuple[Indices, Floats, Floats, Floats]]:
+        """For each bubble that a row cuts: at which `places`, and the cut's x, y and radius."""
+        squared = self.bubbles.radii[:, None] ** 2 - (places[..., 2] - row) ** 2
+        for bubble in np.flatnonzero((squared > 0).any(axis=1)):
+            when = np.flatnonzero(squared[bubble] > 0)
+            x, y, _ = places[bubble, when].T
+            yield when, x, y, np.sqrt(squared[bubble, when])
 
 
 def _disc_area_below(offset: Floats, radius: Floats | float) -> Floats:

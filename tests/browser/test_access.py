@@ -10,7 +10,7 @@ from service.harness import eventually, invoke, serving
 
 def test_the_demo_link_leads_to_a_playing_result(tab, server):
     tab.page.goto(re.search(r"http://\S+", server.greeting)[0])
-    tab.sees("Demo: moving bubbles")
+    tab.sees("Demo: a flowing foam")
     assert "key" not in tab.place()
     server.succeeded(server.link["job"])
     expect(tab.button("Pause")).to_be_visible()

@@ -10,17 +10,27 @@ from rectv_jobs.submission import Submission
 
 DEMO = "demo:bubbles"
 
+_FOAM = Foam(
+    columns=128,
+    rows=40,
+    half_turns=6,
+    per_half_turn=96,
+    motion="flow",
+    pixel_size_um=3,
+    half_turn_seconds=0.25,
+)
+
 
 def demo_file(home: Home) -> Path:
     """Made at first use, alone in its folder."""
-    file = home.scans / "demo" / "bubbles.h5"
+    file = home.scans / "flowing-foam" / "foam.h5"
     if not file.exists():
         file.parent.mkdir(parents=True, exist_ok=True)
-        Foam().save(file)
+        _FOAM.save(file)
     return file.resolve()
 
 
 def submit_demo(service: JobService) -> Job:
     file = demo_file(service.home)
-    submission = Submission(scan=DEMO, name="Demo: moving bubbles")
+    submission = Submission(scan=DEMO, name="Demo: a flowing foam")
     return service.submit(submission, owner=OPERATOR, scan=file, roots=[file.parent])

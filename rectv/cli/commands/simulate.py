@@ -21,6 +21,8 @@ class Motion(StrEnum):
     burst = "burst"
     drift = "drift"
     still = "still"
+    flow = "flow"
+    slip = "slip"
 
 
 def simulate(
@@ -30,6 +32,9 @@ def simulate(
     half_turns: Annotated[int, option("--half-turns", "Length of the scan.", min=1)] = 8,
     per_half_turn: Annotated[int, option("--per-half-turn", "Views in each.", min=2)] = 128,
     motion: Annotated[Motion, option("--motion", "How the bubbles move.")] = Motion.burst,
+    speed: Annotated[
+        float, option("--speed", "Of flow and slip, in pixels a half-turn.", min=0, max=100)
+    ] = 6,
     photons: Annotated[
         int, option("--photons", "In an open pixel; fewer is noisier.", min=1, max=60_000)
     ] = 10_000,
@@ -50,6 +55,8 @@ def simulate(
         )
     if not abs(center_offset) < columns / 2:
         raise RectvError(f"--center-offset must keep the axis within {columns / 2:g} columns.")
+    if math.isnan(speed):
+        raise RectvError("--speed must be a number from 0 to 100.")
     if output.is_file() and not force:
         raise RectvError(f"{output} exists. Choose another --output, or pass --force.")
     foam = Foam(
@@ -58,6 +65,7 @@ def simulate(
         half_turns=half_turns,
         per_half_turn=per_half_turn,
         motion=motion.value,
+        speed=speed,
         photons=photons,
         center_offset=center_offset,
         seed=seed,

@@ -11,7 +11,7 @@ device does all that has to do with voxels, and the sweeps; NumPy sees only node
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter, uniform_filter
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray, Warp
@@ -26,11 +26,15 @@ _DIAGONAL, _MATRIX = [0, 3, 5], [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 
 # Grey levels are in units of the frames' RMS gradient, so that a mismatch reads as voxels.
 _OUTLIER = 0.5  # the mismatch from which a voxel counts less
-_IN_SPACE, _SLIP = 0.5, 0.05  # the bond between neighbouring nodes, and where it starts to give
-_IN_TIME, _JUMP, _JUMP_SHARE = 1.0, 0.1, 0.15  # likewise; it bears more at higher speeds
-_REST_ANYWHERE, _REST_BY_DETAIL, _REST_IF_FADING = 0.001, 0.02, 0.05
-_AROUND = 1.5  # nodes, over which trust and fading are judged
-_LOOSEST, _HALF_TIED = 0.1, 4  # the tie halves at this many times the mismatch of noise
+_IN_SPACE, _SLIP = 0.3, 0.07  # the bond between neighbouring nodes, and where it starts to give
+_IN_TIME, _JUMP, _JUMP_SHARE = 1.4, 0.12, 0.15  # likewise; it bears more at higher speeds
+_SEEKING_IN_SPACE, _SEEKING_IN_TIME = 0.6, 1.4
+_END_TIE = 1
+_STRAIN_NODES, _FAULT, _FIRST_IN_SPACE = 9, 0.4, 0.4
+_FADE_AT = 1.0
+_REST_ANYWHERE, _REST_BY_DETAIL, _REST_IF_FADING = 0.001, 0.007, 0.05
+_FADING_NODES, _TRUST_NODES = 0.7, 1.5  # σ of the windows in which these are judged
+_LOOSEST, _HALF_TIED = 0.2, 5  # the tie halves at this many times the mismatch of noise
 _SWEEPS, _OVER_RELAXATION = 20, 1.6
 
 
@@ -65,7 +69,7 @@ def register(
         detail = moments[_DIAGONAL].sum(axis=0) ** 2  # squared, so that noise has little say
         lost[own] = detail[trust[pair] < 0.5].sum() / (detail.sum() + 1e-30)
     del meter
-    _add_smoothness(flow.nodes[:, :TIE], system)
+    _add_smoothness(flow.nodes[:, :TIE], system, match)
 
     nodes, on_device = device.upload(flow.nodes.copy()), device.upload(system)
     for half_sweep in range(2 * _SWEEPS):
@@ -74,6 +78,7 @@ def register(
     found[:, Z] = found[:, Z].clip(-min(steepest, rows), min(steepest, rows))
     inside = nodes_in_disc(grid)
     found[:, TIE] = _tie(mismatch, inside)
+    found[[0, -1], TIE] *= _END_TIE
     return replace(flow, nodes=found, trust=trust * inside, lost=lost)
 
 
@@ -121,8 +126,7 @@ def _pose(
 ) -> tuple[Floats, Floats, Floats]:
     """Write one pair's tensor and pull. Returns its pull to rest, its trust and its mismatch."""
     detail = moments[_DIAGONAL].sum(axis=0)
-    around = _smoothed(np.concatenate([moments[_LEVELS], detail[None]]), _AROUND)
-    motion = _share_of_motion(*around[:6])
+    motion = _share_of_motion(*_smoothed(moments[_LEVELS], _FADING_NODES))
     tensor = moments[_TENSOR] * (weight * motion)
     tensor[_DIAGONAL] += 0.01 * weight * detail  # damping, which keeps float32 enough
     equations[_TENSOR] = tensor
@@ -132,9 +136,9 @@ def _pose(
     rest = (_REST_ANYWHERE + _REST_BY_DETAIL * detail) * _giving(_squared(field), _SLIP)
     if settled:
         rest += _REST_IF_FADING * (1 - motion) ** 2 * detail
-    # The mismatch as the square of the shift that would cause it. Noise alone gives about 3.
-    shift = around[5] / (around[6] + 1e-6)
-    trust = (around[6] > 1e-6) / (1 + shift**2)
+    # miss / seen is the square of the shift that would cause the mismatch. For noise it is about 3.
+    miss, seen = _smoothed(np.array([moments[14], detail]), _TRUST_NODES)
+    trust = seen**2 / (seen**2 + miss**2 + 1e-12)
     return rest, trust, _smoothed(moments[14] / (moments[12] + 1e-3), 0.7)
 
 
@@ -147,20 +151,42 @@ def _share_of_motion(
     """
     count = 1.02 * count + 1e-6
     left = dd - d**2 / count - (md - m * d / count) ** 2 / (np.maximum(mm - m**2 / count, 0) + 0.1)
-    return np.minimum(1, 2 / (1 + (dd / (np.maximum(left, 0) + 0.01)) ** 4))
+    return np.minimum(1, 2 / (1 + (_FADE_AT * dd / (np.maximum(left, 0) + 0.01)) ** 4))
 
 
-def _add_smoothness(field: Floats, system: Floats) -> None:
+def _add_smoothness(field: Floats, system: Floats, match: Match) -> None:
     """The bond of each node with the next in time and along each axis."""
+    in_space_most, in_time_most = (
+        (_IN_SPACE, _IN_TIME) if match.settled else (_SEEKING_IN_SPACE, _SEEKING_IN_TIME)
+    )
+    if match.span > 1:
+        in_space_most = _FIRST_IN_SPACE
     for interval, (here, equations) in enumerate(zip(field, system, strict=True)):
         in_time, *in_space = equations[_BONDS]
         for axis, bond in enumerate(in_space):
-            step = _squared(np.diff(here, axis=axis + 1))
-            bond[(slice(None),) * axis + (slice(-1),)] = _IN_SPACE * _giving(step, _SLIP)
+            if bond.shape[axis] == 1:
+                continue
+            first, second = (
+                (..., ends, *[slice(None)] * (2 - axis)) for ends in (slice(-1), slice(1, None))
+            )
+            step = here[second] - here[first]
+            usual = _usual(step) if match.span == 1 and _STRAIN_NODES else 0 * step
+            bond[first] = in_space_most * _giving(_squared(step - usual), _SLIP)
+            usual *= bond[first]
+            equations[_PULL][first] -= usual
+            equations[_PULL][second] += usual
         if interval + 1 < len(field):
             later = field[interval + 1]
             jump, speed = _smoothed(np.array([_squared(later - here), _squared(later + here)]), 3)
-            in_time[...] = _IN_TIME / (1 + jump / (_JUMP**2 + _JUMP_SHARE**2 * speed / 4))
+            in_time[...] = in_time_most / (1 + jump / (_JUMP**2 + _JUMP_SHARE**2 * speed / 4))
+
+
+def _usual(step: Floats) -> Floats:
+    """The step between neighbours that is usual around each, faults aside: rotation and strain."""
+    weight = 1 / (1 + _squared(step) / _FAULT**2)
+    axes = [axis for axis in (-3, -2, -1) if step.shape[axis] > 1]
+    sums = uniform_filter(np.concatenate([step * weight, weight[None]]), _STRAIN_NODES, axes=axes)
+    return sums[:3] / np.maximum(sums[3], 1e-3)
 
 
 def _tie(mismatch: Floats, inside: Floats) -> Floats:

@@ -28,12 +28,13 @@ _FROM_REST = (
     (Match(0.7), 0),
 )
 # On every other level.
-_ROUND, _ROUNDS, _REFINED = 8, 2, Match(1)
+_ROUND, _ROUNDS, _REFINED = 8, 2, Match(1, ends=0.3)
 
 _TV_BY_NOISE = 0.45  # λ1, in units of σ √(views in an interval)
-_TIME_WEIGHT = 1.5  # λ2 while the motion is sought: more would hold the frames to a wrong field
+_TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames to a wrong field
 _MORE_TV = 1.4  # then, than at the end
 _FEWEST_INTERVALS = 3
+_HEAD_START = 2.0
 
 
 class Reconstruction(Protocol):
@@ -140,6 +141,10 @@ class Refinement:
     def fewest_iterations(self) -> int:
         """The last flow gets twice as many as the others, however small the strides."""
         return self.turns[-1] + 2 * self.turns[0] if self.turns else 0
+
+    def tolerance(self, given: float) -> float:
+        """The coarse levels have made the longest moves, so those that are left count for more."""
+        return min(_HEAD_START * given, 0.99)
 
     def first(self, flow: Flow) -> Model:
         return self._seeking(flow) if self.turns else replace(self.final, flow=flow)

@@ -13,8 +13,9 @@ from scipy.ndimage import gaussian_filter1d
 from rectv_core.common.arrays import Floats
 from rectv_core.method.flow.field import Flow
 
-_SMOOTHING = 0.1  # of an interval
-_DAMPING = 0.3  # times a view's usual misfit
+_SMOOTHING = 0.15  # of an interval
+_DAMPING = 0.5  # times a view's usual misfit
+_DOUBTFUL = 0.04  # a lead this small is as likely an error of the frames
 _FURTHEST = 0.5  # intervals ahead or behind
 
 
@@ -30,5 +31,6 @@ def retime(flow: Flow, rows: Iterable[tuple[Floats, Floats]], ramp: Floats) -> F
         [(flow.places - flow.clock) * power - overlap, power], width, mode="nearest"
     )
     lead = pull / (stiffness + _DAMPING * np.median(misfit) + 1e-30)
+    lead *= lead**2 / (lead**2 + _DOUBTFUL**2)
     places = np.clip(flow.clock + np.clip(lead, -_FURTHEST, _FURTHEST), 0, flow.intervals)
     return replace(flow, places=places)

@@ -9,10 +9,10 @@ from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import Device, Warp
 from rectv_core.method.flow.field import TIE, Flow, X, Y, Z
 
-_STILL = 0.25  # voxels: less than this is what noise puts in the field
+_STILL = 0.15  # voxels: less than this is what noise puts in the field
 _FEW_NODES = 4  # that noise alone may take further
 _LOOSE = 0.3  # a tie below this marks a change that is no motion
-_APART, _MOST_INSTANTS = 1.5, 6  # voxels between the instants that are projected; their number
+_APART, _MOST_INSTANTS = 1.2, 6  # voxels between the instants that are projected; their number
 
 
 @dataclass(frozen=True)

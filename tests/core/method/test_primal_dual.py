@@ -8,6 +8,7 @@ from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model
 from rectv_core.method.stopping import History
 
 TV_WEIGHT = 0.8
@@ -41,8 +42,7 @@ class Tiny:
             Projector(device, geometry, weights),
             device.upload(geometry.to_spectra(sinograms)),
             device.zeros(truth.shape),
-            TV_WEIGHT,
-            time_scale,
+            Model(TV_WEIGHT, time_scale),
         )
 
     def voxels(self):

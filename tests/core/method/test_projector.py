@@ -10,6 +10,7 @@ from rectv_core.method.projection.folding import fold
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model
 from rectv_core.method.step_sizes import choose_step_sizes
 from reference import disc, radon_matrix, relative_error
 
@@ -129,7 +130,7 @@ def test_interlaced_frames_are_sampled_only_along_their_own_views(device):
 @given(scan=scans())
 def test_steps_in_closed_form_satisfy_the_condition_for_convergence(device, scan):
     projector = Projector(device, *scan)
-    sizes, data = choose_step_sizes(*scan, tv_weight=1, time_scale=2, rows=1)
+    sizes, data = choose_step_sizes(*scan, Model(tv_weight=1, time_scale=2), rows=1)
     root = np.sqrt(np.outer(data.by_view, data.by_frequency))[None]
 
     def normal(vector):

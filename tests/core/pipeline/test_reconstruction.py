@@ -24,13 +24,13 @@ def default():
     return reconstruct()
 
 
-def test_tv_in_time_beats_tv_in_space_which_beats_fbp():
+def test_flow_beats_tv_in_time_which_beats_tv_in_space_and_fbp():
     foam = Foam(columns=128, rows=1, half_turns=4, per_half_turn=64, photons=2000)
-    in_time, in_space, fbp = (
+    along_motion, in_time, in_space, fbp = (
         psnr(foam, reconstruct(foam, **given))
-        for given in ({}, {"time_weight": 0}, {"method": "fbp"})
+        for given in ({}, {"method": "tv"}, {"time_weight": 0}, {"method": "fbp"})
     )
-    assert in_time > in_space + 1 > fbp + 2
+    assert along_motion - 0.5 > in_time > in_space + 1 > fbp + 2
 
 
 def test_there_are_two_frames_a_half_turn(default):
@@ -41,7 +41,13 @@ def test_there_are_two_frames_a_half_turn(default):
 
 @pytest.mark.parametrize(
     "parameters",
-    [{"method": "fbp"}, {"time_weight": 0}, {"binning": 2}, {"binning": 4, "method": "fbp"}]
+    [
+        {"method": "fbp"},
+        {"method": "tv"},
+        {"time_weight": 0},
+        {"binning": 2},
+        {"binning": 4, "method": "fbp"},
+    ]
     + [{"basis": basis, "basis_size": 7} for basis in ("linear", "fourier", "cosine", "step")],
     ids=str,
 )
@@ -104,8 +110,8 @@ def test_frames_are_independent_of_the_basis_size(default):
     result = reconstruct(frames=24)
     np.testing.assert_allclose(result.half_turn, (np.arange(24) + 0.5) / 6)
     np.testing.assert_allclose(result.volume[1::3], default.volume, atol=1e-7)
-    between = (2 * default.volume[:-1] + default.volume[1:]) / 3
-    np.testing.assert_allclose(result.volume[2:-1:3], between, atol=1e-7)
+    few, many = (reconstruct(method="tv", frames=count).volume for count in (8, 24))
+    np.testing.assert_allclose(many[2:-1:3], (2 * few[:-1] + few[1:]) / 3, atol=1e-7)
 
 
 def test_one_half_turn_gives_one_frame_even_with_a_closing_view():

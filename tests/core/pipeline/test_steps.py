@@ -13,6 +13,7 @@ from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.part_files import assemble, solve_to_file
 from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.writing import Output
 from rectv_core.planning.plan import Piece, Plan
 from rectv_core.planning.planner import make_plan
 from rectv_core.results.previews import Preview
@@ -33,7 +34,7 @@ def volume_in(path, name="volume"):
         return file[name][...]
 
 
-@pytest.mark.parametrize("method", ["tv", "fbp"])
+@pytest.mark.parametrize("method", ["flow", "tv", "fbp"])
 @pytest.mark.slow
 def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, tmp_path):
     whole = planned(method=method, frames=21)[1]
@@ -47,7 +48,7 @@ def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, 
     summary = assemble(stored, files, tmp_path / "result.h5")
 
     expected = np.empty(plan.problem.shape, np.float32)
-    in_one = in_process.run(device, scan, plan, expected, report_nothing)
+    in_one = in_process.run(device, scan, plan, Output(expected), report_nothing)
     np.testing.assert_array_equal(volume_in(tmp_path / "result.h5", "entry/data/volume"), expected)
     assert summary == in_one.model_copy(update={"seconds": summary.seconds})
 

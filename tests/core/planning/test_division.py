@@ -10,6 +10,7 @@ from rectv_core.common.progress import report_nothing
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
+from rectv_core.pipeline.writing import Output
 from rectv_core.planning import fitting
 from rectv_core.planning.division import cut
 from rectv_core.planning.planner import make_plan
@@ -32,7 +33,7 @@ def planned(scan, **parameters):
 
 def solved(scan, plan):
     volume = np.full(plan.problem.shape, np.nan, np.float32)
-    in_process.run(select_device("cpu"), scan, plan, volume, report_nothing)
+    in_process.run(select_device("cpu"), scan, plan, Output(volume), report_nothing)
     return volume
 
 
@@ -44,6 +45,7 @@ def divided_both_ways(scan, **parameters):
         division = fitting.fit_in_memory(
             scan,
             plan.parameters.model_copy(update={"memory_limit": limit}),
+            plan.parameters.method,
             plan.problem,
             np.arange(len(scan.times)),
             1,
@@ -65,7 +67,9 @@ def test_pieces_cover_everything_once_and_overlap_where_they_meet(total, inner, 
 
 
 @pytest.mark.parametrize(
-    ("parameters", "within"), [({}, 0.01), ({"method": "fbp", "frames": 31}, 1e-5)], ids=str
+    ("parameters", "within"),
+    [({"method": "tv"}, 0.01), ({"method": "fbp", "frames": 31}, 1e-5)],
+    ids=str,
 )
 @pytest.mark.slow
 def test_every_row_and_frame_of_a_divided_run_is_that_of_the_whole(scan, parameters, within):
