@@ -2,13 +2,18 @@
 
 from dataclasses import dataclass
 
-from rectv_core.devices.streaming import SLOTS
+from rectv_core.common.arrays import Floats
+from rectv_core.devices.chunks import SLOTS
 from rectv_core.method.flow.field import SPACING, node_count
 from rectv_core.method.flow.projector import SPARE_IMAGES
+from rectv_core.method.flow.registration import EQUATIONS, MOMENTS
 from rectv_core.method.projection.gridding import LANES, Grid
+from rectv_core.method.projection.spectra import Geometry
 
 _USABLE = 0.95  # of what is free; the rest is for small tables, and for CUDA itself
-_FLOATS_A_NODE = 36  # during registration: its equations, and a few copies of the field
+_WARPER_IMAGES = 4  # a row, between its passes; the CPU needs half as many
+_FIELD = 4  # floats a node
+_HOST_FIELDS = 3.5  # that registration keeps on the host, besides those of the device
 
 
 @dataclass(frozen=True)
@@ -17,6 +22,9 @@ class Footprint:
 
     fixed: int
     row: int
+
+    def __add__(self, other: "Footprint") -> "Footprint":
+        return Footprint(self.fixed + other.fixed, self.row + other.row)
 
     def needs(self, rows: int) -> float:
         return (self.fixed + rows * self.row) / _USABLE
@@ -27,11 +35,14 @@ class Footprint:
 
 def flow_footprint(grid: Grid, frames: int) -> Footprint:
     """What following the motion adds to the solver's own memory, on any device."""
-    image, nodes = 4 * grid.width**2, 4 * frames * node_count(grid.width) ** 2
-    # The changes; then the images that two warpers, the blur and the instants work in.
-    images = frames + 13
-    plane = _FLOATS_A_NODE * nodes
-    return Footprint(SPARE_IMAGES * image + 2 * plane, images * image + plane // SPACING)
+    fields = _nodes(grid, (1 + _HOST_FIELDS) * _FIELD * frames)
+    return _warping(grid, frames) + fields + registration_footprint(grid, frames)
+
+
+def registration_footprint(grid: Grid, frames: int) -> Footprint:
+    """What `register` takes on its device, besides the frames."""
+    images = Footprint(0, (_WARPER_IMAGES + 4) * 4 * grid.width**2)  # with a pair, and its spare
+    return images + _nodes(grid, (EQUATIONS + _FIELD) * (frames - 1) + MOMENTS + _FIELD)
 
 
 @dataclass(frozen=True)
@@ -43,22 +54,41 @@ class Footprints:
     streamed: Footprint  # by the height of a chunk
 
     @classmethod
-    def of(cls, grid: Grid, frames: int, views: int, rays: int, flow: bool = False) -> "Footprints":
-        """`rays` counts the distinct directions among the `views`."""
+    def of(cls, grid: Grid, frames: int, views: int, rays: int, moving: int = 0) -> "Footprints":
+        """`rays` counts the distinct directions among the `views`.
+
+        `moving` is the height of the slab, if it has a flow.
+        """
         volume, data = 4 * frames * grid.width**2, 4 * views * grid.period
         # The grid of the transform, as much again for cuFFT to work in, and the samples.
         transform = 4 * LANES * (2 * grid.cells**2 + rays * grid.period)
-        state, scratch = 5 * volume + 3 * data, volume + data
-        if flow:
-            following = flow_footprint(grid, frames)
-            transform, scratch = transform + following.fixed, scratch + following.row
-        conveyor = SLOTS * state + scratch
-        return cls(
-            backprojected=Footprint(transform, scratch),
-            resident=Footprint(transform, state + scratch),
-            streamed=Footprint(transform + conveyor + SLOTS * volume, conveyor),  # with the halos
-        )
+        state, projecting = 5 * volume + 3 * data, Footprint(transform, volume + data)
+        resident = projecting + Footprint(0, state)
+        streamed = projecting + Footprint(SLOTS * volume, SLOTS * state)
+        if moving:
+            resident += flow_footprint(grid, frames)
+            # Each GPU has the whole field. It registers only while it has no chunks.
+            field = 4 * _FIELD * (frames - 1) * node_count(moving) * node_count(grid.width) ** 2
+            streamed += _warping(grid, frames) + Footprint(field, 0)
+        return cls(projecting, resident, streamed + Footprint(streamed.row, 0))  # one more row
 
     def least(self, rows: int) -> float:
         """The free bytes without which a slab of `rows` rows cannot be solved."""
         return min(self.resident.needs(rows), self.streamed.needs(1))
+
+
+def footprints_of(geometry: Geometry, weights: Floats, moving: int = 0) -> Footprints:
+    views, frames = weights.shape
+    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles), moving)
+
+
+def _warping(grid: Grid, frames: int) -> Footprint:
+    """The changes, the warper, and the instants that are projected together."""
+    image = 4 * grid.width**2
+    return Footprint(SPARE_IMAGES * image, (frames + _WARPER_IMAGES + 1) * image)
+
+
+def _nodes(grid: Grid, floats: float) -> Footprint:
+    """For so many floats a node. Nodes lie on or past the last row, which adds up to 1½ planes."""
+    plane = int(4 * floats * node_count(grid.width) ** 2)
+    return Footprint(3 * plane // 2, plane // SPACING)

@@ -1,29 +1,24 @@
-"""Where a slab's arrays go: all on the device if they fit, and otherwise through it in chunks.
+"""Where a slab's arrays go: all on the device if they fit, or else through it in chunks."""
 
-An estimate of a GPU's memory only chooses the first try. Each time that memory runs out all the
-same, the chunks are halved.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import TypeVar
 
 import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.choices import Filter
-from rectv_core.common.resources import size_in_words
 from rectv_core.devices.accelerator import Accelerator, DeviceMemoryError
-from rectv_core.devices.footprint import Footprint, Footprints
+from rectv_core.devices.chunks import cut_rows
+from rectv_core.devices.footprint import footprints_of
+from rectv_core.devices.room import room_to_stream, shrinking
 from rectv_core.devices.solver import ResidentSolver, Solver
-from rectv_core.devices.streaming import StreamedSolver, cut_rows
+from rectv_core.devices.streaming import StreamedSolver, YieldingSolver
 from rectv_core.method.device import Device
 from rectv_core.method.fbp import filtered_backprojection
+from rectv_core.method.primal_dual import State
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import SlabProblem
-
-T = TypeVar("T")
 
 _START: Filter = "hann"  # a smooth start spares the iterations that would go into removing noise
 
@@ -45,14 +40,12 @@ def start_solver(device: Device, slab: SlabProblem) -> Solver:
     if not isinstance(device, Accelerator):
         return start_resident(device, slab)
     rows = len(slab.sinograms)
-    footprints = _footprints(slab.geometry, slab.weights, slab.model.flow is not None)
+    footprints = footprints_of(slab.geometry, slab.weights, rows if slab.model.flow else 0)
     if footprints.resident.needs(rows) <= device.free_bytes():
         with suppress(DeviceMemoryError):
             return start_resident(device, slab)
-    heights = {gpu: footprints.streamed.rows_in(gpu.free_bytes()) for gpu in device.team()}
-    if not (able := [gpu for gpu, height in heights.items() if height > 0]):
-        raise _too_large(device, footprints.least(rows))
-    return start_streamed(able, slab, min(heights[gpu] for gpu in able))
+    gpus, tallest = room_to_stream(device, footprints, rows)
+    return start_streamed(gpus, slab, tallest)
 
 
 def start_resident(device: Device, slab: SlabProblem) -> ResidentSolver:
@@ -66,7 +59,8 @@ def start_resident(device: Device, slab: SlabProblem) -> ResidentSolver:
     else:
         volume = filtered_backprojection(projector.reweighted(slab.start), sinograms, _START)
     measured = device.upload(geometry.to_spectra(sinograms))
-    return ResidentSolver(projector, measured, volume, slab.model)
+    solver = YieldingSolver if isinstance(device, Accelerator) else ResidentSolver
+    return solver(projector, measured, volume, slab.model)
 
 
 def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int) -> Solver:
@@ -82,12 +76,10 @@ def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int)
     measured = gpus[0].pinned_zeros(sinograms.shape)
     for row, sinogram in enumerate(sinograms):
         measured[row] = geometry.to_spectra(sinogram[None])
-
-    def start(height: int) -> Solver:
-        return StreamedSolver(gpus, geometry, weights, measured, volume, slab.model, height)
-
-    footprint = _footprints(geometry, weights, slab.model.flow is not None).streamed
-    return _shrinking(start, min(tallest, rows), gpus[0], footprint)
+    state = State.around(measured, volume, gpus[0].pinned_zeros)
+    solver = StreamedSolver(gpus, geometry, weights, state, slab.model, tallest)
+    solver.begin()
+    return solver
 
 
 def _backproject_in_chunks(
@@ -108,29 +100,5 @@ def _backproject_in_chunks(
                 frames[...] = gpu.download(volume[row])
             del volume  # before the next chunk takes its memory
 
-    footprint = _footprints(geometry, windows).backprojected
-    _shrinking(fill, min(footprint.rows_in(gpu.free_bytes()), len(sinograms)), gpu, footprint)
-
-
-def _shrinking(
-    attempt: Callable[[int], T], tallest: int, gpu: Accelerator, footprint: Footprint
-) -> T:
-    """The result of the first attempt that memory suffices for, with ever shorter chunks."""
-    while tallest > 0:
-        with suppress(DeviceMemoryError):
-            return attempt(tallest)
-        tallest //= 2
-    raise _too_large(gpu, footprint.needs(1))
-
-
-def _footprints(geometry: Geometry, weights: Floats, flow: bool = False) -> Footprints:
-    views, frames = weights.shape
-    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles), flow)
-
-
-def _too_large(gpu: Accelerator, least: float) -> DeviceMemoryError:
-    return DeviceMemoryError(
-        f"The GPU ran out of memory. This job needs at least {size_in_words(least)} of it, and "
-        f"{size_in_words(gpu.free_bytes())} are free. Stop other programs on it; or use a larger "
-        "`binning`, fewer `half_turns`, a smaller `basis_size`, or `device: cpu`."
-    )
+    footprint = footprints_of(geometry, windows).backprojected
+    shrinking(fill, min(footprint.rows_in(gpu.free_bytes()), len(sinograms)), gpu, footprint)

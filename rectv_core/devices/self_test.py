@@ -1,8 +1,8 @@
-"""A self-test: the same small problem on every device, against the CPU."""
+"""A self-test: the same two small problems on every device, against the CPU."""
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -14,6 +14,8 @@ from rectv_core.devices.select import gpu_count
 from rectv_core.devices.solver import Solver
 from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.fbp import half_turn_weights
+from rectv_core.method.flow.field import TIE, Flow, X, Y, Z, hats
+from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model, SlabProblem
@@ -22,36 +24,40 @@ TOLERANCE = 1e-4
 
 # Odd counts leave the last batch of images and the last chunk of rows short.
 _ROWS, _FRAMES, _HALF_TURNS, _CHUNK_ROWS, _ITERATIONS = 5, 5, 3, 2, 8
+# With a flow, it takes this many rows to make two chunks with their halos. `_RISE` is in rows.
+_FLOW_ROWS, _FLOW_CHUNK_ROWS, _FLOW_COLUMNS, _FLOW_ITERATIONS, _RISE = 11, 9, 35, 3, 0.9
 _REMEDY = "Check the driver with `nvidia-smi`, or hide this GPU with CUDA_VISIBLE_DEVICES."
+
+_Start = Callable[[SlabProblem], Solver]
+_Slabs = tuple[SlabProblem, SlabProblem]  # without a flow, and with one
 
 
 @dataclass(frozen=True)
 class Verdict:
     device: str
-    difference: float | None = None  # from the CPU, in the volume or the objective: the larger
-    seconds: float | None = None  # for one iteration
+    difference: float | None = None  # from the CPU, in whichever result differs most
+    seconds: float | None = None  # for one iteration without a flow
     problem: str | None = None  # why it is not to be trusted, and what to do
 
 
 @dataclass(frozen=True)
 class _Run:
-    volume: Floats
-    objective: Floats
+    arrays: list[Floats]  # to compare
+    converges: bool
     seconds: float
 
 
 def check_devices(columns: int = 96) -> list[Verdict]:
     """The CPU's verdict, then those of the GPUs. A GPU that fails does not raise."""
-    slab = _drifting_ball(columns)
-    reference = _run(start_resident(Cpu(), slab))
-    improved = reference.objective[-1] < reference.objective[0]
-    problem = None if improved else "The solver does not converge on the CPU. Reinstall rectv."
-    verdicts, gpus = [Verdict("cpu", 0, reference.seconds, problem)], gpu_count()
-    for number in range(gpus):
-        verdicts.append(_judge(f"cuda:{number}", partial(_resident, number, slab), reference))
+    slabs = _drifting_ball(columns, _ROWS), _with_flow(min(columns, _FLOW_COLUMNS))
+    reference = _run(partial(start_resident, Cpu()), slabs)
+    stuck = "The solver does not converge on the CPU. Reinstall rectv."
+    verdicts = [Verdict("cpu", 0, reference.seconds, None if reference.converges else stuck)]
+    gpus = gpu_count()
+    starts = {f"cuda:{number}": partial(_resident, number) for number in range(gpus)}
     if gpus:
-        verdicts.append(_judge("cuda, streamed", partial(_streamed, gpus, slab), reference))
-    return verdicts
+        starts["cuda, streamed"] = partial(_streamed, gpus)
+    return verdicts + [_judge(name, start, slabs, reference) for name, start in starts.items()]
 
 
 def _resident(number: int, slab: SlabProblem) -> Solver:
@@ -63,15 +69,16 @@ def _resident(number: int, slab: SlabProblem) -> Solver:
 def _streamed(gpus: int, slab: SlabProblem) -> Solver:
     from rectv_core.devices.cuda.device import Gpu
 
-    return start_streamed([Gpu(number) for number in range(gpus)], slab, _CHUNK_ROWS)
+    tallest = _FLOW_CHUNK_ROWS if slab.model.flow else _CHUNK_ROWS
+    return start_streamed([Gpu(number) for number in range(gpus)], slab, tallest)
 
 
-def _judge(name: str, start: Callable[[], Solver], reference: _Run) -> Verdict:
+def _judge(name: str, start: _Start, slabs: _Slabs, reference: _Run) -> Verdict:
     try:
-        run = _run(start())
+        run = _run(start, slabs)
     except Exception as error:  # whatever a broken driver throws is the finding
         return Verdict(name, problem=f"{name} failed: {error}")
-    pairs = (run.volume, reference.volume), (run.objective, reference.objective)
+    pairs = zip(run.arrays, reference.arrays, strict=True)
     difference = float(np.max([np.linalg.norm(a - b) / np.linalg.norm(b) for a, b in pairs]))
     if difference <= TOLERANCE:
         return Verdict(name, difference, run.seconds)
@@ -79,23 +86,50 @@ def _judge(name: str, start: Callable[[], Solver], reference: _Run) -> Verdict:
     return Verdict(name, difference, run.seconds, f"{problem} {_REMEDY}")
 
 
-def _run(solver: Solver) -> _Run:
+def _run(start: _Start, slabs: _Slabs) -> _Run:
+    """The flow is given and improved once: a whole search would let rounding tip its choices."""
+    plain = _iterate(start(slabs[0]), _ITERATIONS)
+    solver = start(slabs[1])
+    moving, evidence = _iterate(solver, _FLOW_ITERATIONS), solver.examine()
+    assert solver.model.flow
+    flow = register(evidence.device, evidence.frames, solver.model.flow, Match(1), _RISE)
+    rates = np.array([rates for _, rates in evidence.rows])
+    arrays = [*plain.arrays, *moving.arrays, rates, flow.nodes[:, :TIE], flow.trust]
+    return _Run(arrays, plain.converges and moving.converges, plain.seconds)
+
+
+def _iterate(solver: Solver, iterations: int) -> _Run:
     objective, seconds = [solver.objective()], []
-    for _ in range(_ITERATIONS):
+    for _ in range(iterations):
         started = time.perf_counter()
         solver.step()
         objective.append(solver.objective())  # which waits for a GPU to finish
         seconds.append(time.perf_counter() - started)
-    return _Run(solver.result(), np.array(objective), min(seconds))
+    return _Run([solver.result(), np.array(objective)], objective[-1] < objective[0], min(seconds))
 
 
-def _drifting_ball(columns: int) -> SlabProblem:
+def _with_flow(columns: int) -> SlabProblem:
+    """The ball, along a flow that turns, and rises or sinks, at another pace in each interval."""
+    slab = _drifting_ball(columns, _FLOW_ROWS)
+    intervals = _FRAMES - 1
+    clock = np.linspace(0, intervals, len(slab.weights))
+    flow = Flow.at_rest(clock, intervals, _FLOW_ROWS, columns)
+    y, x = np.meshgrid(*[np.linspace(-1, 1, flow.nodes.shape[-1])] * 2, indexing="ij")
+    for nodes, pace in zip(flow.nodes, (1, 0.5, 0, -0.8), strict=True):
+        nodes[Z], nodes[Y], nodes[X] = pace * _RISE * x, 2 * pace * x, -2 * pace * y
+        nodes[TIE] = 0.8 + 0.2 * y
+    flow.trust[...] = 1
+    weights = hats(np.arange(_FRAMES, dtype=float), clock)
+    return replace(slab, weights=weights, model=replace(slab.model, flow=flow))
+
+
+def _drifting_ball(columns: int, rows: int) -> SlabProblem:
     """Noisy projections of a ball that crosses the slice, and is of another size in each row."""
     times = np.arange(_HALF_TURNS * columns) / columns
     geometry = Geometry(Grid(columns), np.pi * times, columns / 2 - 0.8)
     path = columns * (times / _HALF_TURNS - 0.5) / 4
     offset = geometry.columns - (geometry.center + path * np.cos(geometry.angles))[:, None]
-    radius = columns * np.linspace(0.2, 0.3, _ROWS)[:, None, None]
+    radius = columns * np.linspace(0.2, 0.3, rows)[:, None, None]
     chords = 2 * np.sqrt(np.maximum(radius**2 - offset**2, 0)) / columns
     noisy = np.random.default_rng(0).normal(chords, 0.01).astype(np.float32)
     timeline = Timeline(0, _HALF_TURNS, _FRAMES)

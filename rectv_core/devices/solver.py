@@ -31,9 +31,8 @@ class Solver(ABC):
         download: Callable[[DeviceArray], Array],
         assign: Callable[[DeviceArray, Array], None],
     ) -> None:
-        self.volume, self.rows = state.volume, len(state.volume)
-        self._state, self.model = state, model
-        self._download, self._assign = download, assign
+        self.model, self.rows = model, len(state.volume)
+        self._keep(state, download, assign)
 
     @abstractmethod
     def step(self) -> None: ...
@@ -44,7 +43,7 @@ class Solver(ABC):
 
     @abstractmethod
     def examine(self) -> Evidence:
-        """It lasts until the next step, which needs `remodel` first."""
+        """It lasts until the next call of `step`, `remodel` or itself."""
 
     def objective(self) -> float:
         """The value being minimised, at `volume`."""
@@ -69,6 +68,15 @@ class Solver(ABC):
     def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
         for name in self._SAVED:
             self._assign(getattr(self._state, name)[row], state[name])
+
+    def _keep(
+        self,
+        state: State,
+        download: Callable[[DeviceArray], Array],
+        assign: Callable[[DeviceArray, Array], None],
+    ) -> None:
+        self._state, self.volume = state, state.volume
+        self._download, self._assign = download, assign
 
     def _total(self, by_row: DeviceArray) -> float:
         return float(self._download(by_row).sum(dtype=float))
@@ -105,7 +113,9 @@ class ResidentSolver(Solver):
     def _iteration_of(self, model: Model) -> PrimalDual:
         projector, rows = self._projector, self.rows
         sizes = choose_step_sizes(projector.geometry, projector.weights, model, rows)
-        return PrimalDual(projector, model, sizes, rows, rows)
+        iteration = PrimalDual(projector, model, sizes, rows, rows)
+        iteration.projector.prepare(rows)
+        return iteration
 
 
 def timed_rows(rows: int) -> list[int]:

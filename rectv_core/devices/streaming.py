@@ -1,219 +1,181 @@
-"""The solver for a slab that does not fit on a GPU.
+"""The solvers for a slab that does not fit on a GPU, or that ceases to.
 
-The state stays in pinned host memory. In each iteration every chunk of rows goes once through a
-GPU, with a halo on either side, on three queues: while one chunk comes in, the one before is
-computed and goes out. GPUs take the chunks in turn. Halos are read as the last iteration left
-them, so the result is that of the undivided slab.
-
-A halo is one row, unless the sample moves along the rows: then it is twice what a warp reaches,
-since an iteration warps there and back.
+Following the motion, a solver takes memory anew for each model and each registration. If there is
+too little by then, it goes on in chunks, or in shorter ones, and registers on the CPU.
 """
 
-import math
+import logging
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import cycle, pairwise
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from rectv_core.common.arrays import Floats
-from rectv_core.devices.accelerator import Accelerator, DeviceMemoryError, Event
-from rectv_core.devices.solver import Solver, timed_rows
-from rectv_core.method.flow.projector import Cut
+from rectv_core.devices.accelerator import Accelerator, DeviceMemoryError
+from rectv_core.devices.chunks import cut_with_halos, steepest_in
+from rectv_core.devices.conveyor import Conveyor
+from rectv_core.devices.footprint import footprints_of, registration_footprint
+from rectv_core.devices.room import reserve, room_to_stream, shrinking
+from rectv_core.devices.solver import ResidentSolver, Solver, timed_rows
+from rectv_core.method.device import Device, DeviceArray
+from rectv_core.method.flow.field import Z
 from rectv_core.method.flow.search import Evidence
 from rectv_core.method.flow.warps import busy_intervals, rows_reached
-from rectv_core.method.primal_dual import PrimalDual, State
+from rectv_core.method.primal_dual import State
+from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model
-from rectv_core.method.step_sizes import choose_step_sizes
 
-SLOTS = 2  # on each GPU: a third would take the room of taller chunks, which need fewer halos
-_ACROSS_ROWS = 2  # the component of the gradient
-_VOLUMES_TO_REGISTER = 2.5  # the frames, and the work on them
-
-
-def cut_rows(rows: int, tallest: int, gpus: int = 1) -> list[slice]:
-    """Nearly equal chunks of at most `tallest` rows; if possible, as many for each GPU."""
-    count = min(rows, gpus * -(-rows // (tallest * gpus)))
-    return [slice(*ends) for ends in pairwise(rows * i // count for i in range(count + 1))]
-
-
-def cut_with_halos(
-    rows: int, room: int, reach: int, gpus: int = 1
-) -> list[tuple[slice, slice]] | None:
-    """Each chunk's own rows, and those with its halos, which are at most `room`.
-
-    None if there is no such cut in which only neighbours read each other's rows.
-    """
-    before, after = 2 * reach, max(2 * reach, 1)
-    if (tallest := room - before - after) < 1 or (reach and rows <= room):
-        return [(slice(0, rows), slice(0, rows))] if rows <= room else None
-    cuts = cut_rows(rows, tallest, 1 if reach else gpus)
-    if any(cut.stop - cut.start <= before for cut in cuts):
-        return None
-    return [(cut, slice(max(cut.start - before, 0), min(cut.stop + after, rows))) for cut in cuts]
-
-
-class _Slot:
-    """Room on a GPU for a chunk with its halos, and for what counts of the row before those."""
-
-    def __init__(
-        self, gpu: Accelerator, projector: Projector, iteration: PrimalDual, rows: int
-    ) -> None:
-        self.gpu, self.iteration = gpu, iteration
-        volume = gpu.zeros(projector.volume_shape(rows))
-        self.state = State.around(gpu.zeros(projector.spectra_shape(rows)), volume, gpu.zeros)
-        self.inflow = gpu.zeros(volume.shape[1:])
-        self.emptied: Event = gpu.compute.mark()
-
-
-@dataclass
-class _Chunk:
-    rows: slice  # of the slab
-    held: slice  # those and the halos
-    slot: _Slot
-    start_loaded: Event = None  # all that it reads of the chunk before
-    loaded: Event = None
-
-    @property
-    def cut(self) -> Cut:
-        top = self.held.start
-        return Cut(top, slice(self.rows.start - top, self.rows.stop - top))
-
-    @property
-    def state(self) -> State:
-        return self.slot.state[: self.held.stop - self.held.start]
-
-    def begin(self) -> None:
-        self.slot.iteration.begin(self.state, self.cut)
-
-    def step(self) -> None:
-        ahead = self.slot.iteration.back_project(self.state, self.cut)
-        if self.held.start:  # the one term of Aᵀy + ∇ᵀp that comes from the row before
-            self.slot.gpu.add(ahead[0], self.slot.inflow)
-        self.slot.iteration.advance(self.state, self.cut, ahead)
+T = TypeVar("T")
 
 
 class StreamedSolver(Solver):
-    """Improves the pinned `volume` in place, `tallest` rows and one more at a time on each GPU."""
+    """Improves the pinned `state` in place, `tallest` rows and one more at a time on each GPU.
+
+    Its `model` has no displacement along the rows that those leave no room for.
+    """
 
     def __init__(
         self,
         gpus: Sequence[Accelerator],
         geometry: Geometry,
         weights: Floats,
-        measured: Floats,
-        volume: Floats,
+        state: State,
         model: Model,
         tallest: int,
     ) -> None:
-        self._team, self._geometry, self._weights = gpus, geometry, weights
-        self.rows, self._room = len(volume), tallest + 1
-        self.remodel(model)  # first, since it is what may fail
-        state = State.around(measured, volume, gpus[0].pinned_zeros)
         super().__init__(state, model, np.asarray, np.copyto)
-        self._sweep(_Chunk.begin)
+        self._gpu, self._team, self._tallest = gpus[0], len(gpus), min(tallest, self.rows)
+        self._footprint = footprints_of(geometry, weights, self.rows if model.flow else 0).streamed
+        self._new_conveyor = partial(Conveyor, gpus, geometry, weights, state)
+        self._conveyor: Conveyor | None = None
+        self._warned = False
+        self.remodel(model)
+
+    def begin(self) -> None:
+        """Bring the duals in line with a volume that no iteration has made."""
+        self._ready().begin()
 
     def step(self) -> None:
-        self._sweep(_Chunk.step)
+        self._ready().step()
 
     def remodel(self, model: Model) -> None:
-        self._chunks: list[_Chunk] = []  # before the next take their memory
-        if model.flow:
-            model = Model(model.tv_weight, model.time_scale, model.flow.no_steeper(self._steepest))
-        reach = rows_reached(busy_intervals(model.flow, self.rows)) if model.flow else 0
-        cuts = cut_with_halos(self.rows, self._room, reach, len(self._team))
-        assert cuts
-        tallest = max(held.stop - held.start for _, held in cuts)
-        sizes = choose_step_sizes(self._geometry, self._weights, model, self.rows)
-        self.model, self._gpus, slots = model, self._team[: len(cuts)], []
-        for gpu in self._gpus:
-            projector = Projector(gpu, self._geometry, self._weights)
-            iteration = PrimalDual(projector, model, sizes, tallest, self.rows)
-            for height in {each.stop - each.start for pair in cuts for each in pair}:
-                iteration.projector.prepare(height)
-            slots.append([_Slot(gpu, projector, iteration, tallest) for _ in range(SLOTS)])
-        in_turn = cycle(slot for level in zip(*slots, strict=True) for slot in level)
-        self._chunks = [_Chunk(*cut, slot) for cut, slot in zip(cuts, in_turn, strict=False)]
+        self.model, self._conveyor = model, None  # before the next takes its memory
+        self._ready()
 
     def examine(self) -> Evidence:
-        """It comes only a few times, so chunks simply go one after another."""
-        frames, rows = np.empty_like(self.volume), []
-        for chunk in self._chunks:
-            gpu, host = chunk.slot.gpu, self._state[chunk.held]
-            gpu.assign(chunk.state.volume, host.volume)
-            gpu.assign(chunk.state.residual, host.residual)
-            examined, rates = chunk.slot.iteration.examine(chunk.state, chunk.cut)
-            frames[chunk.rows] = gpu.download(examined[chunk.cut.own])
-            rows += [
-                (self._state.residual[row], gpu.download(rates[row - chunk.rows.start]))
-                for row in timed_rows(self.rows)
-                if chunk.rows.start <= row < chunk.rows.stop
-            ]
-        ramp, gpu = chunk.slot.iteration.ramp, self._team[0]
-        self._chunks = []  # to make room
-        del chunk, examined, rates
-        if _VOLUMES_TO_REGISTER * frames.nbytes < gpu.free_bytes():
-            try:
-                return Evidence(gpu, gpu.upload(frames), rows, ramp, self._steepest)
-            except DeviceMemoryError:
-                pass
-        from rectv_core.devices.cpu.device import Cpu
+        timed = timed_rows(self.rows)
+        (frames, rates), ramp = self._fitted(lambda each: (each.examine(timed), each.ramp))
+        self._conveyor = None  # to make room
+        rows = [(self._state.residual[row], rate) for row, rate in zip(timed, rates, strict=True)]
+        steepest = steepest_in(self.rows, self._tallest + 1)
+        with suppress(DeviceMemoryError):
+            reserve(self._gpu, frames.nbytes + _to_register(frames))
+            return Evidence(self._gpu, self._gpu.upload(frames), rows, ramp, steepest)
+        return Evidence(_cpu(), frames, rows, ramp, steepest)
 
-        return Evidence(Cpu(), frames, rows, ramp, self._steepest)
+    def _ready(self) -> Conveyor:
+        return self._conveyor or self._fitted(lambda conveyor: conveyor)
 
-    @property
-    def _steepest(self) -> float:
-        """The longest displacement along the rows whose halos there is room for."""
-        if self.rows <= self._room:
-            return math.inf
-        fits = [r for r in range(2, self._room) if cut_with_halos(self.rows, self._room, r)]
-        return max(fits, default=1) - 1
+    def _fitted(self, use: Callable[[Conveyor], T]) -> T:
+        """Use the tallest conveyor that memory allows, for something that may be tried again."""
 
-    def _sweep(self, work: Callable[[_Chunk], None]) -> None:
-        chunks = self._chunks
-        try:
-            self._load(chunks[0])
-            for number, chunk in enumerate(chunks):
-                # Rows on the host may change only once the neighbours have read them as halos.
-                gpu = chunk.slot.gpu
-                if number:
-                    gpu.outward.wait_for(chunks[number - 1].loaded)
-                if number + 1 < len(chunks):
-                    self._load(chunks[number + 1])
-                    gpu.outward.wait_for(chunks[number + 1].start_loaded)
-                gpu.compute.wait_for(chunk.loaded)
-                work(chunk)
-                gpu.outward.wait_for(gpu.compute.mark())
-                self._store(chunk)
-        finally:  # after an error too, so that no copy outlives its arrays
-            for gpu in self._gpus:
-                gpu.inward.finish()
-                gpu.outward.finish()
+        def attempt(tallest: int) -> T:
+            conveyor, self._conveyor, self._tallest = self._conveyor, None, tallest
+            conveyor = conveyor or self._conveyor_of(tallest + 1)
+            found, self._conveyor = use(conveyor), conveyor
+            return found
 
-    def _load(self, chunk: _Chunk) -> None:
-        queue, (first, own) = chunk.slot.gpu.inward, chunk.cut
-        host, there = self._state[chunk.held], chunk.state
+        return shrinking(attempt, self._tallest, self._gpu, self._footprint)
 
-        def send(rows: slice, *names: str) -> None:
-            for name in names:
-                queue.send(getattr(host, name)[rows], getattr(there, name)[rows])
+    def _conveyor_of(self, room: int) -> Conveyor:
+        reach = 0
+        if flow := self.model.flow:
+            steepest = steepest_in(self.rows, room)
+            if np.abs(flow.nodes[:, Z]).max() >= steepest and not self._warned:
+                self._warned = True
+                logging.getLogger(__name__).warning(
+                    "The GPU has room to follow vertical motion of only %d slices between key "
+                    "frames. For more, use a larger `binning`, fewer `half_turns`, or "
+                    "`device: cpu`.",
+                    steepest,
+                )
+            flow = flow.no_steeper(steepest)
+            self.model = replace(self.model, flow=flow)
+            reach = rows_reached(busy_intervals(flow, self.rows))
+        return self._new_conveyor(self.model, cut_with_halos(self.rows, room, reach, self._team))
 
-        queue.wait_for(chunk.slot.emptied)
-        if first:
-            for frame, dual in enumerate(self._state.gradient_dual[first - 1]):
-                queue.send(dual[_ACROSS_ROWS], chunk.slot.inflow[frame])
-        if own.start:
-            send(slice(own.start), "volume", "gradient_dual", "data_dual")
-        chunk.start_loaded = queue.mark()
-        send(slice(own.start, None), "volume", "gradient_dual", "data_dual")
-        send(own, "measured", "residual")
-        chunk.loaded = queue.mark()
 
-    def _store(self, chunk: _Chunk) -> None:
-        queue, host = chunk.slot.gpu.outward, self._state[chunk.rows]
-        for name, array in vars(chunk.state[chunk.cut.own]).items():
-            if name != "measured":
-                queue.fetch(array, getattr(host, name))
-        chunk.slot.emptied = queue.mark()
+class YieldingSolver(ResidentSolver):
+    """Resident on a GPU for as long as there is room, and streamed from then on."""
+
+    def __init__(
+        self, projector: Projector, measured: DeviceArray, volume: DeviceArray, model: Model
+    ) -> None:
+        assert isinstance(projector.device, Accelerator)
+        self._gpu = projector.device
+        self._streamed: StreamedSolver | None = None
+        super().__init__(projector, measured, volume, model)
+
+    def step(self) -> None:
+        if self._streamed:
+            self._streamed.step()
+        else:
+            super().step()
+
+    def remodel(self, model: Model) -> None:
+        if self._streamed:
+            self._streamed.remodel(model)
+        else:
+            with suppress(DeviceMemoryError):
+                return super().remodel(model)
+            self._streamed = self._give_way(model)
+        self.model = self._streamed.model
+        return None
+
+    def examine(self) -> Evidence:
+        if not self._streamed:
+            with suppress(DeviceMemoryError):
+                return self._with_room(super().examine())
+            self._streamed = self._give_way(self.model)
+        evidence, self.model = self._streamed.examine(), self._streamed.model
+        return evidence
+
+    def _with_room(self, evidence: Evidence) -> Evidence:
+        with suppress(DeviceMemoryError):
+            reserve(self._gpu, _to_register(evidence.frames))
+            return evidence
+        return replace(evidence, device=_cpu(), frames=self._gpu.download(evidence.frames))
+
+    def _give_way(self, model: Model) -> StreamedSolver:
+        """Move the state to the host, and let go of all else on the GPU."""
+        gpu, geometry, weights = self._gpu, self._projector.geometry, self._projector.weights
+        state = State(**{name: _pinned(gpu, array) for name, array in vars(self._state).items()})
+        self._keep(state, np.asarray, np.copyto)
+        vars(self).pop("_iteration", None)  # a failed `remodel` has left none
+        del self._projector
+        footprints = footprints_of(geometry, weights, self.rows if model.flow else 0)
+        gpus, tallest = room_to_stream(gpu, footprints, self.rows)
+        return StreamedSolver(gpus, geometry, weights, state, model, tallest)
+
+
+def _pinned(gpu: Accelerator, array: DeviceArray) -> Floats:
+    values = gpu.pinned_zeros(array.shape)
+    gpu.compute.fetch(array, values)
+    gpu.compute.finish()
+    return values
+
+
+def _to_register(frames: DeviceArray) -> float:
+    rows, count, width, _ = frames.shape
+    return registration_footprint(Grid(width), count).needs(rows)
+
+
+def _cpu() -> Device:
+    from rectv_core.devices.cpu.device import Cpu  # only now need a GPU's job wait for Numba
+
+    return Cpu()

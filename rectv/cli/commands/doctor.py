@@ -12,7 +12,7 @@ def doctor(
         option("--columns", "Width of the test problem.", prefix="RECTV_DOCTOR", min=16, max=2048),
     ] = 256,
 ) -> None:
-    """Solve a small problem on every device, and compare each with the CPU."""
+    """Solve small problems on every device, and compare each with the CPU."""
     from rectv_core.devices.cuda.discovery import take_census
     from rectv_core.devices.self_test import check_devices
 

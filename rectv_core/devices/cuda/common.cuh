@@ -1,4 +1,4 @@
-// Shared by all kernels. LANES, TAPS, CELL_BITS and PHASE_BITS come from the loader.
+// Shared by all kernels. LANES, TAPS, CELL_BITS, PHASE_BITS and SPACING come from the loader.
 //
 // Every thread writes only what no other thread of its launch touches. So there are no atomics and
 // no barriers, a run repeats bit for bit, and a CPU can run the threads one after another.
@@ -13,3 +13,10 @@ __device__ inline Index thread_index() { return Index(blockIdx.x) * blockDim.x +
 __device__ inline bool in_disc(const int* disc, Index width, Index y, Index x) {
     return 0 <= y && y < width && disc[y] <= x && x < width - disc[y];
 }
+
+__device__ inline Index clamped(Index value, Index low, Index high) {
+    return value < low ? low : value > high ? high : value;
+}
+
+// The nodes of a field along an axis of so many voxels.
+__device__ inline Index node_count(Index voxels) { return (voxels + SPACING - 2) / SPACING + 1; }

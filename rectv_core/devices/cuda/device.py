@@ -14,6 +14,7 @@ from rectv_core.common.resources import size_in_words
 from rectv_core.devices.accelerator import DeviceMemoryError
 from rectv_core.devices.cuda.fourier import CudaFourierTransform
 from rectv_core.devices.cuda.queues import CudaQueue, KernelQueue, on_gpu
+from rectv_core.devices.cuda.warper import CudaWarper
 from rectv_core.method.device import DeviceArray
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
@@ -94,6 +95,9 @@ class Gpu:
     def fourier_transform(self, grid: Grid) -> CudaFourierTransform:
         return CudaFourierTransform(grid, self, self.compute)
 
+    def warper(self, grid: Grid, rows: int) -> CudaWarper:
+        return CudaWarper(grid, rows, self, self.compute)
+
     def mix(self, samples: DeviceArray, batch: Batch[DeviceArray], spectra: DeviceArray) -> None:
         self._apply_mixing("mix", samples, batch, spectra, samples.shape[1])
 
@@ -152,6 +156,38 @@ class Gpu:
         ways = min(_WAYS, count)
         self.compute.launch("add_up", rows * ways, sums, sums, rows, count, count, count, ways)
         self.compute.launch("add_up", rows, sums, totals, rows, count, 1, ways, 1)
+
+    def weigh(
+        self,
+        spectra: DeviceArray,
+        by_view: DeviceArray,
+        by_frequency: DeviceArray,
+        out: DeviceArray,
+    ) -> None:
+        self.compute.launch("weigh", out.size, spectra, by_view, by_frequency, out, *out.shape)
+
+    def blur(self, images: DeviceArray, spare: DeviceArray, taps: DeviceArray) -> None:
+        source, out, count = images, spare, images.size
+        for axis in (0, 2, 3) if len(images) > 1 else (2, 3):
+            line = len(taps) // 2, images.shape[axis], math.prod(images.shape[axis + 1 :])
+            self.compute.launch("blur", count, source, out, taps, *line, count)
+            source, out = out, source
+        if source is spare:
+            self.compute.launch("copy_values", count, spare, images, count)
+
+    def sum_moments(
+        self, pair: DeviceArray, disc: DeviceArray, softness: float, sums: DeviceArray
+    ) -> None:
+        numbers = float(softness), len(pair), len(disc)
+        self.compute.launch("sum_moments", sums.size // len(sums), pair, disc, sums, *numbers)
+
+    def relax(
+        self, nodes: DeviceArray, system: DeviceArray, span: int, parity: int, factor: float
+    ) -> None:
+        intervals, _, depth, across, _ = nodes.shape
+        numbers = span, parity, float(factor), intervals, depth, across
+        threads = intervals * depth * across * ((across + 1) // 2)
+        self.compute.launch("relax", threads, nodes, system, *numbers)
 
     def _apply_mixing(
         self,

@@ -2,10 +2,17 @@
 
 from importlib.resources import files
 
+from rectv_core.method.flow.field import SPACING
 from rectv_core.method.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
 
-_FILES = "common.cuh", "gridding.cu", "descent.cu"
-_CONSTANTS = {"LANES": LANES, "TAPS": TAPS, "CELL_BITS": CELL_BITS, "PHASE_BITS": PHASE_BITS}
+_FILES = "common.cuh", "gridding.cu", "descent.cu", "warping.cu", "registration.cu"
+_CONSTANTS = {
+    "LANES": LANES,
+    "TAPS": TAPS,
+    "CELL_BITS": CELL_BITS,
+    "PHASE_BITS": PHASE_BITS,
+    "SPACING": SPACING,
+}
 
 OPTIONS = ("--std=c++17", *(f"-D{name}={value}" for name, value in _CONSTANTS.items()))
 

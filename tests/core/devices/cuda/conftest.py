@@ -12,14 +12,17 @@ import cupy_double
 from cupy_double.machine import Machine
 from rectv_core.devices.cpu.device import Cpu
 from rectv_core.devices.cuda import discovery
-from rectv_core.devices.placement import SlabProblem
 from rectv_core.devices.select import gpu_count
 from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.fbp import half_turn_weights
+from rectv_core.method.flow.field import TIE, Flow, hats
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Model, SlabProblem
 
-_USERS_OF_CUPY = [f"rectv_core.devices.cuda.{name}" for name in ("queues", "fourier", "device")]
+_USERS_OF_CUPY = [
+    f"rectv_core.devices.cuda.{name}" for name in ("queues", "fourier", "warper", "device")
+]
 
 
 def _lacking(what):
@@ -92,20 +95,37 @@ def cpu():
 
 @pytest.fixture(scope="session")
 def slab():
-    """Makes a problem of noise, in which every voxel and every neighbour matters."""
+    """Makes a problem of noise, in which every voxel and every neighbour matters.
 
-    def slab(rows=7, frames=3, width=14, basis="linear", per_half_turn=12.0, views=30):
+    With `rise` it has a rough flow, which goes up to so many rows.
+    """
+
+    def slab(rows=7, frames=3, width=14, basis="linear", per_half_turn=12.0, views=30, rise=None):
         times = np.arange(views) / per_half_turn
         geometry = Geometry(Grid(width), 0.3 + np.pi * times, width / 2 - 0.2)
         timeline = Timeline(0, views / per_half_turn, frames)
         shape = rows, views, len(geometry.columns)
+        weights, flow = basis_weights(basis, timeline, times), None
+        if rise is not None:
+            flow = _rough_flow(np.linspace(0, frames - 1, views), frames - 1, rows, width, rise)
+            weights = hats(np.arange(float(frames)), flow.clock)
         return SlabProblem(
             geometry,
             np.random.default_rng(0).standard_normal(shape, np.float32),
-            basis_weights(basis, timeline, times),
+            weights,
             half_turn_weights(times, timeline.times),
-            tv_weight=0.3,
-            time_scale=1.5,
+            Model(tv_weight=0.3, time_scale=1.5, flow=flow),
         )
 
     return slab
+
+
+def _rough_flow(clock, intervals, rows, width, rise):
+    """The first interval needs several instants, the second none, and the third is at rest."""
+    flow, rng = Flow.at_rest(clock, intervals, rows, width), np.random.default_rng(0)
+    flow.trust[...] = 1
+    for number, nodes in enumerate(flow.nodes):
+        longest = np.array([(rise, 4, 4), (min(rise, 0.5), 0.4, 0.4), (0, 0, 0)][number % 3])
+        nodes[:TIE] = longest[:, None, None, None] * rng.uniform(-1, 1, nodes[:TIE].shape)
+        nodes[TIE] = rng.uniform(0.4, 1, nodes[TIE].shape)
+    return flow

@@ -12,6 +12,7 @@ import cupy_double
 import rectv
 from rectv.cli import app
 from rectv_core.common.errors import ParameterError, RectvError
+from rectv_core.devices import conveyor
 from rectv_core.devices.cuda import discovery
 from rectv_core.devices.select import gpu_count, select_device
 from rectv_core.devices.self_test import TOLERANCE, check_devices
@@ -41,7 +42,7 @@ def test_a_file_streams_through_two_small_gpus_and_records_its_device(machine, t
     machine.memory, volumes = [2_200_000] * 2, {}
     FOAM.save(tmp_path / "scan.h5")
     for device in "auto", "cpu":
-        parameters = Parameters(device=device, center=FOAM.center, iterations=15)
+        parameters = Parameters(method="tv", device=device, center=FOAM.center, iterations=15)
         reconstruct_file(tmp_path / "scan.h5", tmp_path / "result.h5", parameters)
         with h5py.File(tmp_path / "result.h5") as file:
             used = json.loads(file["entry/process/parameters"][()])["device"]
@@ -109,8 +110,8 @@ def test_the_doctor_passes_sound_gpus(gpus):
     assert all(not each.problem and each.difference < TOLERANCE for each in verdicts)
 
 
-def test_the_doctor_names_what_disagrees(plant):
-    plant("values[at] += other[at]", "values[at] -= other[at]")  # which only streaming uses
+def test_the_doctor_names_what_disagrees(machine, monkeypatch):
+    monkeypatch.setattr(conveyor, "_ACROSS_ROWS", 1)  # which only streaming uses
     done = CliRunner().invoke(app, ["doctor", "--columns", "16"])
     agreement = [line[16:27].strip() for line in done.output.splitlines()[1:]]
     assert agreement == ["reference", "ok", "ok", "FAILED"]

@@ -8,6 +8,7 @@ import pytest
 from cupy_double import kernels
 from rectv_core.devices.cuda.source import OPTIONS, read_source
 from rectv_core.devices.placement import backproject, start_resident
+from rectv_core.method.flow.field import X, Y, Z, node_count
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
@@ -21,6 +22,11 @@ SLABS = [
     {"rows": 17, "frames": 2, "width": 21, "basis": "step", "per_half_turn": 50.7, "views": 110},
     {"rows": 16, "frames": 12, "width": 8, "basis": "step", "views": 6},  # frames with no view
     {"rows": 1, "frames": 2, "width": 100, "per_half_turn": 161.8, "views": 300},
+]
+FLOWS = [
+    {"rise": 2.5, "frames": 5},
+    {"rise": 0, "rows": 18, "width": 17},
+    {"rise": 1, "rows": 1, "frames": 4, "width": 33},
 ]
 
 
@@ -71,22 +77,23 @@ def test_the_search_for_rays_misses_none_along_the_axes_or_round_the_ends(gpus, 
         assert relative_error(found, expected) < 1e-5
 
 
-@pytest.mark.parametrize("options", SLABS, ids=str)
+@pytest.mark.parametrize("options", SLABS + FLOWS, ids=str)
 def test_every_variable_of_the_iteration_is_the_cpu_s(gpus, cpu, slab, options):
     assert disagreement(gpus[1], cpu, slab(**options)) < 1e-4
 
 
 def test_filtered_backprojection_is_the_cpu_s(gpus, cpu, slab):
     slab_problem = slab()
-    problem = slab_problem.geometry, slab_problem.sinograms, slab_problem.windows, "ramp"
+    problem = slab_problem.geometry, slab_problem.sinograms, slab_problem.start, "ramp"
     assert relative_error(backproject(gpus[0], *problem), backproject(cpu, *problem)) < 1e-5
 
 
-def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab):
+@pytest.mark.parametrize("options", [{"frames": 19}, FLOWS[0]], ids=str)
+def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab, options):
     """It would, if one thread wrote what another reads or writes."""
-    forwards = iterated(open_gpu(0), slab(frames=19))
+    forwards = iterated(open_gpu(0), slab(**options))
     machine.backwards = True
-    np.testing.assert_equal(iterated(open_gpu(0), slab(frames=19)), forwards)
+    np.testing.assert_equal(iterated(open_gpu(0), slab(**options)), forwards)
 
 
 @pytest.mark.parametrize(
@@ -105,32 +112,39 @@ def test_a_planted_fault_is_seen(plant, open_gpu, cpu, slab, right, wrong):
 def test_a_planted_race_is_seen(machine, plant, open_gpu, slab):
     plant("if (mirror != line) plane[opposite]", "plane[opposite]")
     with pytest.raises(AssertionError):
-        test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab)
+        test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab, {"frames": 19})
 
 
-def last_image_after_steps(source, rows):
-    """Run the threads of the last image of a slab that has memory only where it is touched."""
-    frames, width, rng = 2, 128, np.random.default_rng(0)
+def sparse_arrays():
+    """Makes arrays that have memory only where they are touched, and noise in their last rows."""
+    rng = np.random.default_rng(0)
 
-    def sparse(*shape):
+    def sparse(*shape, last=2):
         # As much again before it, for where an index that has overflowed would point.
         size = 4 * int(np.prod(shape))
         memory = mmap.mmap(-1, 2 * size, mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0x4000))
         array = np.frombuffer(memory, np.float32, offset=size).reshape(shape)
-        array[-2:] = rng.standard_normal(array[-2:].shape)
+        array[-last:] = rng.standard_normal(array[-last:].shape)
         return array
 
-    volume, ahead = sparse(rows, frames, width, width), sparse(rows, frames, width, width)
+    return sparse
+
+
+def last_image_after_steps(source, rows):
+    """Run the threads of the last image of a slab."""
+    frames, width, sparse = 2, 128, sparse_arrays()
+    volume, ahead, changes = (sparse(rows, frames, width, width) for _ in range(3))
     dual, sums = sparse(rows, frames, 4, width, width), sparse(rows, frames, width)
-    grid, last = Grid(width), rows * frames - 1
+    grid, last, warped = Grid(width), rows * frames - 1, np.int32([0, 1])
     library = kernels.build(source, OPTIONS)
 
     def run(name, blocks, *arguments):
         kernels.run(library, name, blocks, width, [*map(np.asarray, arguments)])
 
-    arrays, half = (volume, ahead, dual, grid.disc(), sums), np.float32(0.5)
-    run("update_volume", range(last, last + 1), *arrays, *[half] * 3, rows, frames, width)
-    run("update_gradient_dual", range(last, last + 1), *arrays, *[half] * 4, rows, frames, width)
+    arrays, half = (warped, dual, grid.disc(), sums), np.float32(0.5)
+    image, sizes = range(last, last + 1), (rows, frames, width)
+    run("update_volume", image, volume, ahead, *arrays, *[half] * 3, *sizes)
+    run("update_gradient_dual", image, volume, ahead, changes, *arrays, *[half] * 4, *sizes)
     plane = np.zeros((8, grid.cells, grid.cells), np.complex64)
     tables, sizes = (np.int32([last]), grid.taper(), grid.disc()), (1, width, grid.cells)
     run("pad", range(grid.cells**2 // width), volume, *tables, plane, *sizes)
@@ -138,11 +152,50 @@ def last_image_after_steps(source, rows):
     return [array[-1].copy() for array in (volume, ahead, dual, sums)]
 
 
-@pytest.mark.parametrize("fault", ["", "int"])
-def test_indices_reach_past_32_bits(compiler, fault):
-    source, line = read_source(), "const Index at = image * area"
+def last_row_after_following(source, rows):
+    """Run the threads of a slab's last row, or plane of nodes, in each kernel of the flow."""
+    width, rows, sparse = 128, rows + 7, sparse_arrays()  # so that the last row lies on a node
+    depth, across, disc = node_count(rows), node_count(width), Grid(width).disc()
+    library, half, found = kernels.build(source, OPTIONS), np.float32(0.5), []
+
+    def run(name, threads, units, out, *arguments):
+        """The `threads` of the last of so many `units`."""
+        kernels.run(library, name, range(units - 1, units), threads, [*map(np.asarray, arguments)])
+        found.append(out.copy())
+
+    source, out = (sparse(rows, 2, width, width, last=8) for _ in range(2))
+    nodes = sparse(4 * depth, across, across).reshape(4, depth, across, across)
+    nodes[:, -3:] = np.random.default_rng(0).uniform(-1, 1, (4, 3, across, across))
+    warp, row = (nodes, disc, half, 0, rows, rows, width), (width**2, rows, out[-1])
+    for axis in Z, Y:
+        run("carry", *row, source, 2, 0, 1, out, axis, *warp)
+    for axis in Z, Y, X:
+        run("carry_back", *row, source, out, 2, 0, 1, 1, axis, 3, *warp)
+    run("blend", *row, source, out, 2, 0, out, 2, 1, 1, half, *warp)
+    run("unblend", *row, out, source, 2, 0, source, 2, 1, 1, half, *warp)
+    row, ramp = (2 * width**2, rows, out[-1]), np.arange(2 * width, dtype=np.float32)
+    run("blur", *row, source, out, ramp, 2, rows, 2 * width**2, out.size)
+    run("copy_values", *row, source, out, out.size)
+    run("weigh", *row, source, ramp, ramp, out, rows, 2 * width, width)
+    sums = sparse(15 * depth, across, across).reshape(15, depth, across, across)
+    run("sum_moments", across**2, depth, sums[:, -1], source, disc, sums, half, rows, width)
+    nodes, system = sparse(rows, 4, 1, 96, 96), sparse(rows, 14, 1, 96, 96)
+    run("relax", 96 * 48, rows, nodes[-1], nodes, system, 2, 0, half, rows, 1, 96)
+    return found
+
+
+@pytest.mark.parametrize("fault", [False, True])
+@pytest.mark.parametrize(
+    ("run", "line"),
+    [
+        (last_image_after_steps, "const Index at = image * area"),
+        (last_row_after_following, "inline Index offset_of"),
+    ],
+)
+def test_indices_reach_past_32_bits(compiler, run, line, fault):
+    source = read_source()
     assert line in source
     if fault:
-        source = source.replace(line, line.replace("Index", fault))
-    tall, short = (last_image_after_steps(source, rows) for rows in (2**17 + 2, 2))
+        source = source.replace(line, line.replace("Index", "int"))
+    tall, short = (run(source, rows) for rows in (2**17 + 2, 2))
     assert all(map(np.array_equal, tall, short)) == (not fault)

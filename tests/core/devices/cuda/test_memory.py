@@ -109,7 +109,7 @@ def test_cufft_running_out_of_memory_is_retried_too(machine, tall, is_right, mon
 def test_filtered_backprojection_goes_in_chunks(machine, cpu, tall, footprints, known):
     room = footprints.backprojected.needs(5.9)
     machine.memory, machine.limit = [room if known else 2**30], room
-    problem = tall.geometry, tall.sinograms, tall.windows, "ramp"
+    problem = tall.geometry, tall.sinograms, tall.start, "ramp"
     found = backproject(select_device("cuda"), *problem)
     assert relative_error(found, backproject(cpu, *problem)) < 1e-5
     assert (machine.counts["refused allocations"] == 0) == known

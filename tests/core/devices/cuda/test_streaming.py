@@ -8,10 +8,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rectv_core.devices import streaming
+from rectv_core.devices import conveyor
+from rectv_core.devices.chunks import cut_rows
 from rectv_core.devices.placement import start_resident, start_streamed
 from rectv_core.devices.solver import iterate
-from rectv_core.devices.streaming import cut_rows
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from reference import relative_error
@@ -71,7 +71,7 @@ def test_the_order_in_which_streams_run_changes_no_bit(machine, open_gpu, slab):
 
 WAITS = {
     line.strip(): number
-    for number, line in enumerate(inspect.getsource(streaming).splitlines(), 1)
+    for number, line in enumerate(inspect.getsource(conveyor).splitlines(), 1)
     if ".wait_for(" in line or "outward.finish(" in line
 }
 
@@ -85,7 +85,7 @@ def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
     def unless_dropped(method):
         def call(*arguments):
             caller = sys._getframe(1)
-            if (caller.f_code.co_filename, caller.f_lineno) != (streaming.__file__, WAITS[line]):
+            if (caller.f_code.co_filename, caller.f_lineno) != (conveyor.__file__, WAITS[line]):
                 method(*arguments)
 
         return call

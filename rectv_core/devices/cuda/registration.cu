@@ -1,0 +1,118 @@
+// Kernels of the registration, as `Device` specifies them.
+
+// A thread for each value.
+KERNEL weigh(const float* __restrict__ spectra, const float* __restrict__ by_view,
+             const float* __restrict__ by_frequency, float* __restrict__ out, Index rows,
+             Index views, Index period) {
+    const Index at = thread_index(), line = at / period;
+    if (line >= rows * views) return;
+    out[at] = by_view[line % views] * by_frequency[at % period] * spectra[at];
+}
+
+// A thread for each value, which is blurred along an axis of `length` values `stride` apart.
+KERNEL blur(const float* __restrict__ source, float* __restrict__ out,
+            const float* __restrict__ taps, Index reach, Index length, Index stride, Index count) {
+    const Index at = thread_index();
+    if (at >= count) return;
+    const Index place = at / stride % length;
+    float sum = 0;
+    for (Index step = -reach; step <= reach; ++step) {
+        const Index away = clamped(place + step, 0, length - 1) - place;
+        sum += taps[reach + step] * source[at + away * stride];
+    }
+    out[at] = sum;
+}
+
+KERNEL copy_values(const float* __restrict__ source, float* __restrict__ out, Index count) {
+    const Index at = thread_index();
+    if (at < count) out[at] = source[at];
+}
+
+// A thread for each node. The boxes of a warp's threads adjoin, so it uses whole cache lines.
+KERNEL sum_moments(const float* __restrict__ pair, const int* __restrict__ disc,
+                   float* __restrict__ sums, float softness, Index rows, Index width) {
+    constexpr int MOMENTS = 15;
+    const Index across = node_count(width), nodes = node_count(rows) * across * across;
+    const Index node = thread_index(), area = width * width;
+    if (node >= nodes) return;
+    const auto box = [](Index number, Index end, Index low, Index high) {
+        return clamped(SPACING * number + end * (SPACING / 2), low, high);
+    };
+    const Index k = node / across / across, j = node / across % across, i = node % across;
+    float totals[MOMENTS] = {};
+    for (Index row = box(k, -1, 0, rows); row < box(k, 1, 0, rows); ++row) {
+        const Index above = row ? 2 * area : 0, below = row + 1 < rows ? 2 * area : 0;
+        const float per_row = above && below ? 0.5f : 1;
+        for (Index y = box(j, -1, 1, width - 1); y < box(j, 1, 1, width - 1); ++y) {
+            const Index rim = disc[y] ? disc[y] : 1;
+            for (Index x = box(i, -1, rim, width - rim); x < box(i, 1, rim, width - rim); ++x) {
+                const float* mean = pair + 2 * row * area + y * width + x;
+                const float m = *mean, d = mean[area], gz = per_row * (mean[below] - mean[-above]);
+                const float gy = (mean[width] - mean[-width]) / 2, gx = (mean[1] - mean[-1]) / 2;
+                const float miss = softness * d, weight = rsqrtf(1 + miss * miss);
+                const float terms[MOMENTS] = {gz * gz, gz * gy, gz * gx, gy * gy, gy * gx,
+                                              gx * gx, gz * d,  gy * d,  gx * d,  m * m,
+                                              m,       m * d,   1,       d,       d * d};
+#pragma unroll
+                for (int moment = 0; moment < MOMENTS; ++moment)
+                    totals[moment] += weight * terms[moment];
+            }
+        }
+    }
+#pragma unroll
+    for (int moment = 0; moment < MOMENTS; ++moment) sums[moment * nodes + node] = totals[moment];
+}
+
+// A thread for every other node of each line. It reads only its own and those of the other colour.
+KERNEL relax(float* nodes, const float* __restrict__ system, Index span, Index parity, float factor,
+             Index intervals, Index depth, Index across) {
+    constexpr Index COMPONENTS = 4, EQUATIONS = 14, PULL = 6, BONDS = 9, REST = 13;
+    const Index half = (across + 1) / 2, line = thread_index() / half;
+    const Index t = line / across / depth, k = line / across % depth, j = line % across;
+    const Index i = 2 * (thread_index() % half) + (parity + t + k + j) % 2;
+    if (t >= intervals || i >= across) return;
+    const Index count = depth * across * across, node = (k * across + j) * across + i;
+    float* own = nodes + t * COMPONENTS * count + node;
+    const float* equations = system + t * EQUATIONS * count + node;
+
+    // The matrix is (a b c; b d e; c e f), and the right side (z, y, x).
+    float a = 0, b = 0, c = 0, d = 0, e = 0, f = 0, z = 0, y = 0, x = 0;
+    for (Index pair = t < span ? 0 : t - span + 1; pair <= t && pair + span <= intervals; ++pair) {
+        const float* terms = equations + (pair - t) * EQUATIONS * count;
+        const float zz = terms[0], zy = terms[count], zx = terms[2 * count];
+        const float yy = terms[3 * count], yx = terms[4 * count], xx = terms[5 * count];
+        a += zz, b += zy, c += zx, d += yy, e += yx, f += xx;
+        z += terms[PULL * count], y += terms[(PULL + 1) * count], x += terms[(PULL + 2) * count];
+        if (span == 2) {
+            const float* other = own + (pair < t ? -1 : 1) * COMPONENTS * count;
+            const float vz = other[0], vy = other[count], vx = other[2 * count];
+            z -= zz * vz + zy * vy + zx * vx;
+            y -= zy * vz + yy * vy + yx * vx;
+            x -= zx * vz + yx * vy + xx * vx;
+        }
+    }
+    float stiffness = equations[REST * count];
+    const auto hold = [&](float bond, const float* neighbour) {
+        stiffness += bond;
+        z += bond * neighbour[0], y += bond * neighbour[count], x += bond * neighbour[2 * count];
+    };
+    const auto hold_along = [&](Index axis, Index place, Index length, Index step) {
+        const float* bond = equations + (BONDS + axis) * count;
+        const Index node_step = axis ? step : COMPONENTS * step;
+        if (place + 1 < length) hold(*bond, own + node_step);
+        if (place) hold(bond[axis ? -step : -EQUATIONS * step], own - node_step);
+    };
+    hold_along(0, t, intervals, count);
+    hold_along(1, k, depth, across * across);
+    hold_along(2, j, across, across);
+    hold_along(3, i, across, 1);
+    a += stiffness, d += stiffness, f += stiffness;
+
+    // Cramer's rule.
+    const float zz = d * f - e * e, zy = c * e - b * f, zx = b * e - c * d;
+    const float yy = a * f - c * c, yx = b * c - a * e, xx = a * d - b * b;
+    const float inverse = 1 / (a * zz + b * zy + c * zx);
+    own[0] += factor * (inverse * (zz * z + zy * y + zx * x) - own[0]);
+    own[count] += factor * (inverse * (zy * z + yy * y + yx * x) - own[count]);
+    own[2 * count] += factor * (inverse * (zx * z + yx * y + xx * x) - own[2 * count]);
+}

@@ -1,0 +1,260 @@
+"""The kernels that follow the motion in plain NumPy, from what `Device` and `Warper` say of them.
+
+Also the cases that every device is put to, and how to run them there.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.ndimage import convolve1d
+
+from rectv_core.method.device import Warp
+from rectv_core.method.flow.field import SPACING, node_count
+from rectv_core.method.projection.gridding import Grid
+
+
+@dataclass(frozen=True)
+class WarpCase:
+    width: int = 21
+    rows: int = 6
+    top: int = 0
+    below: int = 0  # rows of the slab after those of the arrays
+    longest: tuple = (1.5, 3, 3)
+    field: str = "rough"  # or `smooth`; or `even`, which is the longest everywhere
+    share: float = 0.5
+
+    def warp(self):
+        height, rng = self.top + self.rows + self.below, np.random.default_rng(0)
+        shape = 4, node_count(height), node_count(self.width), node_count(self.width)
+        nodes = {
+            "rough": rng.uniform(-1, 1, shape),
+            "smooth": np.sin(np.tensordot([2, 0.5, 0.2, 0.15], np.indices(shape), 1)),
+            "even": np.ones(shape) * np.reshape([1, -1, 1, 1], (4, 1, 1, 1)),
+        }[self.field]
+        nodes = (nodes * np.reshape([*self.longest, 1], (4, 1, 1, 1))).astype(np.float32)
+        nodes[3] = np.abs(nodes[3])
+        return Warp((2, 0), nodes, self.longest, height, self.share, scale=1.7)
+
+    def noise(self, seed, *images, corners=0):
+        shape = self.rows, *images, self.width, self.width
+        values = np.random.default_rng(seed).standard_normal(shape, np.float32)
+        return np.where(Grid(self.width).mask(), values, np.float32(corners))
+
+
+WARPS = [
+    WarpCase(),
+    WarpCase(width=3, rows=2),
+    WarpCase(width=15, rows=1, share=0.25),
+    WarpCase(width=16, rows=1, longest=(0, 2, 2)),
+    WarpCase(width=17, rows=5, top=3, below=6, share=5 / 6),
+    WarpCase(width=18, rows=4, top=6, longest=(5, 1, 1), field="smooth", share=1 / 3),
+    WarpCase(width=32, rows=9, longest=(4, 4, 4), field="even"),  # by whole voxels
+    WarpCase(width=33, rows=3, longest=(9, 45, 45), share=0.8),  # out of the image
+    WarpCase(width=20, rows=2, top=1, below=1, longest=(0, 0, 0), share=0.0),
+    WarpCase(width=19, rows=3, longest=(2, 6, 6), field="even", share=1.0),
+    WarpCase(width=101, rows=2, longest=(0, 9, 7), field="smooth", share=0.4),
+    WarpCase(width=90, rows=2, longest=(0.5, 38, 30)),
+]
+# (rows, width), for the kernels of the registration.
+SIZES = [(1, 3), (1, 17), (2, 15), (3, 16), (6, 34), (9, 21), (2, 70)]
+# (intervals, span, rows, width)
+SYSTEMS = [(1, 1, 1, 3), (2, 2, 2, 14), (3, 1, 9, 21), (5, 2, 6, 10), (2, 1, 1, 61), (3, 2, 3, 66)]
+
+
+def blended(device, case, parts=(True, True)):
+    """Images 1 and 2 of four are the instant and the change. What is not written stays 7."""
+    warp, warper = _on(device, case)
+    volume = device.upload(case.noise(1, 3, corners=np.nan))
+    out = device.upload(np.full((case.rows, 2, 2, case.width, case.width), 7, np.float32))
+    frames = [(out, 1 + i) if wanted else None for i, wanted in enumerate(parts)]
+    warper.blend(volume, case.top, warp, *frames)
+    return device.download(out).reshape(case.rows, 4, case.width, case.width)
+
+
+def unblended(device, case, parts=(True, True)):
+    """What is added to a volume of ones, from images 1 and 2 of `case.noise(2, 4)`."""
+    warp, warper = _on(device, case)
+    given = device.upload(case.noise(2, 4, corners=np.nan))
+    frames = [(given, 1 + i) if wanted else None for i, wanted in enumerate(parts)]
+    for _ in range(2):  # the second finds the scratch used
+        volume = device.upload(np.ones((case.rows, 3, case.width, case.width), np.float32))
+        warper.unblend(volume, case.top, warp, *frames)
+    return device.download(volume) - 1
+
+
+def _on(device, case):
+    warp = case.warp()
+    warper = device.warper(Grid(case.width), case.rows + 1)
+    return replace(warp, nodes=device.upload(warp.nodes)), warper
+
+
+def blend(case, parts=(True, True)):
+    warp, volume, mask = case.warp(), case.noise(1, 3), Grid(case.width).mask()
+    a, row = warp.share, case.top + np.arange(case.rows)
+    field = _at_voxels(warp.nodes, row, case.width)
+    carried, seen = [], []
+    for frame, along in zip(warp.frames, (-a, 1 - a), strict=True):
+        values = volume[:, frame]
+        for axis in range(3):
+            values = _shifted(values, along * field[axis], axis)
+        carried.append(values)
+        source = row[:, None, None] + along * field[0]
+        seen.append(np.clip(np.minimum(source + 1, warp.height - source), 0, 1))
+    w0, w1 = (1 - a) * np.maximum(seen[0], 0.01), a * np.maximum(seen[1], 0.01)
+    instant = (w0 * carried[0] + w1 * carried[1]) / (w0 + w1)
+    change = warp.scale * field[3] * np.minimum(*seen) * (carried[1] - carried[0])
+    out = np.full((case.rows, 4, case.width, case.width), 7.0)
+    for i, values in enumerate((instant, change)):
+        out[:, 1 + i] = np.where(mask & parts[i], values, 7)
+    return out
+
+
+def unblend(case, parts=(True, True)):
+    """Each step of `blend` transposed, in the opposite order."""
+    warp, given, mask = case.warp(), case.noise(2, 4), Grid(case.width).mask()
+    a, row = warp.share, case.top + np.arange(case.rows)
+    field = _at_voxels(warp.nodes, row, case.width)
+    sources = (row[:, None, None] + along * field[0] for along in (-a, 1 - a))
+    seen = [np.clip(np.minimum(source + 1, warp.height - source), 0, 1) for source in sources]
+    weights = np.reshape([1 - a, a], (2, 1, 1, 1)) * np.maximum(seen, 0.01)
+    change = parts[1] * warp.scale * field[3] * np.minimum(*seen) * given[:, 2]
+    out = np.zeros((case.rows, 3, case.width, case.width))
+    for side, frame in enumerate(warp.frames):
+        values = parts[0] * weights[side] / weights.sum(axis=0) * given[:, 1]
+        values += (2 * side - 1) * change
+        for axis in 2, 1, 0:
+            spread = np.zeros_like(values)
+            for index, weight in _taps((side - a) * field[axis], axis):
+                np.add.at(spread, index, weight * values)
+            values = spread
+        out[:, frame] = mask * values
+    return out
+
+
+def _at_voxels(nodes, rows, width):
+    for axis, voxels in enumerate((rows, np.arange(width), np.arange(width)), 1):
+        hats = np.maximum(0, 1 - np.abs(voxels[:, None] / SPACING - np.arange(nodes.shape[axis])))
+        nodes = np.moveaxis(np.tensordot(hats, nodes, (1, axis)), 0, axis)
+    return nodes
+
+
+def _taps(shifts, axis):
+    """Where each of the four lies, and its weight."""
+    index, last = [*np.indices(shifts.shape)], shifts.shape[axis] - 1
+    wanted = index[axis] + shifts
+    for step in range(-1, 3):
+        place = np.floor(wanted).astype(int) + step
+        t = np.abs(wanted - place)
+        weight = np.where(t < 1, 1 - 2.5 * t**2 + 1.5 * t**3, 2 - 4 * t + 2.5 * t**2 - 0.5 * t**3)
+        index[axis] = np.clip(place, 0, last)
+        yield tuple(index), weight * ((index[axis] == place) | (axis == 0))
+
+
+def _shifted(values, shifts, axis):
+    return sum(weight * values[index] for index, weight in _taps(shifts, axis))
+
+
+def pair_of(rows, width):
+    return np.random.default_rng(0).standard_normal((rows, 2, width, width), np.float32)
+
+
+def taps_of(reach):
+    taps = np.exp(-np.abs(np.arange(-reach, reach + 1)) / 2)
+    return (taps / taps.sum()).astype(np.float32)
+
+
+def blurred(device, rows, width, reach):
+    images, spare = (device.upload(pair_of(rows, width) * factor) for factor in (1, np.nan))
+    device.blur(images, spare, device.upload(taps_of(reach)))
+    return device.download(images)
+
+
+def blur(rows, width, reach):
+    images = pair_of(rows, width).astype(float)
+    for axis in 0, 2, 3:
+        images = convolve1d(images, taps_of(reach), axis, mode="nearest")
+    return images
+
+
+def summed_moments(device, rows, width, softness):
+    shape = 15, node_count(rows), node_count(width), node_count(width)
+    sums, disc = device.upload(np.full(shape, np.nan, np.float32)), Grid(width).disc()
+    device.sum_moments(device.upload(pair_of(rows, width)), device.upload(disc), softness, sums)
+    return device.download(sums)
+
+
+def sum_moments(rows, width, softness):
+    m, d = pair_of(rows, width).astype(float).swapaxes(0, 1)
+    gz = np.gradient(m, axis=0) if rows > 1 else 0 * m
+    gy, gx = np.gradient(m, axis=(1, 2))
+    tensor = gz * gz, gz * gy, gz * gx, gy * gy, gy * gx, gx * gx
+    terms = np.array([*tensor, gz * d, gy * d, gx * d, m * m, m, m * d, 1 + 0 * m, d, d * d])
+    terms *= np.pad(Grid(width).mask()[1:-1, 1:-1], 1) / np.sqrt(1 + (softness * d) ** 2)
+    for axis, count in enumerate((rows, width, width), 1):
+        away = np.arange(count) - SPACING * np.arange(node_count(count))[:, None]
+        terms = np.moveaxis(np.tensordot((away >= -2) & (away <= 1), terms, (1, axis)), 0, axis)
+    return terms
+
+
+def system_of(intervals, rows, width):
+    """Nodes, and equations for them. Pairs that do not exist have equations too, to be ignored."""
+    rng, across = np.random.default_rng(0), node_count(width)
+    shape = node_count(rows), across, across
+    system = rng.uniform(0.1, 1, (intervals, 14, *shape))
+    system[:, [0, 3, 5]] += 2  # positive definite
+    system[-1, 9] = system[:, 10, -1] = system[:, 11, :, -1] = system[:, 12, ..., -1] = 0
+    return rng.standard_normal((intervals, 4, *shape), np.float32), system.astype(np.float32)
+
+
+def relaxed(device, intervals, span, rows, width):
+    nodes, system = map(device.upload, system_of(intervals, rows, width))
+    for parity in 1, 0, 1:
+        device.relax(nodes, system, span, parity, 1.6)
+    return device.download(nodes)
+
+
+def relax(intervals, span, rows, width):
+    nodes, system = (
+        np.moveaxis(each.astype(float), 1, -1) for each in system_of(intervals, rows, width)
+    )
+    v, tensor = nodes[..., :3], system[..., [[0, 1, 2], [1, 3, 4], [2, 4, 5]]]
+    for parity in 1, 0, 1:
+        # The left side of the equation, and its derivative by the node's own displacement.
+        left, slope = system[..., 13, None] * v, system[..., 13, None, None] * np.eye(3)
+        for pair in range(intervals - span + 1):
+            own = slice(pair, pair + span)
+            whole = v[own].sum(axis=0)[..., None]
+            left[own] += (tensor[pair] @ whole)[..., 0] - system[pair, ..., 6:9]
+            slope[own] += tensor[pair]
+        for axis in range(4):
+            with_next = system[..., 9 + axis, None]
+            for step, bond in (-1, with_next), (1, np.roll(with_next, 1, axis)):
+                left += bond * (v - np.roll(v, step, axis))
+                slope += bond[..., None] * np.eye(3)
+        colour = np.indices(v.shape[:4]).sum(axis=0) % 2 == parity
+        v[colour] -= 1.6 * np.linalg.solve(slope, left[..., None])[colour, :, 0]
+    return np.moveaxis(nodes, -1, 1)
+
+
+def every_kernel(device):
+    """The results of each, on cases that are large enough to be shared between threads."""
+    warps = [run(device, case) for run in (blended, unblended) for case in (WARPS[4], WARPS[-1])]
+    others = (
+        blurred(device, 6, 34, 3),
+        summed_moments(device, 6, 34, 2),
+        relaxed(device, 5, 2, 6, 10),
+    )
+    return [*warps, *others]
+
+
+def worst(found, expected):
+    """The largest error of any value, as a share of the largest value. NaN if any is."""
+    return np.abs(found - expected).max() / np.abs(expected).max()
+
+
+def adjoint_gap(device, case):
+    """⟨B f, g⟩ − ⟨f, Bᵀ g⟩, as a share of ‖f‖ ‖g‖."""
+    f, g = case.noise(1, 3), case.noise(2, 4)[:, 1:3]
+    there = np.sum(blended(device, case)[:, 1:3] * g, dtype=float)
+    back = np.sum(f * unblended(device, case), dtype=float)
+    return abs(there - back) / (np.linalg.norm(f) * np.linalg.norm(g))
