@@ -31,6 +31,7 @@ class _Block:
             machine.counts["refused allocations"] += 1
             raise OutOfMemoryError
         machine.used[self.gpu] += size
+        machine.peak[self.gpu] = max(machine.peak[self.gpu], machine.used[self.gpu])
         machine.pooled[self.gpu] = max(0, machine.pooled[self.gpu] - size)
         machine.counts["allocations"] += 1
         fenced = np.full(size + 2 * _FENCE, _POISON, np.uint8)

@@ -32,6 +32,7 @@ class Machine:
     current_streams: dict = field(default_factory=dict)
     streams: list = field(default_factory=list)
     used: Counter = field(default_factory=Counter)  # bytes, by GPU
+    peak: Counter = field(default_factory=Counter)  # the most that `used` has been
     pooled: Counter = field(default_factory=Counter)  # freed, but not given back to the GPU
     pinned: dict = field(default_factory=dict)  # sizes by address
     counts: Counter = field(default_factory=Counter)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import h5py
+import numpy as np
 import pytest
 from typer.testing import CliRunner
 
@@ -22,18 +23,30 @@ from rectv_core.scans.simulation import Foam
 from reference import relative_error
 
 FOAM = Foam(columns=32, rows=13, half_turns=3, per_half_turn=24)
+DRIFT = Foam(columns=32, rows=4, half_turns=2, per_half_turn=24, motion="drift")
+FOLLOWING = {"method": "flow", "iterations": 8}
 
 
-def reconstruct(**parameters):
-    projections, flats, darks = FOAM.counts()
-    given = {"flats": flats, "darks": darks, "center": FOAM.center}
-    return rectv.reconstruct(projections, FOAM.degrees, **given, **parameters)
+def reconstruct(foam=FOAM, **parameters):
+    projections, flats, darks = foam.counts()
+    given = {"flats": flats, "darks": darks, "center": foam.center}
+    return rectv.reconstruct(projections, foam.degrees, **given, **parameters)
 
 
 @pytest.mark.parametrize("method", ["tv", "fbp"])
 def test_a_whole_reconstruction_matches_the_cpu_s(gpus, method):
     found, expected = reconstruct(method=method), reconstruct(method=method, device="cpu")
     assert (found.parameters["device"], expected.parameters["device"]) == ("cuda", "cpu")
+    assert relative_error(found.volume, expected.volume) < 1e-4
+    assert found.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def test_a_whole_job_along_the_motion_matches_the_cpu_s(gpus):
+    """The search makes choices, which rounding could tip. In this scene it tips none."""
+    found, expected = (reconstruct(DRIFT, **FOLLOWING, device=name) for name in ("cuda", "cpu"))
+    assert (found.parameters["device"], found.parameters["method"]) == ("cuda", "flow")
+    velocity, wanted = (np.nan_to_num(each.motion.velocity) for each in (found, expected))
+    assert np.abs(velocity - wanted).max() < 1e-3 < 0.2 < np.abs(wanted).max()
     assert relative_error(found.volume, expected.volume) < 1e-4
     assert found.objective == pytest.approx(expected.objective, rel=1e-4)
 
@@ -117,6 +130,18 @@ def test_the_doctor_names_what_disagrees(machine, monkeypatch):
     assert agreement == ["reference", "ok", "ok", "FAILED"]
     assert isinstance(done.exception, RectvError)
     assert "cuda, streamed differs from the CPU by" in str(done.exception)
+
+
+@pytest.mark.parametrize("kernel", ["carry_back", "relax"])
+def test_the_doctor_sees_a_kernel_of_the_flow_that_does_nothing(
+    machine, open_gpu, monkeypatch, kernel
+):
+    queue = type(open_gpu(0).compute)
+    launch, machine.memory = queue.launch, machine.memory[:1]
+    monkeypatch.setattr(
+        queue, "launch", lambda self, name, *rest: name == kernel or launch(self, name, *rest)
+    )
+    assert ["differs" in (each.problem or "") for each in check_devices(16)] == [False, True, True]
 
 
 def test_the_doctor_says_why_there_is_no_gpu(monkeypatch):

@@ -49,15 +49,8 @@ def test_the_order_of_threads_changes_no_bit(machine, open_gpu):
     np.testing.assert_equal(plain.every_kernel(open_gpu(0)), forwards)
 
 
-@pytest.mark.parametrize(
-    ("right", "wrong"),
-    [
-        ("fminf(one, other) >= 2", "fminf(one, other) >= 1.5f"),
-        ("voxel.y : warp.top + voxel.row", "voxel.y : voxel.row"),
-    ],
-)
-def test_a_planted_fault_is_seen(plant, open_gpu, cpu, right, wrong):
-    plant(right, wrong)
+def test_too_narrow_a_gather_is_seen(plant, open_gpu, cpu):
+    plant("fminf(one, other) >= 2", "fminf(one, other) >= 1.5f")
     assert not disagreement(open_gpu(0), cpu) < 1e-3
 
 

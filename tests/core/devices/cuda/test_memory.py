@@ -2,17 +2,27 @@
 
 import gc
 import sys
+import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import cupy_double
 from rectv_core.common.errors import RectvError
-from rectv_core.devices.footprint import Footprints
+from rectv_core.devices import streaming
+from rectv_core.devices.footprint import (
+    Footprint,
+    Footprints,
+    flow_footprint,
+    footprints_of,
+    registration_footprint,
+)
 from rectv_core.devices.placement import backproject, start_resident, start_solver, start_streamed
 from rectv_core.devices.select import select_device
 from rectv_core.devices.solver import ResidentSolver
 from rectv_core.devices.streaming import StreamedSolver
+from rectv_core.method.flow.registration import Match, register
 from rectv_core.parameters import Parameters
 from rectv_core.planning.planner import make_plan
 from rectv_core.scans.opening import scan_from_arrays
@@ -142,3 +152,99 @@ def test_too_little_pinned_memory_is_a_clear_error(machine, open_gpu, tall):
     machine.pinnable = 3e6
     with pytest.raises(RectvError, match=r"cannot pin 4\.92 MB.*`memory_limit`"):
         start_streamed([open_gpu(0)], tall, 4)
+
+
+@pytest.fixture(scope="module")
+def rising(slab):
+    return slab(rows=14, frames=4, width=16, views=16, rise=1)
+
+
+def frames_of(evidence):
+    return evidence.device.download(evidence.frames)
+
+
+def turn(solver):
+    """Improve the flow, and go on along it. Returns where it was registered."""
+    evidence, model = solver.examine(), solver.model
+    flow = register(evidence.device, evidence.frames, model.flow, Match(1), 1)
+    name = evidence.device.name
+    del evidence
+    flow.trust[...] = 1
+    solver.remodel(replace(model, flow=flow))
+    solver.step()
+    return name
+
+
+@pytest.fixture(scope="module")
+def turned(cpu, rising):
+    turn(solver := start_resident(cpu, rising))
+    return solver.result()
+
+
+def test_the_estimates_with_a_flow_are_close_and_not_low(machine, open_gpu, slab):
+    wide = slab(rows=18, frames=6, width=40, views=20, rise=1)
+    footprints = footprints_of(wide.geometry, wide.weights, 18)
+    solvers = start_resident(open_gpu(0), wide), start_streamed([open_gpu(1)], wide, 12)
+    assert 0.85 < machine.peak[1] / footprints.streamed.needs(12) < 1
+    evidence = solvers[0].examine()
+    assert 0.8 < machine.peak[0] / footprints.resident.needs(18) < 1
+    before = machine.peak[0] = machine.used[0]
+    register(evidence.device, evidence.frames, wide.model.flow, Match(1), 1)
+    reserved = registration_footprint(wide.geometry.grid, 6).needs(18)
+    assert 0.7 < (machine.peak[0] - before) / reserved < 1
+    del solvers, evidence
+    assert machine.used.total() == len(machine.pinned) == 0
+
+
+@pytest.mark.parametrize(("rows", "frames"), [(2, 17), (10, 5)])
+def test_the_host_s_estimate_of_a_flow_is_not_low(cpu, slab, rows, frames):
+    turn(start_resident(cpu, slab(rise=1)))  # so that loading the kernels is not counted
+
+    def peak(problem, action):
+        tracemalloc.start()
+        action(start_resident(cpu, problem))
+        _, most = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        return most
+
+    moving = slab(rows=rows, frames=frames, width=96, rise=1)
+    still = replace(moving, model=replace(moving.model, flow=None))
+    more = peak(moving, turn) - peak(still, ResidentSolver.step) + moving.model.flow.nodes.nbytes
+    assert 0.5 < more / flow_footprint(moving.geometry.grid, frames).needs(rows) < 1
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("roomy", [False, True])
+def test_a_gpu_registers_if_it_has_room_and_else_the_cpu(
+    machine, open_gpu, rising, turned, monkeypatch, streamed, roomy
+):
+    gpu = open_gpu(0)
+    solver = start_streamed([gpu], rising, 11) if streamed else start_resident(gpu, rising)
+    if not roomy:
+        monkeypatch.setattr(streaming, "registration_footprint", lambda *_: Footprint(2**30, 0))
+    assert turn(solver) == ("cuda" if roomy else "cpu")
+    assert relative_error(solver.result(), turned) < 1e-4
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+@pytest.mark.parametrize("moment", ["remodel", "examine"])
+def test_a_solver_that_loses_its_room_goes_on_in_shorter_chunks(
+    machine, open_gpu, cpu, slab, streamed, moment
+):
+    level = slab(rows=12, frames=4, width=24, views=20, rise=0)
+    gpu, whole = open_gpu(0), start_resident(cpu, level)
+    solver = start_streamed([gpu], level, 6) if streamed else start_resident(gpu, level)
+    for each in solver, whole:
+        each.step()
+    machine.limit = machine.used[0] - 1000  # another program took the rest, and more
+    if moment == "examine":
+        assert relative_error(frames_of(solver.examine()), frames_of(whole.examine())) < 1e-5
+    for each in solver, whole:
+        each.remodel(replace(level.model, tv_weight=0.1))
+        each.step()
+    assert machine.counts["refused allocations"]
+    assert relative_error(solver.result(), whole.result()) < 1e-5
+    assert solver.objective() == pytest.approx(whole.objective(), rel=1e-5)
+    machine.limit = 1000
+    with pytest.raises(RectvError, match="needs at least"):
+        solver.remodel(level.model)

@@ -1,26 +1,32 @@
 """A slab that goes through the GPUs in chunks, against the same slab solved whole."""
 
 import inspect
+import math
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rectv_core.devices import conveyor
-from rectv_core.devices.chunks import cut_rows
+from rectv_core.devices.chunks import cut_rows, cut_with_halos, steepest_in
 from rectv_core.devices.placement import start_resident, start_streamed
 from rectv_core.devices.solver import iterate
+from rectv_core.method.flow.field import Z
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from reference import relative_error
+
+# Warps reach two rows, so there are four chunks, whose halos are whole neighbours.
+RISING, RISING_CHUNK = {"rows": 24, "frames": 2, "width": 9, "views": 16, "rise": 1}, 11
 
 
 def solve(solver, iterations=4, tolerance=0.0, history=None):
     history = history or History([solver.objective()], [])
     list(iterate(solver, history, iterations, tolerance))
-    return solver.result(), np.array(history.objective), np.array(history.strides)
+    return solver.result().copy(), np.array(history.objective), np.array(history.strides)
 
 
 def difference(found, expected):
@@ -36,16 +42,80 @@ def test_chunks_cover_the_rows_evenly_and_keep_every_gpu_busy(rows, tallest, gpu
     assert len(chunks) % gpus == 0 or heights == [1] * rows
 
 
+@settings(max_examples=300)
+@given(
+    rows=st.integers(1, 99),
+    room=st.integers(2, 50),
+    reach=st.integers(2, 6),
+    gpus=st.integers(1, 4),
+)
+def test_halos_cover_two_warps_and_reach_no_further_than_the_next_chunk(rows, room, reach, gpus):
+    chunks = cut_with_halos(rows, room, reach, gpus)
+    assert bool(chunks) == (reach - 1 <= steepest_in(rows, room))
+    assert chunks or room < 8 * reach
+    own = [range(rows)[chunk.rows] for chunk in chunks]
+    assert [row for each in own for row in each] == list(range(rows)) * bool(chunks)
+    for number, (mine, chunk) in enumerate(zip(own, chunks, strict=True)):
+        near = own[max(number - 1, 0) : number + 2]
+        assert near[0].start <= chunk.held.start == max(mine.start - 2 * reach, 0)
+        assert near[-1].stop >= chunk.held.stop == min(mine.stop + 2 * reach, rows)
+        assert chunk.height <= room
+
+
 @pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize(
     ("options", "tallest"),
-    [({}, 1), ({}, 3), ({}, 7), ({"rows": 1}, 1), ({"basis": "fourier", "rows": 11}, 2)],
+    [
+        ({}, 1),
+        ({}, 3),
+        ({}, 7),
+        ({"rows": 1}, 1),
+        ({"basis": "fourier", "rows": 11}, 2),
+        (RISING, RISING_CHUNK),
+        (RISING | {"rows": 21, "rise": 2.9, "frames": 4}, 18),
+        ({"rise": 3}, 7),
+        ({"rise": 0}, 2),
+    ],
     ids=str,
 )
 def test_streaming_gives_the_undivided_result(gpus, cpu, slab, count, options, tallest):
     slab_problem = slab(**options)
     found = solve(start_streamed(gpus[:count], slab_problem, tallest))
     assert difference(found, solve(start_resident(cpu, slab_problem))) < 1e-5
+
+
+def examined(solver):
+    evidence = solver.examine()
+    return [evidence.device.download(evidence.frames).copy(), *np.swapaxes(evidence.rows, 0, 1)]
+
+
+def test_a_flow_is_examined_and_changed_as_if_undivided(gpus, cpu, slab):
+    rising, level = slab(**RISING), slab(**RISING | {"rise": 0})
+
+    def run(solver):
+        found = [*solve(solver, 1), *examined(solver)]
+        solver.remodel(replace(rising.model, tv_weight=0.1))
+        found += [*solve(solver, 1), *examined(solver)]
+        return [*found, *solve(solver, 1)]
+
+    expected = run(start_resident(cpu, level))
+    assert difference(run(start_resident(gpus[1], level)), expected) < 1e-5
+    assert difference(run(start_streamed(gpus, level, RISING_CHUNK)), expected) < 1e-5
+
+
+@pytest.mark.parametrize(("tallest", "steepest"), [(3, 0), (RISING_CHUNK, 1), (23, math.inf)])
+def test_a_rise_is_limited_to_what_the_halos_have_room_for(
+    gpus, cpu, slab, caplog, tallest, steepest
+):
+    steep = slab(**RISING | {"rise": 3})
+    solver = start_streamed(gpus, steep, tallest)
+    limited = replace(steep.model, flow=steep.model.flow.no_steeper(steepest))
+    np.testing.assert_array_equal(solver.model.flow.nodes[:, Z], limited.flow.nodes[:, Z])
+    whole = start_resident(cpu, replace(steep, model=limited))
+    assert difference(solve(solver, 1), solve(whole, 1)) < 1e-5
+    assert solver.examine().steepest == steepest
+    solver.remodel(steep.model)
+    assert caplog.text.count(f"vertical motion of only {steepest} slices") == (tallest < 23)
 
 
 def test_streaming_stops_at_the_same_iteration(gpus, slab):
@@ -55,16 +125,17 @@ def test_streaming_stops_at_the_same_iteration(gpus, slab):
     assert difference(streamed, whole) < 1e-5
 
 
-def in_every_order(machine, open_gpu, slab_problem):
+def in_every_order(machine, open_gpu, slab_problem, tallest):
     """Results on one GPU and on two, with each order of the streams."""
     for count in 1, 2:
         for machine.newest_first in False, True:
             gpus = [*map(open_gpu, range(count))]
-            yield solve(start_streamed(gpus, slab_problem, 1), iterations=2)
+            yield solve(start_streamed(gpus, slab_problem, tallest), iterations=2)
 
 
-def test_the_order_in_which_streams_run_changes_no_bit(machine, open_gpu, slab):
-    first, *others = in_every_order(machine, open_gpu, slab())
+@pytest.mark.parametrize(("options", "tallest"), [({}, 1), (RISING, RISING_CHUNK)], ids=str)
+def test_the_order_in_which_streams_run_changes_no_bit(machine, open_gpu, slab, options, tallest):
+    first, *others = in_every_order(machine, open_gpu, slab(**options), tallest)
     np.testing.assert_equal(others, [first] * 3)
     assert machine.counts["launches on 1"] > machine.counts["launches on 0"] / 5
 
@@ -76,9 +147,14 @@ WAITS = {
 }
 
 
-@pytest.mark.parametrize("line", WAITS)
+@pytest.mark.parametrize(
+    ("line", "options", "tallest"),
+    [(line, {}, 1) for line in WAITS]
+    + [(line, RISING, RISING_CHUNK) for line in WAITS if "loads[" in line],  # for the halos
+    ids=str,
+)
 def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
-    machine, open_gpu, cpu, slab, monkeypatch, line
+    machine, open_gpu, cpu, slab, monkeypatch, line, options, tallest
 ):
     queue = type(open_gpu(0).inward)
 
@@ -92,8 +168,8 @@ def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
 
     for name in "wait_for", "finish":
         monkeypatch.setattr(queue, name, unless_dropped(getattr(queue, name)))
-    expected = solve(start_resident(cpu, slab()), iterations=2)
-    results = in_every_order(machine, open_gpu, slab())
+    expected = solve(start_resident(cpu, slab(**options)), iterations=2)
+    results = in_every_order(machine, open_gpu, slab(**options), tallest)
     assert not all(difference(found, expected) < 1e-4 for found in results)
 
 
@@ -109,14 +185,28 @@ def test_a_checkpoint_passes_between_streamed_resident_and_cpu(gpus, cpu, slab, 
     np.testing.assert_array_equal(solver.frames(4), found[0][4])
 
 
+def test_a_checkpoint_carries_the_flow_between_devices(gpus, cpu, slab, tmp_path):
+    rising, level = slab(**RISING), slab(**RISING | {"rise": 0})
+    checkpoint = Checkpoint(tmp_path / "state", 0)
+    solvers = start_resident(gpus[1], rising), start_streamed(gpus, level, RISING_CHUNK)
+    for turn, solver in enumerate((*solvers, start_resident(cpu, level)), 1):
+        history = checkpoint.restore(solver) or History([solver.objective()], [])
+        found = solve(solver, turn, history=history)
+        checkpoint.save(solver, history)
+    assert difference(found, solve(start_resident(cpu, rising), 3)) < 1e-5
+
+
 def counts_of(machine, action):
     before = machine.counts.copy()
     action()
     return machine.counts - before
 
 
-def test_a_resident_step_only_queues_work(machine, open_gpu, slab):
-    solver = start_resident(open_gpu(0), slab())
+@pytest.mark.parametrize("options", [{}, RISING], ids=str)
+def test_a_resident_step_only_queues_work(machine, open_gpu, slab, options):
+    solver = start_resident(open_gpu(0), slab(**options))
+    assert set(counts_of(machine, solver.step)) == {"launches on 0"}
+    solver.remodel(solver.model)
     assert set(counts_of(machine, solver.step)) == {"launches on 0"}
     looking = counts_of(machine, lambda: (solver.objective(), solver.stride()))
     assert looking["bytes out"] == 3 * 4 * solver.rows
@@ -130,4 +220,17 @@ def test_a_streamed_step_allocates_nothing_and_moves_the_state_once(machine, ope
     assert counts["allocations"] == counts["pageable copies"] == 0
     assert counts["host waits"] == 4  # at the end, for two streams of each GPU
     assert counts["bytes in"] == rows * (5 * volume + 3 * data) + joints * (6 * volume + data)
+    assert counts["bytes out"] == rows * (5 * volume + 2 * data + 3 * 4)
+
+
+def test_a_rising_step_allocates_nothing_and_moves_only_its_halos_more(machine, open_gpu, slab):
+    slab_problem, rows, halo_rows = slab(**RISING), 24, 3 * 2 * 4
+    solver = start_streamed([open_gpu(0), open_gpu(1)], slab_problem, RISING_CHUNK)
+    solver.examine()
+    solver.remodel(solver.model)
+    counts = counts_of(machine, solver.step)
+    volume, data = solver.frames(0).nbytes, slab_problem.sinograms[0].nbytes
+    assert counts["allocations"] == counts["pageable copies"] == 0
+    assert counts["host waits"] == 4
+    assert counts["bytes in"] == rows * (5 * volume + 3 * data) + halo_rows * (5 * volume + data)
     assert counts["bytes out"] == rows * (5 * volume + 2 * data + 3 * 4)
