@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from cupy_double.arrays import check_fences, on_device
-from cupy_double.machine import Machine, require
+from cupy_double.machine import Machine, Misuse, require
 
 _DTYPES = {"float": np.float32, "float2": np.complex64, "int": np.int32, "Index": np.int64}
 _PARAMETER = re.compile(r"\s*(const )?(\w+)(\*)? (__restrict__ )?(\w+)")
@@ -95,7 +95,8 @@ class RawKernel:
         require(0 < blocks < 2**31 and 0 < threads <= 1024, "a launch of impossible size")
         require(len(args) == len(self._parameters), f"wrong number of arguments to {self._name}")
         given = [*zip(self._parameters, map(_as_passed, self._parameters, args), strict=True)]
-        for (one, first), (other, second) in permutations(given, 2):
+        pointers = [each for each in given if each[0].pointer]
+        for (one, first), (other, second) in permutations(pointers, 2):
             if one.written and (one.restricted or other.restricted):
                 require(not np.may_share_memory(first, second), f"{one.name} overlaps {other.name}")
         arrays = [array for _, array in given]
@@ -122,5 +123,6 @@ def _as_passed(parameter, argument):
         require(isinstance(argument, int | float | np.number), f"{parameter.name} takes a number")
         passed = np.array(argument)
     wanted = np.dtype(_DTYPES[parameter.type])
-    require(passed.dtype == wanted, f"{parameter.name} takes {wanted}, not {passed.dtype}")
+    if passed.dtype != wanted:  # naming the types would take longer than most launches
+        raise Misuse(f"{parameter.name} takes {wanted}, not {passed.dtype}")
     return passed

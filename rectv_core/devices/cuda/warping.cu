@@ -132,7 +132,7 @@ __device__ inline float from_cell(const Warp& warp, const float* pair, Index sid
     const float one = (node - here) + along * start, other = (node + SPACING - here) + along * end;
     if ((fmaxf(one, other) <= -2 && !is_first) || (fminf(one, other) >= 2 && !is_last)) return 0;
     float sum = 0;
-#pragma unroll
+#pragma unroll 1
     for (Index i = 0; i < SPACING; ++i) {
         const Voxel from = moved_to<axis>(voxel, node + i);
         if (node + i < 0 || node + i >= count || !is_kept(warp, from, axis == Y)) continue;
