@@ -24,7 +24,7 @@ from scoring import score
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.scans.simulation import Foam
 
-FRAMES, ROWS = 16, 2
+FRAMES = 16
 SVMBIR_TUNINGS = [
     {"sharpness": sharpness, "snr_db": snr} for sharpness, snr in product((0, 1), (24, 30))
 ]
@@ -48,8 +48,9 @@ def whole_command(scan: Path, *options: str) -> np.ndarray:
 def race(foam: Foam, scan: Path, runners: dict[str, Callable[[], np.ndarray]]) -> None:
     """Print each one's time, also as a multiple of ours, and its score."""
     foam.save(scan)
-    whole_command(scan, "--iterations=1")  # our kernels are compiled once, as svmbir's matrix is
-    print(f"A foam of {foam.rows} x {foam.columns} x {foam.columns} voxels and {FRAMES} frames")
+    whole_command(scan, "--iterations=4")  # our kernels are compiled once, as svmbir's matrix is
+    size = f"{foam.rows} x {foam.columns} x {foam.columns} voxels and {FRAMES} frames"
+    print(f"A foam that moves by {foam.motion}, in {size}")
     ours = None
     for name, run in ({"rectv reconstruct": partial(whole_command, scan)} | runners).items():
         started = time.perf_counter()
@@ -62,6 +63,7 @@ def race(foam: Foam, scan: Path, runners: dict[str, Callable[[], np.ndarray]]) -
 def beside_other_methods(foam: Foam, scan: Path, filter: str, tuning: dict[str, float]) -> None:
     windows = peers.sliding_windows(line_integrals(foam), foam.per_half_turn, FRAMES)
     runners = {
+        "rectv reconstruct --method tv": partial(whole_command, scan, "--method=tv"),
         f"ASTRA FBP, {filter}": partial(peers.astra_fbp, windows, filter),
         f"svmbir, {tuning}": partial(peers.svmbir_windows, windows, **tuning),
     }
@@ -92,7 +94,8 @@ def main() -> None:
             SVMBIR_TUNINGS,
             key=lambda each: score(foam, peers.svmbir_windows(windows, **each)),
         )
-        beside_other_methods(replace(foam, rows=ROWS), scan, filter, tuning)
+        for motion in "flow", "slip", "burst":
+            beside_other_methods(replace(foam, motion=motion), scan, filter, tuning)
         beside_the_plain_iteration(replace(foam, columns=64), scan, filter)
 
 

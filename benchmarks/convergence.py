@@ -1,4 +1,4 @@
-"""How much is still to be gained after 32 iterations, and where the stopping rule ends.
+"""How much is still to be gained where the stopping rule ends.
 
 python benchmarks/convergence.py
 """
@@ -11,9 +11,10 @@ from rectv_core.scans.simulation import Foam
 SCENES = ("burst", 10_000), ("drift", 10_000), ("still", 10_000), ("burst", 1000)
 RUNS = {
     "FBP": {"method": "fbp"},
-    "32 iterations": {"iterations": 32, "tolerance": 0},
-    "defaults": {},
-    "400 iterations": {"iterations": 400, "tolerance": 0},
+    "tv": {"method": "tv"},
+    "tv, 400 iterations": {"method": "tv", "iterations": 400, "tolerance": 0},
+    "flow": {"method": "flow"},
+    "flow, 400 iterations": {"method": "flow", "iterations": 400, "tolerance": 0},
 }
 
 

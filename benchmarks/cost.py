@@ -49,7 +49,7 @@ def main() -> None:
     timeline, air = Timeline(0, HALF_TURNS, FRAMES), (True, True)
     problem = Problem(range(ROWS), 1, COLUMNS, 0, COLUMNS / 2, air, timeline, FRAMES, 1, 1)
     views = HALF_TURNS * PER_HALF_TURN
-    workload = Workload(problem, True, views, PER_HALF_TURN, PER_HALF_TURN, True, reading_bytes=0)
+    workload = Workload(problem, "tv", views, PER_HALF_TURN, PER_HALF_TURN, True, reading_bytes=0)
     if not (division := divide(workload, int(options.memory))):
         parser.error("no part fits in that memory")
     voxels = math.prod(problem.shape) * division.work

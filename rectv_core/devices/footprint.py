@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from rectv_core.common.arrays import Floats
 from rectv_core.devices.chunks import SLOTS
 from rectv_core.method.flow.field import SPACING, node_count
+from rectv_core.method.flow.moments import MOMENTS
 from rectv_core.method.flow.projector import SPARE_IMAGES
-from rectv_core.method.flow.registration import EQUATIONS, MOMENTS
+from rectv_core.method.flow.registration import EQUATIONS
 from rectv_core.method.projection.gridding import LANES, Grid
 from rectv_core.method.projection.spectra import Geometry
 

@@ -9,7 +9,7 @@ import numpy as np
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import DeviceArray
 from rectv_core.method.flow.projector import Cut
-from rectv_core.method.flow.search import Evidence, Refinement
+from rectv_core.method.flow.search import Evidence, Search
 from rectv_core.method.primal_dual import PrimalDual, State
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.slab import Model
@@ -21,6 +21,8 @@ _TIMED_ROWS = 12
 
 class Solver(ABC):
     """Keeps its state wherever `download` and `assign` reach it, and hands out host arrays."""
+
+    cramped = False  # whether it had no room for all the motion along the rows
 
     _SAVED = "volume", "gradient_dual", "data_dual", "residual"
 
@@ -128,20 +130,22 @@ def iterate(
     history: History,
     iterations: int,
     tolerance: float,
-    refinement: Refinement | None = None,
+    search: Search | None = None,
 ) -> Iterator[float]:
     """Step until the stopping rule is met, adding each step to `history`.
 
     Yields the share of the work that is done, which never falls, at the start and after each step.
     """
-    done, fewest = 0.0, refinement.fewest_iterations if refinement else 0
+    done, fewest = 0.0, 0
+    if search:
+        tolerance, fewest = search.tolerance(tolerance), search.fewest_iterations
     while True:
         done = max(done, share_done(history.strides, iterations, tolerance, fewest))
         yield done
         if done == 1:
             return
-        if refinement:
-            refinement.before(len(history.strides), solver)
+        if search:
+            search.refine(len(history.strides), solver)
         solver.step()
         history.objective.append(solver.objective())
         history.strides.append(solver.stride())

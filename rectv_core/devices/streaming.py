@@ -4,7 +4,6 @@ Following the motion, a solver takes memory anew for each model and each registr
 too little by then, it goes on in chunks, or in shorter ones, and registers on the CPU.
 """
 
-import logging
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -53,7 +52,6 @@ class StreamedSolver(Solver):
         self._footprint = footprints_of(geometry, weights, self.rows if model.flow else 0).streamed
         self._new_conveyor = partial(Conveyor, gpus, geometry, weights, state)
         self._conveyor: Conveyor | None = None
-        self._warned = False
         self.remodel(model)
 
     def begin(self) -> None:
@@ -96,14 +94,7 @@ class StreamedSolver(Solver):
         reach = 0
         if flow := self.model.flow:
             steepest = steepest_in(self.rows, room)
-            if np.abs(flow.nodes[:, Z]).max() >= steepest and not self._warned:
-                self._warned = True
-                logging.getLogger(__name__).warning(
-                    "The GPU has room to follow vertical motion of only %d slices between key "
-                    "frames. For more, use a larger `binning`, fewer `half_turns`, or "
-                    "`device: cpu`.",
-                    steepest,
-                )
+            self.cramped |= bool(np.abs(flow.nodes[:, Z]).max() >= steepest)
             flow = flow.no_steeper(steepest)
             self.model = replace(self.model, flow=flow)
             reach = rows_reached(busy_intervals(flow, self.rows))
@@ -134,7 +125,7 @@ class YieldingSolver(ResidentSolver):
             with suppress(DeviceMemoryError):
                 return super().remodel(model)
             self._streamed = self._give_way(model)
-        self.model = self._streamed.model
+        self.model, self.cramped = self._streamed.model, self._streamed.cramped
         return None
 
     def examine(self) -> Evidence:

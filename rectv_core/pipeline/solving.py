@@ -15,7 +15,7 @@ from rectv_core.method.device import Device
 from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import Flow
 from rectv_core.method.flow.pyramid import Level
-from rectv_core.method.flow.search import Refinement, search, slab_of
+from rectv_core.method.flow.search import Search, slab_of
 from rectv_core.method.flow.warps import busy_intervals, rows_reached
 from rectv_core.method.slab import Model, SlabProblem
 from rectv_core.method.stopping import History
@@ -32,6 +32,7 @@ class Solution:
     objective: list[float]  # at the start and after each iteration; empty with FBP
     flow: Flow | None = None
     top: int = 0  # the slice of the part at which `volume` begins
+    cramped: bool = False  # whether a GPU had no room for all the motion along the rows
 
 
 @dataclass(frozen=True)
@@ -72,35 +73,29 @@ def solve_part(
         volume = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
         return Solution(volume, [])
 
-    model, refinement = Model(problem.tv_weight, problem.time_weight / timeline.interval), None
-    if parameters.method == "flow":
-        duration, times = timeline.stop - timeline.start, data.times - timeline.start
-        refinement = Refinement(model, timeline.interval, duration, parameters.iterations)
+    model, search = Model(problem.tv_weight, problem.time_weight / timeline.interval), None
+    if parameters.method == "tv":
+        weights = basis_weights(parameters.basis, timeline, data.times)
+        windows = half_turn_weights(data.times, timeline.times)
+        slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model)
+    else:
+        times, duration = data.times - timeline.start, timeline.stop - timeline.start
+        search = Search(times, duration, timeline.size, model, parameters.iterations)
         level = Level(data.geometry, data.sinograms)
         if saved := checkpoint and checkpoint.model():
             slab = slab_of(level, lambda _: np.zeros((), np.float32), saved)
         else:
-            flow, start = search(
+            slab = search.first_slab(
                 partial(start_solver, device),
                 level,
-                times,
-                duration,
-                timeline.size,
                 lambda done: watch(SolverStatus([], _SEARCH_SHARE * done)),
             )
-            slab = slab_of(level, start, refinement.first(flow))
-            del flow, start
-    else:
-        weights = basis_weights(parameters.basis, timeline, data.times)
-        windows = half_turn_weights(data.times, timeline.times)
-        slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model)
-    solver, before = start_solver(device, slab), _SEARCH_SHARE * bool(refinement)
-    del slab
+    solver, before = start_solver(device, slab), _SEARCH_SHARE if search else 0
+    del slab  # and with it the coarser frames
 
     history = (checkpoint and checkpoint.restore(solver)) or History([solver.objective()], [])
-    tolerance = refinement.tolerance(parameters.tolerance) if refinement else parameters.tolerance
     try:
-        for done in iterate(solver, history, parameters.iterations, tolerance, refinement):
+        for done in iterate(solver, history, parameters.iterations, parameters.tolerance, search):
             watch(SolverStatus(history.objective, 1 - (1 - before) * (1 - done), solver))
             if checkpoint and checkpoint.due and done < 1:
                 checkpoint.save(solver, history)
@@ -108,4 +103,4 @@ def solve_part(
         if checkpoint:
             checkpoint.save(solver, history)
         raise
-    return Solution(solver.result(), history.objective, solver.model.flow)
+    return Solution(solver.result(), history.objective, solver.model.flow, cramped=solver.cramped)

@@ -6,11 +6,9 @@ Parts need nothing from each other, so any process may solve any of them, in any
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
-from itertools import groupby
 from pathlib import Path
 
 import h5py
-import numpy as np
 
 from rectv_core.common.progress import Meter, Reporter
 from rectv_core.corrections.repairs import Repairs
@@ -18,6 +16,7 @@ from rectv_core.method.device import Device
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Reader
 from rectv_core.pipeline.solving import Solution, SolverStatus, solve_part
+from rectv_core.pipeline.unfollowed import lost_half_turns, unfollowed
 from rectv_core.pipeline.writing import Outcome, Output, write_part
 from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Part, Plan
@@ -25,8 +24,6 @@ from rectv_core.results.contrast import widest
 from rectv_core.results.file import Summary, describe, new_result
 from rectv_core.results.motion import new_motion
 from rectv_core.scans.scan import Scan
-
-_MOSTLY_LOST = 0.3  # of the detail in an interval
 
 
 def solve_parts(
@@ -53,8 +50,8 @@ def solve_parts(
 
     def write(part: Part, solution: Solution, repairs: Repairs) -> Outcome:
         usual = write_part(plan, part, solution, out)
-        lost = _lost_half_turns(plan, part, solution)
-        return Outcome(device.name, repairs, solution.objective, usual, lost)
+        lost = lost_half_turns(plan, part, solution)
+        return Outcome(device.name, repairs, solution.objective, usual, lost, solution.cramped)
 
     with ThreadPoolExecutor(1, "rectv-write") as writer, Reader(scan, plan) as reader:
         reading = reader.start(parts[0])
@@ -104,30 +101,10 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     return Summary(
         parameters=plan.parameters.model_copy(update={"device": device}),
         shape=plan.problem.shape,
-        warnings=[*plan.warnings, *_too_fast(outcomes), *repairs.warnings()],
+        warnings=[*plan.warnings, *unfollowed(outcomes), *repairs.warnings()],
         iterations=max(0, longest - 1),
         objective=objective,
         seconds=seconds,
         display_range=(contrast.low, contrast.high),
         provenance=plan.provenance,
     )
-
-
-def _lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
-    if not solution.flow:
-        return []
-    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > _MOSTLY_LOST)
-    times = plan.problem.timeline.times
-    return sorted({int(times[interval]) for interval in lost if interval in part.window.kept})
-
-
-def _too_fast(outcomes: Sequence[Outcome]) -> list[str]:
-    if not (lost := sorted({half_turn for outcome in outcomes for half_turn in outcome.lost})):
-        return []
-    runs = ([h for _, h in run] for _, run in groupby(enumerate(lost), lambda x: x[1] - x[0]))
-    spans = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
-    return [
-        f"The sample moved or changed too fast to follow in half-turn{'s' * (len(lost) > 1)} "
-        f"{spans}. Those frames are blurred, and the velocity's `trust` is low there. "
-        "A faster rotation would help."
-    ]

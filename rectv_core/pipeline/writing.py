@@ -37,6 +37,7 @@ class Outcome:
     objective: list[float]
     contrast: Contrast
     lost: list[int] = field(default_factory=list)  # half-turns in which it could not follow
+    cramped: bool = False
 
 
 def write_part(plan: Plan, part: Part, solution: Solution, out: Output) -> Contrast:

@@ -14,7 +14,7 @@ from rectv_core.method.bases import Timeline
 from rectv_core.parameters.solver import Method, SolverParameters
 from rectv_core.survey.noise import noise_between_views
 
-_FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 3.0, 0.32, 0.3
+_FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 2.8, 0.35, 0.3
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ def choose_weights(
 def _followed_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float:
     """λ1 along the motion, where the speed leaves nothing to blur away."""
     misfit = max(signal.noise, _FOLLOWED_FLOOR * signal.slope)
-    return _rounded(_FOLLOWED_TV * misfit * math.sqrt(views / timeline.size))
+    # Smoothing costs contrast at every edge, so a sample that is full of them bears less.
+    faintness = min(misfit / (signal.slope + 1e-30), 3) ** 0.4
+    return _rounded(_FOLLOWED_TV * faintness * misfit * math.sqrt(views / timeline.size))
 
 
 def _time_weight(signal: Signal) -> float:

@@ -17,7 +17,14 @@ GPU = Worker(name="g@here", host="here", device="cuda", slots=2, memory_bytes=10
 RESULT = Result(
     shape=(1, 1, 2, 2), parameters={}, iterations=1, seconds=0.1, display_range=(0, 1), bytes=500
 )
-QUICK = {"center": 15.5, "iterations": 4, "tolerance": 0, "stripes": "off", "zingers": False}
+QUICK = {
+    "method": "tv",
+    "center": 15.5,
+    "iterations": 4,
+    "tolerance": 0,
+    "stripes": "off",
+    "zingers": False,
+}
 
 
 def volume_of(file):

@@ -15,7 +15,7 @@ from rectv_core.method.flow.field import Flow
 
 _SMOOTHING = 0.15  # of an interval
 _DAMPING = 0.5  # times a view's usual misfit
-_DOUBTFUL = 0.04  # a lead this small is as likely an error of the frames
+_DOUBTFUL = 0.025  # a lead this small is as likely an error of the frames
 _FURTHEST = 0.5  # intervals ahead or behind
 
 

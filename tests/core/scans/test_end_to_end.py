@@ -31,7 +31,7 @@ UNIT_FLATS = {"data_white": np.ones((1, 5, 64)), "data_dark": np.zeros((1, 5, 64
 
 
 def reconstructed(scan, folder):
-    reconstruct_file(scan, folder / "result.h5")
+    reconstruct_file(scan, folder / "result.h5", method="tv")
     with h5py.File(folder / "result.h5") as file:
         return SimpleNamespace(**{name: data[()] for name, data in file["entry/data"].items()})
 

@@ -45,7 +45,7 @@ class CpuWarper:
     def _lift(self, volume: Array, top: int, warp: Warp, adjoint: bool) -> None:
         arrays = volume, warp.frames, self._lifted[: len(volume)]
         self._pool.run(
-            warping.lift, *arrays, warp.nodes, top, warp.share, adjoint, self._disc, HATS
+            warping.lift, *arrays, warp.nodes, top, float(warp.share), adjoint, self._disc, HATS
         )
 
     def _field(self, top: int, warp: Warp) -> tuple[object, ...]:

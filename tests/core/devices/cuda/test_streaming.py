@@ -104,9 +104,7 @@ def test_a_flow_is_examined_and_changed_as_if_undivided(gpus, cpu, slab):
 
 
 @pytest.mark.parametrize(("tallest", "steepest"), [(3, 0), (RISING_CHUNK, 1), (23, math.inf)])
-def test_a_rise_is_limited_to_what_the_halos_have_room_for(
-    gpus, cpu, slab, caplog, tallest, steepest
-):
+def test_a_rise_is_limited_to_what_the_halos_have_room_for(gpus, cpu, slab, tallest, steepest):
     steep = slab(**RISING | {"rise": 3})
     solver = start_streamed(gpus, steep, tallest)
     limited = replace(steep.model, flow=steep.model.flow.no_steeper(steepest))
@@ -115,7 +113,7 @@ def test_a_rise_is_limited_to_what_the_halos_have_room_for(
     assert difference(solve(solver, 1), solve(whole, 1)) < 1e-5
     assert solver.examine().steepest == steepest
     solver.remodel(steep.model)
-    assert caplog.text.count(f"vertical motion of only {steepest} slices") == (tallest < 23)
+    assert solver.cramped == (tallest < 23)
 
 
 def test_streaming_stops_at_the_same_iteration(gpus, slab):
