@@ -1,4 +1,4 @@
-"""The paper's validation figure, on our own foam.
+"""The paper's validation figure on our own foams, with `flow` beside the paper's method.
 
 python benchmarks/validation.py [docs/validation.png]
 """
@@ -12,32 +12,38 @@ from scoring import score, slice_at
 
 from rectv_core.scans.simulation import Foam
 
-FOAM = Foam(columns=256, rows=1)
-INSTANTS = {"Starting to move": 3.25, "At its fastest": 4.0}
+# Each at its fastest.
+SCENES = {
+    "Flowing steadily": (Foam(columns=256, rows=1, motion="flow"), 4.0625),
+    "Slipping in jerks": (Foam(columns=256, rows=1, motion="slip"), 2.4375),
+    "Each bubble its own way": (Foam(columns=256, rows=1, motion="burst"), 4.0625),
+}
 METHODS = {
     "FBP": {"method": "fbp"},
     "Spatial TV": {"time_weight": 0},
-    **{f"Fourier, M = {size}": {"basis": "fourier", "basis_size": size} for size in (8, 16, 32)},
-    "Default: linear, M = 16": {},
+    "The paper's: Fourier basis": {"basis": "fourier"},
+    "tv: linear basis": {"method": "tv"},
+    "flow, the default": {},
 }
 
 
 def main(path: str = "docs/validation.png") -> None:
-    columns = {"Truth\n": [FOAM.truth(time, 0) for time in INSTANTS.values()]}
-    for name, parameters in METHODS.items():
-        volume = solved(*planned(FOAM, frames=64, **parameters))
-        print(f"{name}: {(scored := score(FOAM, volume))}")
-        images = [slice_at(FOAM, volume, time, 0) for time in INSTANTS.values()]
-        columns[f"{name}\n{scored.whole:.1f} dB, worst {scored.worst:.1f}"] = images
-
-    figure, axes = plt.subplots(2, len(columns), figsize=(14, 4.5), layout="constrained")
-    for pair, (title, images) in zip(axes.T, columns.items(), strict=True):
-        pair[0].set_title(title, fontsize=11)
-        for axis, image in zip(pair, images, strict=True):
-            axis.imshow(image / FOAM.attenuation, "gray", vmin=-0.15, vmax=1.25)
-            axis.set(xticks=[], yticks=[])
-    for axis, (label, time) in zip(axes[:, 0], INSTANTS.items(), strict=True):
-        axis.set_ylabel(f"{label}, t = {time:g}")
+    figure, axes = plt.subplots(
+        len(SCENES), 1 + len(METHODS), figsize=(14, 7.9), layout="constrained"
+    )
+    for line, (scene, (foam, time)) in zip(axes, SCENES.items(), strict=True):
+        panels = {"": foam.truth(time, 0)}
+        for name, parameters in METHODS.items():
+            volume = solved(*planned(foam, frames=64, **parameters))
+            print(f"{scene}, {name}: {(scored := score(foam, volume))}")
+            label = f"{scored.whole:.1f} dB, worst {scored.worst:.1f}"
+            panels[label + " " * len(panels)] = slice_at(foam, volume, time, 0)
+        for axis, (label, image) in zip(line, panels.items(), strict=True):
+            axis.imshow(image / foam.attenuation, "gray", vmin=-0.15, vmax=1.25)
+            axis.set(xticks=[], yticks=[], xlabel=label.strip())
+        line[0].set_ylabel(scene)
+    for axis, title in zip(axes[0], ["Truth", *METHODS], strict=True):
+        axis.set_title(title, fontsize=11)
     figure.savefig(path, dpi=110)
     Image.open(path).convert("L").save(path, optimize=True)
 
