@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Container, Iterator, Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -22,8 +23,7 @@ def scans_under(folder: Path, patterns: Sequence[str], done: Container[Path]) ->
     if patterns:
         scans = [name for name in files + folders if any(fnmatchcase(name, p) for p in patterns)]
     else:
-        # A NeXus file stands for the detector's files and folder that bear its name.
-        masters = [Path(name).stem for name in files if name.lower().endswith(_NEXUS_SUFFIXES)]
+        masters = _masters(files)
         folders = [name for name in folders if name not in masters]
         scans = [name for name in files if folder / name in done or _is_scan(name, files, masters)]
         scans += [name for name in folders if folder / name in done or _holds_tiffs(folder / name)]
@@ -45,6 +45,11 @@ def _listed(folder: Path) -> tuple[list[str], list[str]]:
         return [], []
 
 
+def _masters(files: list[str]) -> list[str]:
+    """A NeXus file stands for the detector's files and folder that bear its name."""
+    return [Path(name).stem for name in files if name.lower().endswith(_NEXUS_SUFFIXES)]
+
+
 def _is_scan(name: str, files: list[str], masters: list[str]) -> bool:
     if not name.lower().endswith(_SUFFIXES) or is_companion(name, files):
         return False
@@ -57,7 +62,13 @@ def _holds_tiffs(folder: Path, look_inside: bool = True) -> bool:
     files, folders = _listed(folder)
     if not _says_more_than_a_role(folder.name):
         return False
-    if sum(name.lower().endswith(TIFF_SUFFIXES) for name in files) >= FEWEST_TIFFS:
+    # Nothing inside a scan is looked at again, so radiographs among scans must not pass for one.
+    masters, hdf5 = _masters(files), (name for name in files if not name.endswith(".npy"))
+    if sum(_is_scan(name, files, masters) for name in hdf5) > 1:
+        return False
+    tiffs = (name for name in files if name.lower().endswith(TIFF_SUFFIXES))
+    series = Counter(re.sub(r"[\W\d_]", "", name) for name in tiffs)
+    if max(series.values(), default=0) >= FEWEST_TIFFS:
         return True
     inner = (name for name in folders if name.lower() in names.PROJECTIONS)
     return look_inside and any(_holds_tiffs(folder / name, look_inside=False) for name in inner)

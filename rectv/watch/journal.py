@@ -16,22 +16,26 @@ class Journal:
         self._file, self._folder = file, folder
         self.is_new = not file.exists()
         self.scans: set[Path] = set()
+        self._unwritten: list[str] = []
         for line in [] if self.is_new else file.read_bytes().splitlines():
             with suppress(ValueError, TypeError, KeyError):  # a crash may have cut it short
                 self.scans.add(folder / json.loads(line)["scan"])
 
     def add(self, scans: Iterable[Path], job_id: str | None = None) -> None:
-        scans = list(scans)
-        entries = ({"scan": str(scan.relative_to(self._folder)), "job": job_id} for scan in scans)
+        """What cannot be written now is remembered, and goes with the next."""
+        for scan in scans:
+            self.scans.add(scan)
+            entry = {"scan": str(scan.relative_to(self._folder)), "job": job_id}
+            self._unwritten.append(json.dumps(entry))
         try:
             self._file.parent.mkdir(parents=True, exist_ok=True)
             with self._file.open("a") as file:
                 # Each line starts afresh, whatever became of the one before.
-                file.writelines(f"\n{json.dumps(entry)}" for entry in entries)
+                file.writelines(f"\n{line}" for line in self._unwritten)
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
             raise RectvError(
                 f"Cannot write {self._file}: {error.strerror}. Name a writable file with --journal."
             ) from error
-        self.scans.update(scans)
+        self._unwritten.clear()

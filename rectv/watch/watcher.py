@@ -10,6 +10,7 @@ from rectv.client.client import Job
 from rectv.client.connection import ServiceError
 from rectv.watch.finding import scans_under
 from rectv.watch.journal import Journal
+from rectv_core.common.errors import RectvError
 from rectv_jobs.awaited.stamps import Stamp, has_writer, stamp_of
 
 log = logging.getLogger(__name__)
@@ -70,15 +71,22 @@ class Watcher:
             return None
         try:
             job = self._submit(scan)
-        except ServiceError as error:
-            if error.status == 401:  # only a person can mend that
+        except RectvError as error:
+            status = error.status if isinstance(error, ServiceError) else None
+            if status == 401:  # only a person can mend that
                 raise
-            if error.status == 409 and "Idempotency-Key" in str(error):
-                self._journal.add([scan])  # an earlier run gave it a job, with other options
+            if status == 409 and "Idempotency-Key" in str(error):
+                self._note(scan)  # an earlier run gave it a job, with other options
                 return None
             if str(error) != sighting.refusal:
                 log.warning("%s is not submitted yet, and will be tried again: %s", scan, error)
             sighting.due, sighting.refusal = self._clock() + _RETRY_SECONDS, str(error)
             return None
-        self._journal.add([scan], job["id"])
+        self._note(scan, job["id"])
         return job
+
+    def _note(self, scan: Path, job_id: str | None = None) -> None:
+        try:
+            self._journal.add([scan], job_id)
+        except RectvError as error:  # a full disk must not end the night
+            log.warning("%s", error)

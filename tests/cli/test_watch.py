@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from rectv import ServiceError
+from rectv import RectvError, ServiceError
 from rectv.watch.finding import scans_under
 from rectv.watch.journal import Journal
 from rectv.watch.watcher import Watcher
@@ -30,6 +30,14 @@ def test_scans_are_told_from_their_parts_from_results_and_from_litter(tmp_path):
 
     assert found() == ["a/rock_7.h5", "a/white_tea_2.h5", "b/k-18.nxs", "b/k-180.h5", "c/1", "c/2"]
     assert found("snap*", "k-18") == ["a/snap.tif", "b/k-18"]
+
+
+def test_radiographs_do_not_hide_the_scans_among_which_they_lie(tmp_path):
+    make(tmp_path, *(f"a/{name}" for name in [*SERIES, "1.h5", "2.h5"]))
+    make(tmp_path, "b/1.h5", *(f"b/align_{letter}.tif" for letter in "stuvwxyz"))
+    make(tmp_path, *(f"c/{name}" for name in [*SERIES, "log.h5", "theta.npy", "times.npy"]))
+    found = {str(scan.relative_to(tmp_path)) for scan in scans_under(tmp_path, (), ())}
+    assert found == {"a/1.h5", "a/2.h5", "b/1.h5", "c"}
 
 
 @pytest.fixture
@@ -73,8 +81,22 @@ def test_a_refused_scan_is_reported_once_and_tried_until_it_is_taken(night, tmp_
     night.refusal = ServiceError("The disk is full.", 507)
     assert night.after(0) == night.after(60) == night.after(60) == []
     assert (caplog.text.count("The disk is full."), night.watcher.refused) == (1, 1)
+    night.refusal = RectvError("A proxy's page is not a rectv service.")
+    assert night.after(60) == []
     night.refusal = ServiceError("revoked", 401)
     with pytest.raises(ServiceError):
         night.after(60)
     night.refusal = None
     assert night.after(0) + night.after(60) == ["a.h5"]
+
+
+def test_a_journal_that_cannot_be_written_for_a_while_stops_nothing(night, tmp_path, caplog):
+    (tmp_path / ".journal").mkdir()
+    make(tmp_path, "a.h5")
+    assert night.after(0) + night.after(60) + night.after(60) == ["a.h5"]
+    assert "Cannot write" in caplog.text
+    (tmp_path / ".journal").rmdir()
+    make(tmp_path, "b.h5")
+    assert night.after(0) + night.after(60) == ["b.h5"]
+    night.restart()
+    assert night.after(0) + night.after(60) == []
