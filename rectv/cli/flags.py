@@ -19,7 +19,7 @@ _FLAGS: dict[str, tuple[type, str, str | None]] = {
         "Any parameters, or a result to take them from; flags override them.",
         "JSON_OR_FILE",
     ),
-    "method": (str, "tv or fbp.", None),
+    "method": (str, "flow, tv or fbp; chosen from the scan by default.", None),
     "center": (float, "Column of the rotation axis; found by default.", None),
     "rows": (str, "Detector rows, or one; all by default.", _SPAN),
     "half_turns": (str, "Half-turns, or one; all by default.", _SPAN),

@@ -1,9 +1,14 @@
 """How the slots of a real worker start."""
 
 import re
+import socket
 import subprocess
 import sys
 
+import pytest
+
+from rectv_worker.hardware import Hardware
+from rectv_worker.presence import Presence
 from service.harness import environment, eventually, started
 
 TOLD_OF_TWO_GPUS = """
@@ -50,3 +55,13 @@ def test_a_worker_that_is_compiling_says_so_and_stops_without_finishing(desk, br
         assert worker.wait(300) == 0
     assert "is ready" not in log.read_text()
     assert desk.get(job_id).attempt == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="containers share a kernel only there")
+def test_containers_with_their_own_host_names_know_that_they_share_a_machine(desk, monkeypatch):
+    def worker_in(container):
+        monkeypatch.setattr(socket, "gethostname", lambda: container)
+        return Presence(desk, Hardware(()), slots=1).worker
+
+    first, second = worker_in("gpu"), worker_in("cpu")
+    assert (first.host, second.host, first.machine) == ("gpu", "cpu", second.machine)

@@ -91,7 +91,8 @@ def test_a_slab_of_a_scan_of_300_gb(tmp_path, boxes):
     summary = reconstruct_file(path, tmp_path / "out.h5", Parameters(method="fbp", **chosen))
     assert summary.parameters.center == pytest.approx(31.5, abs=0.25)
     assert any("never written" in warning for warning in summary.warnings)
-    assert all(rows[0] >= 890 and rows[-1] < 914 for _, rows, _ in boxes)
+    beyond = [box for box in boxes if box[1][0] < 890 or box[1][-1] >= 914]
+    assert sum(len(views) * len(rows) for views, rows, _ in beyond) <= 24  # for the fingerprint
 
 
 @pytest.fixture(scope="module")
