@@ -19,7 +19,10 @@ EXAMPLES = {
     "presets": ["rectv presets save foam --job ID", "rectv presets save quick --binning 4"],
     "inspect": ["rectv inspect scan.h5", "rectv inspect tiffs/ --angles 1800 --json"],
     "sweep": ["rectv sweep scan.h5 center 294:298:0.5 --rows 100"],
-    "export": ["rectv export result.h5 -o foam.tif", "rectv export result.h5 -o foam.ome.zarr"],
+    "export": [
+        "rectv export result.h5 -o foam.ome.zarr",
+        "rectv export result.h5 -o crop.tif --frames 4:8 --y 20:80 --x 20:80 --bits 16",
+    ],
     "simulate": ["rectv simulate -o foam.h5 --motion drift --photons 1000"],
     "doctor": ["rectv doctor"],
     "api": ["rectv api --home /shared/rectv --data-root /shared/scans"],

@@ -25,7 +25,7 @@ _FLAGS: dict[str, tuple[type, str, str | None]] = {
     "half_turns": (str, "Half-turns, or one; all by default.", _SPAN),
     "binning": (int, "1 (the default), 2, 4 or 8.", None),
     "values": (str, "counts, transmission or attenuation; detected by default.", None),
-    "angles": (str, "Views in a half-turn, or a file of angles; the scan's by default.", "N|FILE"),
+    "angles": (str, "Projections a half-turn, or a file; the scan's by default.", "N|FILE"),
     "flats": (str, "A file, a pattern or a constant; the scan's by default.", _IMAGES),
     "darks": (str, "The same, for the darks.", _IMAGES),
     "pixel_size_um": (float, "In micrometres at the sample; the scan's by default.", None),

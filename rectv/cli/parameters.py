@@ -75,7 +75,7 @@ def _read(context: typer.Context, params: str | None) -> dict[str, Any]:
         return {}
     if not _is_hdf5(params):
         return read_object(params, "--params", '{"center": 296}')
-    from rectv_core.results.exports.source import read_source
+    from rectv_core.results.source import read_source
 
     result = read_source(Path(params).expanduser())
     scans = context.params.get("scans") or [context.params.get("scan")]

@@ -7,12 +7,15 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 
+_ABOVE_NOISE = 4
+
 
 @dataclass(frozen=True)
 class Contrast:
     low: float
     high: float
     lit: bool  # outside the beam there is only noise, often far stronger than the sample
+    filled: bool = True  # whether more than a speck of it is material
 
 
 def glimpse(image: Floats) -> Floats:
@@ -22,10 +25,18 @@ def glimpse(image: Floats) -> Floats:
 
 
 def contrast_of(glimpses: Sequence[Floats], lit: bool) -> Contrast:
-    lows, highs = np.percentile(glimpses, [0.5, 99.8], axis=1)
-    return Contrast(float(lows.min()), float(highs.max()), lit)
+    """Of one slice through time. A speck may saturate, unless it is all that there is to see."""
+    percentiles = np.percentile(glimpses, [0.5, 2, 98, 99.8], axis=1)
+    (low, dark), (bright, high) = percentiles[:2].min(1), percentiles[2:].max(1)
+    # Air scatters evenly about zero, so its dark side shows how bright mere noise gets.
+    if filled := bool(bright > _ABOVE_NOISE * max(-dark, 0)):
+        reach = (bright - dark) / 2
+        low, high = max(low, dark - reach), min(high, bright + reach)
+    return Contrast(float(low), float(high), lit, filled)
 
 
 def widest(contrasts: Sequence[Contrast]) -> Contrast:
-    counted = [each for each in contrasts if each.lit] or contrasts
-    return Contrast(min(c.low for c in counted), max(c.high for c in counted), counted[0].lit)
+    """Of those that show the most of the sample."""
+    best = max((each.lit, each.filled) for each in contrasts)
+    counted = [each for each in contrasts if (each.lit, each.filled) == best]
+    return Contrast(min(c.low for c in counted), max(c.high for c in counted), *best)

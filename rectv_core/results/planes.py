@@ -1,7 +1,7 @@
 """Single planes of a result file, read without loading the frame that they cut."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -13,11 +13,11 @@ from PIL import GifImagePlugin, Image
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import ParameterError
+from rectv_core.results.source import VOLUME, open_result
 
 Axis = Literal["z", "y", "x"]
 PlaneFormat = Literal["png", "npy", "tiff"]
 
-_VOLUME = "entry/data/volume"
 _FRAME_MILLISECONDS = 120
 
 
@@ -61,16 +61,16 @@ class Plane:
 
 def read_plane(result: Path, frame: int, axis: Axis, index: int | None) -> Plane:
     """The plane across `axis` at `index`, or through the middle. The other axes keep order."""
-    with _open(result) as file:
-        return _cut(file[_VOLUME], frame, axis, index)
+    with open_result(result) as file:
+        return _cut(file[VOLUME], frame, axis, index)
 
 
 def animation(
     result: Path, axis: Axis, index: int | None, low: float | None, high: float | None
 ) -> Iterator[bytes]:
     """A looping GIF of a plane, made a frame at a time. A bad `index` is refused at once."""
-    with _open(result) as file:
-        count, first = len(file[_VOLUME]), _cut(file[_VOLUME], 0, axis, index)
+    with open_result(result) as file:
+        count, first = len(file[VOLUME]), _cut(file[VOLUME], 0, axis, index)
 
     def blocks() -> Iterator[bytes]:
         # Pillow's `save_all` would hold every frame, and merge those that are alike.
@@ -84,18 +84,18 @@ def animation(
     return blocks()
 
 
-def _open(result: Path) -> h5py.File:
-    # A result never changes once it has its name, and shared file systems may refuse locks.
-    return h5py.File(result, "r", locking=False)
+def plane_index(shape: Sequence[int], frame: int, axis: Axis, index: int | None) -> int:
+    """`index`, or the middle. Refuses a plane that the volume does not have."""
+    count = shape[1 + "zyx".index(axis)]
+    index = count // 2 if index is None else index
+    _require_within("frame", frame, shape[0])
+    _require_within("index", index, count)
+    return index
 
 
 def _cut(volume: h5py.Dataset, frame: int, axis: Axis, index: int | None) -> Plane:
-    dimension = 1 + "zyx".index(axis)
-    index = volume.shape[dimension] // 2 if index is None else index
-    _require_within("frame", frame, volume.shape[0])
-    _require_within("index", index, volume.shape[dimension])
     selection: list[int | slice] = [frame, slice(None), slice(None), slice(None)]
-    selection[dimension] = index
+    selection[1 + "zyx".index(axis)] = plane_index(volume.shape, frame, axis, index)
     low, high = volume.attrs["display_range"]
     return Plane(
         volume[tuple(selection)], (float(low), float(high)), volume.attrs.get("voxel_size_um")

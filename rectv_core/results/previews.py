@@ -9,6 +9,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.files import replacing
+from rectv_core.results.contrast import contrast_of, glimpse
 
 MOST_FRAMES = 16
 _WIDEST = 512
@@ -24,8 +25,8 @@ class Preview:
 
     @property
     def display_range(self) -> tuple[float, float]:
-        low, high = np.percentile(self.images[:, ::4, ::4], [0.5, 99.8])
-        return float(low), float(high)
+        contrast = contrast_of([*map(glimpse, self.images)], lit=True)
+        return contrast.low, contrast.high
 
     def save(self, path: Path) -> None:
         with replacing(path, durable=False) as draft, draft.open("wb") as file:

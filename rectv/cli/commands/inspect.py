@@ -50,7 +50,7 @@ def _facts(found: "Inspection", given: "Parameters") -> Iterator[tuple[str, str]
     used, views = found.parameters, _extent(found.views_per_half_turn)
     yield "Format", f"{found.format}, holding {found.values}"
     yield "Shape", f"{_by(found.shape)} (projection, row, column)"
-    yield "Half-turns", f"{found.half_turns}, of {views} views"
+    yield "Half-turns", f"{found.half_turns}, of {views} projections"
     if used.half_turn_seconds:
         yield "Speed", f"{used.half_turn_seconds:.4g} s a half-turn"
     if used.pixel_size_um:
@@ -82,7 +82,7 @@ def _motion(found: "Inspection") -> Iterator[str]:
             yield _line(shown, scale)
     yield ""
     if found.moving_span is None:
-        yield "Nothing moves, so --basis-size 1 would put every view into one frame."
+        yield "Nothing moves, so --basis-size 1 would put the whole scan into one frame."
     else:
         start, stop = found.moving_span
         yield f"To reconstruct only what moves: --half-turns {start}:{stop}"

@@ -30,7 +30,7 @@ def simulate(
     columns: Annotated[int, option("--columns", "Detector width.", min=16, max=8192)] = 192,
     rows: Annotated[int, option("--rows", "Detector height.", min=1, max=2048)] = 8,
     half_turns: Annotated[int, option("--half-turns", "Length of the scan.", min=1)] = 8,
-    per_half_turn: Annotated[int, option("--per-half-turn", "Views in each.", min=2)] = 128,
+    per_half_turn: Annotated[int, option("--per-half-turn", "Projections in each.", min=2)] = 128,
     motion: Annotated[Motion, option("--motion", "How the bubbles move.")] = Motion.burst,
     speed: Annotated[
         float, option("--speed", "Of flow and slip, in pixels a half-turn.", min=0, max=100)

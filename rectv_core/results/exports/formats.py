@@ -5,22 +5,32 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Literal
 
 from rectv_core.common.errors import RectvError
 from rectv_core.common.files import replacing
+from rectv_core.results.boxes import Spans
 from rectv_core.results.exports.archive import Entry, zip_stream
-from rectv_core.results.exports.imagej import hyperstack
+from rectv_core.results.exports.imagej import velocity_stack, volume_stack
+from rectv_core.results.exports.nexus import result_file, velocity_file
 from rectv_core.results.exports.ome_zarr import ome_zarr_entries
-from rectv_core.results.exports.source import Source, read_source
+from rectv_core.results.exports.packing import Packing, choose_packing
 from rectv_core.results.file import require_disk
+from rectv_core.results.measuring.flow import velocity_table
+from rectv_core.results.source import Source, read_source
+from rectv_core.results.velocity import find_velocity, read_velocity
 
-__all__ = ["ExportFormat", "check_result_name", "export", "format_named", "result_named", "zipped"]
+ExportFormat = Literal["hdf5", "tiff", "ome-zarr"]
+VelocityFormat = Literal["hdf5", "tiff", "csv"]
 
-ExportFormat = Literal["tiff", "ome-zarr"]
-
+_NAMING = {
+    "hdf5": "HDF5. End it with .h5",
+    "tiff": "a TIFF. End it with .tif or .zip",
+    "ome-zarr": "OME-Zarr. End it with .ome.zarr or .zip",
+}
 _HDF5_SUFFIXES = {".h5", ".hdf", ".hdf5", ".nx", ".nxs"}
 # What people may hope for. Any other ending is just a part of the name, as in `foam_0.5`.
 _FOREIGN_SUFFIXES = {
@@ -30,18 +40,37 @@ _FOREIGN_SUFFIXES = {
 }
 
 
+@dataclass(frozen=True)
+class Excerpt:
+    """Which part of a result to export, and in how many bits."""
+
+    spans: Spans = Spans()  # noqa: RUF009  (a tuple)
+    bits: int = 32
+    low: float | None = None
+    high: float | None = None
+
+    def of(self, result: Path) -> tuple[Source, Packing]:
+        source = read_source(result, self.spans)
+        return source, choose_packing(source, self.bits, self.low, self.high)
+
+
+WHOLE = Excerpt()
+
+
 def format_named(output: Path) -> ExportFormat | None:
-    """The export that a name promises, if any."""
+    """The format that a name promises, if any."""
     name = output.name.lower()
     if name.removesuffix(".zip").endswith(".zarr"):
         return "ome-zarr"
+    if output.suffix.lower() in _HDF5_SUFFIXES:
+        return "hdf5"
     return "tiff" if name.endswith((".tif", ".tiff", ".zip")) else None
 
 
 def check_result_name(output: Path) -> None:
     """Refuse now what could not be written after hours of work."""
     _refuse(output, _FOREIGN_SUFFIXES, ".h5, .tif or .ome.zarr")
-    if format_named(output):
+    if format_named(output) not in (None, "hdf5"):
         _require_vacant(output)
 
 
@@ -49,7 +78,7 @@ def check_result_name(output: Path) -> None:
 def result_named(output: Path) -> Iterator[Path]:
     """Where to write a result file, so that `output` ends up holding what its name promises."""
     check_result_name(output)
-    if (format := format_named(output)) is None:
+    if (format := format_named(output) or "hdf5") == "hdf5":
         yield output
         return
     with TemporaryDirectory(".partial", ".rectv-", output.parent) as folder:
@@ -57,27 +86,36 @@ def result_named(output: Path) -> Iterator[Path]:
         export(result, output, format)
 
 
-def zipped(result: Path, format: ExportFormat) -> Iterator[bytes]:
-    """The export as a zip file. A bad result is refused at once, not at the first block."""
-    return zip_stream(_entries(read_source(result), format))
+def streamed(result: Path, format: ExportFormat, excerpt: Excerpt = WHOLE) -> Iterator[bytes]:
+    """HDF5, or the other formats as a zip. What is refused is so at once, not at a later block."""
+    source, packing = excerpt.of(result)
+    if format == "hdf5":
+        return result_file(source, packing)
+    return zip_stream(_entries(source, packing, format))
 
 
-def export(result: Path, output: Path, format: ExportFormat) -> None:
-    """Write a new folder, `.zip` or lone `.tif`, which appears whole or not at all."""
-    source, suffix = read_source(result), output.suffix.lower()
+def streamed_velocity(result: Path, format: VelocityFormat, spans: Spans) -> Iterator[bytes]:
+    write = {"hdf5": velocity_file, "tiff": velocity_stack, "csv": velocity_table}[format]
+    return write(read_velocity(read_source(result, spans)))
+
+
+def export(result: Path, output: Path, format: ExportFormat, excerpt: Excerpt = WHOLE) -> None:
+    """Write a new folder, `.zip`, `.h5` or lone `.tif`, which appears whole or not at all."""
+    (source, packing), suffix = excerpt.of(result), output.suffix.lower()
     _require_vacant(output)
-    _refuse(output, _FOREIGN_SUFFIXES | _HDF5_SUFFIXES, ".tif, .ome.zarr or .zip")
-    if format == "tiff" and format_named(output) == "ome-zarr":
-        raise RectvError(f"{output} is no name for a TIFF. End it with .tif or .zip.")
-    require_disk(source.shape, output.parent)
-    if suffix == ".zip":
-        _write_file(output, zip_stream(_entries(source, format)))
-    elif suffix not in (".tif", ".tiff"):
-        _write_folder(output.resolve(), _entries(source, format))
-    elif format == "tiff":
-        _write_file(output, hyperstack(source))
+    _refuse(output, _FOREIGN_SUFFIXES, ".tif, .ome.zarr, .h5 or .zip")
+    named = format_named(output)
+    if named not in (None, format) and (named, suffix, format) != ("tiff", ".zip", "ome-zarr"):
+        raise RectvError(f"{output} is no name for {_NAMING[format]}.")
+    require_disk((*source.shape[:3], source.shape[3] * packing.bits // 32), output.parent)
+    if format == "hdf5":
+        _write_file(output, result_file(source, packing))
+    elif suffix == ".zip":
+        _write_file(output, zip_stream(_entries(source, packing, format)))
+    elif named == "tiff":
+        _write_file(output, volume_stack(source, packing))
     else:
-        raise RectvError(f"{output} is no name for OME-Zarr. End it with .ome.zarr or .zip.")
+        _write_folder(output.resolve(), _entries(source, packing, format))
 
 
 def _refuse(output: Path, suffixes: set[str], choices: str) -> None:
@@ -95,12 +133,17 @@ def _require_vacant(output: Path) -> None:
         raise RectvError(f"Cannot write {output}: there is no folder {output.parent}. Make it.")
 
 
-def _entries(source: Source, format: ExportFormat) -> Iterator[Entry]:
+def _entries(source: Source, packing: Packing, format: ExportFormat) -> Iterator[Entry]:
     if format == "ome-zarr":
-        yield from ome_zarr_entries(source)
-    else:
-        yield "rectv.json", [json.dumps(source.provenance, indent=1).encode()]
-        yield "volume.tif", hyperstack(source)
+        yield from ome_zarr_entries(source, packing)
+        return
+    velocity = find_velocity(source)
+    about = source.provenance | packing.attributes
+    about |= {"velocity": velocity.provenance} if velocity else {}
+    yield "rectv.json", [json.dumps(about, indent=1).encode()]
+    yield "volume.tif", volume_stack(source, packing)
+    if velocity:
+        yield "velocity.tif", velocity_stack(velocity)
 
 
 def _write_file(path: Path, blocks: Iterator[bytes]) -> None:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tracemalloc
 import zipfile
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -11,34 +12,15 @@ import pytest
 import tifffile
 import zarr
 
+from core.results.written import SCALES, WARNING, write_result
 from rectv_core.common.errors import RectvError
 from rectv_core.parameters import Parameters
-from rectv_core.results.exports import imagej, ome_zarr
-from rectv_core.results.exports.formats import export, result_named, zipped
-from rectv_core.results.exports.source import read_source
-from rectv_core.results.file import Summary, describe, new_result
+from rectv_core.results.boxes import Spans
+from rectv_core.results.exports import imagej, ome_zarr, zarr_layout
+from rectv_core.results.exports.formats import export, result_named, streamed
+from rectv_core.results.exports.packing import Packing
 from rectv_core.results.planes import read_plane
-
-SCALES = {"pixel_size_um": 1.5, "half_turn_seconds": 0.2, "binning": 2}
-WARNING = "Took flats from größe.tif."
-
-
-def write_result(path, shape, filled=True, **parameters):
-    values = np.random.default_rng(0).random(shape, np.float32) if filled else None
-    summary = Summary(
-        parameters=Parameters(center=20.25, **parameters),
-        shape=shape,
-        warnings=[WARNING],
-        iterations=0,
-        objective=[],
-        seconds=0,
-        display_range=(0.125, 0.75),
-    )
-    with new_result(path, shape) as volume:
-        if filled:
-            volume[...] = values
-        describe(volume, 4 + np.arange(shape[0]) / 2, 10.5 + 2 * np.arange(shape[1]), summary)
-    return values
+from rectv_core.results.source import read_source
 
 
 @pytest.fixture
@@ -85,9 +67,9 @@ def test_a_tiff_past_4_gb_declares_all_of_its_images(result, tmp_path):
     shape = (3, 400, 1000, 1000)
     write_result(result, (3, 400, 8, 8))
     source = read_source(result)
-    object.__setattr__(source, "shape", shape)
+    source = replace(source, box=Spans().within(shape))
     with (tmp_path / "sparse.tif").open("wb") as file:
-        file.write(next(imagej.hyperstack(source)))
+        file.write(next(imagej.volume_stack(source, Packing())))
         file.seek(4 * np.prod(shape) - 4, io.SEEK_CUR)
         file.write(np.float32(7).tobytes())
     mapped = tifffile.memmap(tmp_path / "sparse.tif", mode="r")
@@ -97,7 +79,7 @@ def test_a_tiff_past_4_gb_declares_all_of_its_images(result, tmp_path):
 
 @pytest.mark.smoke
 def test_each_level_of_the_pyramid_is_the_mean_of_its_blocks(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(ome_zarr, "_COARSEST", 6)
+    monkeypatch.setattr(zarr_layout, "COARSEST", 6)
     monkeypatch.setattr(ome_zarr, "_CHUNK_SIDE", 16)
     values = write_result(result, (2, 15, 35, 35), **SCALES)
     export(result, tmp_path / "out.ome.zarr", "ome-zarr")
@@ -125,19 +107,19 @@ def test_a_zip_holds_what_the_folder_does(result, tmp_path, format):
     write_result(result, (2, 2, 130, 130))
     export(result, tmp_path / "out", format)
     files = [path for path in (tmp_path / "out").rglob("*") if path.is_file()]
-    with zipfile.ZipFile(io.BytesIO(b"".join(zipped(result, format)))) as archive:
+    with zipfile.ZipFile(io.BytesIO(b"".join(streamed(result, format)))) as archive:
         assert {name: archive.read(name) for name in archive.namelist()} == {
             str(path.relative_to(tmp_path / "out")): path.read_bytes() for path in files
         }
         assert all(each.extract_version >= zipfile.ZIP64_VERSION for each in archive.infolist())
 
 
-@pytest.mark.parametrize("format", ["tiff", "ome-zarr"])
+@pytest.mark.parametrize("format", ["hdf5", "tiff", "ome-zarr"])
 def test_a_stream_holds_neither_the_result_nor_a_frame(result, format):
     shape = (1, 128, 512, 512)
     write_result(result, shape, filled=False)
     tracemalloc.start()
-    sent = sum(map(len, zipped(result, format)))
+    sent = sum(map(len, streamed(result, format)))
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert sent > 4 * np.prod(shape) > 3 * peak
@@ -161,10 +143,10 @@ def test_nothing_is_overwritten_or_left_half_written(result, tmp_path, monkeypat
 
 def test_a_file_that_is_no_result_is_refused_before_the_stream_starts(result):
     with pytest.raises(RectvError, match="is missing"):
-        zipped(result, "tiff")
+        streamed(result, "tiff")
     result.write_text("notes")
     with pytest.raises(RectvError, match="is not a result"):
-        zipped(result, "tiff")
+        streamed(result, "tiff")
 
 
 def test_the_command_takes_the_format_from_the_name(result, tmp_path):

@@ -1,0 +1,70 @@
+"""Values in fewer bits, with the scale that gives them back."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.errors import ParameterError
+from rectv_core.results.source import Source
+
+_DTYPES = {32: "<f4", 16: "<u2", 8: "|u1"}
+_MOST_SEARCHED = 2**28  # voxels in which the extremes are sought, before the first byte is sent
+
+
+@dataclass(frozen=True)
+class Packing:
+    """value = offset + scale × stored"""
+
+    bits: int = 32
+    scale: float = 1
+    offset: float = 0
+
+    @property
+    def dtype(self) -> np.dtype[Any]:
+        return np.dtype(_DTYPES[self.bits])
+
+    @property
+    def attributes(self) -> dict[str, float]:
+        """Under the names of the CF conventions."""
+        return {} if self.bits == 32 else {"scale_factor": self.scale, "add_offset": self.offset}
+
+    def stored(self, value: float) -> float:
+        return (value - self.offset) / self.scale
+
+    def pack(self, image: Floats) -> Array:
+        if self.bits == 32:
+            return image.astype(self.dtype, copy=False)
+        steps = np.rint(np.subtract(image, self.offset, dtype=float) / self.scale)
+        return steps.clip(0, 2**self.bits - 1).astype(self.dtype)
+
+
+def choose_packing(source: Source, bits: int, low: float | None, high: float | None) -> Packing:
+    """From `low` to `high`, which by default are the extremes of the box."""
+    if bits not in _DTYPES:
+        raise ParameterError("bits", f"must be 32, 16 or 8, not {bits}")
+    given = {name: end for name, end in (("low", low), ("high", high)) if end is not None}
+    for name, end in given.items():
+        if bits == 32:
+            raise ParameterError(name, "is for 16 or 8 `bits`. Give those, or leave it out")
+        if not abs(end) <= 1e30:
+            raise ParameterError(name, f"must be a finite number, not {end}")
+    if bits == 32:
+        return Packing()
+    if low is None or high is None:
+        least, most = _extremes(source)
+        low, high = given.get("low", least), given.get("high", most)
+    scale = (high - low) / (2**bits - 1)
+    if given and scale < 1e-40:
+        raise ParameterError("high", f"must be above `low`, which is {low:g}, and is {high:g}")
+    return Packing(bits, scale or 1, low)
+
+
+def _extremes(source: Source) -> tuple[float, float]:
+    every = math.ceil(math.prod(source.shape) / _MOST_SEARCHED)
+    while math.gcd(every, source.shape[1]) > 1:  # or the same few rows would stand for all
+        every += 1
+    ends = np.array([(image.min(), image.max()) for image in source.slices(every)])
+    return float(ends.min()), float(ends.max())
