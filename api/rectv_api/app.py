@@ -17,6 +17,7 @@ from rectv_api.http.problems import MEDIA_TYPE, Problem, answer_errors_with_prob
 from rectv_api.routes import (
     docs,
     jobs,
+    measurements,
     page,
     presets,
     progress,
@@ -25,6 +26,7 @@ from rectv_api.routes import (
     service,
     session,
     uploads,
+    zarr,
 )
 from rectv_api.settings import ApiSettings
 from rectv_jobs.service import JobService
@@ -69,9 +71,11 @@ def create_app(settings: ApiSettings, stopping: Event) -> FastAPI:
     )
     answer_errors_with_problems(app)
     describes_the_key = Depends(HTTPBearer(auto_error=False))
-    for subject in (jobs, progress, results, scans, presets, uploads, session, service):
+    of_a_job = jobs, progress, results, measurements, zarr
+    for subject in (*of_a_job, scans, presets, uploads, session, service):
         app.include_router(subject.router, dependencies=[describes_the_key])
     app.include_router(service.open_router)
+    app.include_router(zarr.open_router)
     app.include_router(page.router)
     app.include_router(docs.router)
     return app

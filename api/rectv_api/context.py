@@ -2,6 +2,7 @@
 
 from threading import Event
 
+from rectv_api.access.links import Links
 from rectv_api.access.users import User, Users
 from rectv_api.presets import Presets
 from rectv_api.scans.readers import Readers
@@ -22,10 +23,11 @@ class Context:
         self.service = service
         self.stopping = stopping
         self.users = Users(settings)
+        self.links = Links(service.home, self.users)
         self.uploads = Uploads(settings.home)
         self.presets = Presets(service.home.presets)
-        self.sources = Sources(service.home, self.uploads)
         self.quotas = Quotas(settings, service, self.uploads)
+        self.sources = Sources(service.home, self.uploads, self.quotas, self.users)
         self.readers = Readers(settings.inspect_seconds)
 
         # Routes that are plain functions have FastAPI's threads, which polling alone can fill
@@ -35,6 +37,7 @@ class Context:
         self.filing = ThreadPool(8)  # folders and uploads, on what may be a slow network disk
         self.imaging = ThreadPool(4)  # h5py has one lock, so more would only queue there
         self.exporting = ThreadPool(2)
+        self.measuring = ThreadPool(2)
 
     def job(self, job_id: str, user: User) -> Job:
         """Another user's job is refused exactly as one that does not exist."""

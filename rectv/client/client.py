@@ -1,6 +1,5 @@
 """A client for the service, which retries whatever is safe to retry."""
 
-import io
 import json
 import math
 import os
@@ -10,29 +9,22 @@ from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
-from urllib.parse import quote, urlencode
+from typing import Any, Self
+from urllib.parse import quote
 
 from rectv.client import transfers
-from rectv.client.connection import Connection, ServiceError, document
+from rectv.client.connection import Connection, ServiceError, document, job_route
+from rectv.client.results import Results
+from rectv.client.transfers import PathLike, ignore
 from rectv_core.common.errors import RectvError
 
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
-
 Job = dict[str, Any]
-PathLike = str | os.PathLike[str]
 
 _POLL_SECONDS = 0.5
 _INSPECT_SECONDS = 600  # more than the server allows by default
 
 
-def _ignore(*_: object) -> None:
-    pass
-
-
-class Client:
+class Client(Results):
     """The service at `url`. Jobs are dictionaries, as the HTTP API gives them.
 
     `url` and `key` default to RECTV_URL and RECTV_API_KEY, and then to a `rectv serve` on this
@@ -72,7 +64,7 @@ class Client:
         return document(self._connection.request("POST", "/v1/jobs", **request))
 
     def job(self, job_id: str) -> Job:
-        return document(self._connection.request("GET", _route(job_id)))
+        return document(self._connection.request("GET", job_route(job_id)))
 
     def jobs(
         self,
@@ -97,7 +89,7 @@ class Client:
             query["cursor"] = page["next_cursor"]
 
     def wait(
-        self, job_id: str, *, timeout: float = math.inf, report: Callable[[Job], None] = _ignore
+        self, job_id: str, *, timeout: float = math.inf, report: Callable[[Job], None] = ignore
     ) -> Job:
         """The job once it has succeeded; any other end raises. `report` gets each change.
 
@@ -107,7 +99,7 @@ class Client:
         job: Job = {}
         headers: dict[str, str] = {}
         while True:
-            ask = partial(self._connection.once, "GET", _route(job_id), headers=headers)
+            ask = partial(self._connection.once, "GET", job_route(job_id), headers=headers)
             response = self._connection.persist(ask, max(0, deadline - time.monotonic()))
             if response.status_code != 304:
                 headers["If-None-Match"] = response.headers.get("etag", "")
@@ -122,17 +114,17 @@ class Client:
             time.sleep(_POLL_SECONDS)
 
     def cancel(self, job_id: str) -> Job:
-        return document(self._connection.request("POST", f"{_route(job_id)}/cancel"))
+        return document(self._connection.request("POST", f"{job_route(job_id)}/cancel"))
 
     def retry(self, job_id: str) -> Job:
         """Submit a failed or cancelled job again, and return the new job."""
-        route, headers = f"{_route(job_id)}/retry", {"Idempotency-Key": str(uuid.uuid4())}
+        route, headers = f"{job_route(job_id)}/retry", {"Idempotency-Key": str(uuid.uuid4())}
         return document(self._connection.request("POST", route, headers=headers))
 
     def delete(self, job_id: str) -> None:
         """Remove the job and its result. One that has gone already is no error."""
         try:
-            self._connection.request("DELETE", _route(job_id))
+            self._connection.request("DELETE", job_route(job_id))
         except ServiceError as error:
             if error.status != 404:
                 raise
@@ -159,61 +151,18 @@ class Client:
         request = _json(body, {}) | {"timeout": _INSPECT_SECONDS}
         return document(self._connection.request("POST", "/v1/scans/inspect", **request))
 
-    def slice(
-        self, job_id: str, *, frame: int = 0, axis: str = "z", index: int | None = None
-    ) -> "NDArray[np.float32]":
-        """One plane of the result, by default through the middle."""
-        import numpy as np  # here, so that a hook at the end of a scan starts promptly
-
-        query = {"frame": frame, "axis": axis, "index": index, "format": "npy"}
-        given = {name: value for name, value in query.items() if value is not None}
-        response = self._connection.request("GET", f"{_route(job_id)}/slice", params=given)
-        return np.load(io.BytesIO(response.content))
-
-    def upload(self, path: PathLike, *, report: transfers.Report = _ignore) -> str:
+    def upload(self, path: PathLike, *, report: transfers.Report = ignore) -> str:
         """Send a file, and return the `scan` that names it. `report` gets bytes sent and in all.
 
-        Called again for the same unchanged file, it sends only what is missing.
+        A zip is unpacked there. Called again for the same unchanged file, this sends only
+        what is missing.
         """
         return transfers.upload(self._connection, Path(path), report)
-
-    def download(
-        self,
-        job_id: str,
-        path: PathLike,
-        *,
-        format: str = "hdf5",
-        overwrite: bool = False,
-        report: transfers.Report = _ignore,
-    ) -> Path:
-        """Fetch the result, which gets its name only once it is whole. A later call resumes it."""
-        path = Path(path)
-        if path.is_dir() or (path.exists() and not overwrite):
-            raise RectvError(f"{path} exists, and is left alone. Choose another name.")
-        source = quote(f"{job_id}.{format}", safe="")
-        draft = path.with_name(f".{path.name[:50]}.{source}.partial")
-        route = f"{_route(job_id)}/result?{urlencode({'format': format})}"
-        try:
-            transfers.download(self._connection, route, draft, report)
-            return draft.replace(path)
-        except OSError as error:
-            raise RectvError(
-                f"Cannot write {path}: {error.strerror}. Choose a writable folder with enough room."
-            ) from error
-        finally:
-            if draft.exists() and not draft.stat().st_size:
-                draft.unlink()
 
 
 def _json(body: dict[str, Any], headers: dict[str, str]) -> dict[str, Any]:
     content = json.dumps(body, default=_plain)
     return {"content": content, "headers": headers | {"Content-Type": "application/json"}}
-
-
-def _route(job_id: str) -> str:
-    if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
-        raise RectvError(f"{job_id!r:.60} is not a job's id. Pass the job's `id` field.")
-    return f"/v1/jobs/{job_id}"
 
 
 def _preset_route(name: str) -> str:

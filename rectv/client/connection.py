@@ -115,6 +115,12 @@ def document(response: httpx.Response) -> dict[str, Any]:
     raise RectvError(f"{response.url} is not a rectv service. Check the address.")
 
 
+def job_route(job_id: str) -> str:
+    if not (isinstance(job_id, str) and job_id.isascii() and job_id.isalnum()):
+        raise RectvError(f"{job_id!r:.60} is not a job's id. Pass the job's `id` field.")
+    return f"/v1/jobs/{job_id}"
+
+
 def stored_key(url: httpx.URL, home: Path | None) -> str | None:
     """The key that `rectv serve` made. It is never sent to another machine."""
     with suppress(OSError):

@@ -13,6 +13,7 @@ import httpx
 from rectv.client.connection import Connection, ServiceError, checked, document
 from rectv_core.common.errors import RectvError
 
+PathLike = str | os.PathLike[str]
 Report = Callable[[int, int], None]  # bytes so far, and in all
 
 _BLOCK = 2**20
@@ -20,9 +21,13 @@ _PIECE = 2**25  # of one request: a proxy may limit or buffer bodies
 _LOCK_SECONDS = 45  # the server takes up to 30 to let go of a connection that died unannounced
 
 
+def ignore(*_: object) -> None:
+    pass
+
+
 def upload(connection: Connection, path: Path, report: Report) -> str:
     if path.is_dir():
-        raise RectvError(f"{path} is a folder, and an upload is one file. Put it in a data root.")
+        raise RectvError(f"{path} is a folder, and an upload is one file. Zip it, and send that.")
     try:
         file = path.open("rb")
     except OSError as error:
@@ -44,13 +49,28 @@ def upload(connection: Connection, path: Path, report: Report) -> str:
     return str(state["scan"])
 
 
-def download(connection: Connection, route: str, draft: Path, report: Report) -> None:
-    """Complete `draft`, which holds a start of what `route` gives, or nothing."""
-    with draft.open("ab") as file:
-        while not connection.persist(partial(_receive, connection, route, file, report)):
-            pass
-        file.flush()
-        os.fsync(file.fileno())
+def download(
+    connection: Connection, route: str, path: Path, overwrite: bool, report: Report
+) -> Path:
+    """By way of a draft that is named after `route`, so that only the same request resumes it."""
+    if path.is_dir() or (path.exists() and not overwrite):
+        raise RectvError(f"{path} exists, and is left alone. Choose another name.")
+    source = hashlib.sha256(route.encode()).hexdigest()[:32]
+    draft = path.with_name(f".{path.name[:50]}.{source}.partial")
+    try:
+        with draft.open("ab") as file:
+            while not connection.persist(partial(_receive, connection, route, file, report)):
+                pass
+            file.flush()
+            os.fsync(file.fileno())
+        return draft.replace(path)
+    except OSError as error:
+        raise RectvError(
+            f"Cannot write {path}: {error.strerror}. Choose a writable folder with enough room."
+        ) from error
+    finally:
+        if draft.exists() and not draft.stat().st_size:
+            draft.unlink()
 
 
 def _identity(path: Path) -> str:

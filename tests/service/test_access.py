@@ -7,7 +7,7 @@ from collections import defaultdict
 import pytest
 
 from rectv_core.common.errors import RectvError
-from service.harness import invoke, problem
+from service.harness import QUICK, invoke, problem
 
 BY_COOKIE = {"X-Requested-With": "rectv"}
 # The routes that concern nobody's job or upload, and the lists, which hold only one's own.
@@ -52,11 +52,11 @@ def test_the_pages_files_are_open_under_a_policy_and_nothing_beside_them(strange
 def test_every_route_refuses_another_users_token(server, new_user, data):
     alice, bob = new_user(), new_user()
     upload = alice.upload((data / "scan.h5").read_bytes())
-    job = alice.succeeded(alice.submit(upload["scan"]))
+    job = alice.succeeded(alice.submit(upload["scan"], QUICK | {"method": "flow"}))
 
     def ask(caller, verb, path, job_id=job["id"], upload_id=upload["id"]):
         body = {"scan": f"upload:{upload_id}"} if verb == "post" else None
-        url = path.format(job_id=job_id, upload_id=upload_id)
+        url = path.format(job_id=job_id, upload_id=upload_id, key=".zattrs", link_id="0")
         return caller.request(verb, url, json=body, headers={"Upload-Offset": "0"})
 
     owned = [
@@ -86,7 +86,8 @@ def test_every_route_holds_a_viewer_and_a_beamline_to_their_roles(server, new_us
             return False
         if role == "viewer":
             return verb != "get" or not path.startswith("/v1/jobs")
-        return verb == "delete" or path.startswith("/v1/uploads")
+        shares = verb == "post" and path.endswith("/links")
+        return verb == "delete" or shares or path.startswith("/v1/uploads")
 
     def ask(caller, verb, path, job_id):
         names = defaultdict(lambda: "0", job_id=job_id, preset_name="p")

@@ -132,7 +132,7 @@ def test_schemathesis_finds_no_server_error(server, schema, new_user, finished, 
     """Made-up names would all be refused at the door, so half the requests get real ones."""
     user = server if verb == "get" and "{job_id}" in path else new_user()
     real = {"job_id": finished["id"], "upload_id": user.upload(b"not a scan")["id"]}
-    real["preset_name"] = "made up"
+    real |= {"preset_name": "made up", "key": "0/0/0/0/0", "link_id": "0"}
     # A job with made-up parameters could run for days. One that awaits its scan never starts.
     scan = {"scan": "absent", "wait_for_scan": 600} if path == "/v1/jobs" else {"scan": "scan.h5"}
     cases = st.one_of(schema[path][verb].as_strategy(mode) for mode in GenerationMode)

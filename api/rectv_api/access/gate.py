@@ -54,7 +54,8 @@ class RequireUser:
 
 
 def _is_open(path: str) -> bool:
-    return path in _OPEN_PATHS or path.startswith(("/page/", "/docs/"))
+    """A link has its own secret in its path."""
+    return path in _OPEN_PATHS or path.startswith(("/page/", "/docs/", "/links/"))
 
 
 def _may_be_forged(request: HTTPConnection) -> bool:

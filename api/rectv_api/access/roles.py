@@ -14,7 +14,7 @@ _LIMITED: dict[Role, tuple[str, str]] = {
     "beamline": (
         rf"{_ANYONE}|POST /v1/(jobs(/[^/]+/(cancel|retry))?|scans/\w+)"
         r"|GET /v1/(files|presets)|(GET|PUT) /v1/presets/[^/]+",
-        "A beamline token submits and follows jobs. It cannot delete or upload.",
+        "A beamline token submits and follows jobs. It cannot delete, upload or make links.",
     ),
 }
 

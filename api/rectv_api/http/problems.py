@@ -13,6 +13,7 @@ from starlette.exceptions import HTTPException
 
 from rectv_core.common.errors import OutsideRootsError, ParameterError, RectvError, ScanError
 from rectv_core.common.provenance import printable
+from rectv_core.results.velocity import NoVelocityError
 from rectv_jobs.errors import (
     BrokerError,
     ConflictError,
@@ -65,7 +66,7 @@ async def _answer(request: Request, error: Exception) -> Response:
             return problem(403, str(error), [Fault(field="output", message=printable(str(error)))])
         case UnknownJobError():
             return problem(404, str(error))
-        case ConflictError():
+        case ConflictError() | NoVelocityError():
             return problem(409, str(error))
         case QueueFullError():
             return problem(429, str(error), headers={"Retry-After": "30"})
@@ -76,7 +77,7 @@ async def _answer(request: Request, error: Exception) -> Response:
         case FileNotFoundError():
             return problem(404, "The file was deleted while this request was being answered.")
         case OSError():
-            log.error("%s %r failed", request.method, request.scope["path"], exc_info=error)
+            log.error("%s %r failed", request.method, _without_secret(request), exc_info=error)
         case BrokerError():
             return problem(503, f"{error} Try again shortly.", headers={"Retry-After": "5"})
         case HTTPException():
@@ -84,6 +85,11 @@ async def _answer(request: Request, error: Exception) -> Response:
         case RectvError():
             return problem(500, str(error))
     return problem(500, "An unexpected error occurred. The server's log has the details.")
+
+
+def _without_secret(request: Request) -> str:
+    path, secret = request.scope["path"], request.path_params.get("secret")
+    return path.replace(secret, "SECRET") if secret else path
 
 
 def _fault(error: Mapping[str, Any]) -> Fault:

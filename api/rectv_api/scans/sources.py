@@ -1,10 +1,12 @@
 """From the `scan` of a request to a path, and the roots that reading it must stay inside."""
 
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
-from rectv_api.access.users import User
+from rectv_api.access.users import User, Users
 from rectv_api.scans.demo import DEMO, demo_file
+from rectv_api.uploads.quotas import Quotas
 from rectv_api.uploads.store import SCHEME, Uploads
 from rectv_core.common.errors import OutsideRootsError, ScanError
 from rectv_core.common.files import replacing
@@ -33,7 +35,7 @@ class Source:
 
     @classmethod
     def alone(cls, file: Path) -> "Source":
-        """A file that has a folder to itself, and may refer to nothing outside it."""
+        """A scan that has a folder to itself, and may refer to nothing outside it."""
         return cls(file, (file.parent,))
 
     def require_inside(self, parameters: Parameters) -> None:
@@ -62,16 +64,21 @@ def hide_home(home: Home) -> None:
 
 
 class Sources:
-    def __init__(self, home: Home, uploads: Uploads) -> None:
+    def __init__(self, home: Home, uploads: Uploads, quotas: Quotas, users: Users) -> None:
         self._home = home
         self._uploads = uploads
+        self._quotas = quotas
+        self._users = users
 
     def find(self, scan: str, user: User, awaited: bool = False) -> Source:
         """An `awaited` scan need not exist yet."""
         if scan == DEMO:
             return Source.alone(demo_file(self._home))
         if scan.startswith(SCHEME):
-            return Source.alone(self._uploads.finished_file(scan, user))
+            upload = self._uploads.finished(scan, user)
+            owner = self._users.named(upload.owner) or user
+            admit = partial(self._quotas.admit_unpacking, owner, upload)
+            return Source.alone(self._uploads.scan_of(upload, admit))
         try:
             return Source(locate(scan, user.roots), user.roots)
         except MissingFileError:

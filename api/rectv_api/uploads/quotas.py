@@ -6,7 +6,7 @@ from starlette.exceptions import HTTPException
 
 from rectv_api.access.users import User
 from rectv_api.settings import ApiSettings
-from rectv_api.uploads.store import Uploads
+from rectv_api.uploads.store import Upload, Uploads
 from rectv_core.common.resources import size_in_words
 from rectv_jobs.job import Described
 from rectv_jobs.service import JobService
@@ -60,18 +60,26 @@ class Quotas:
         return most - uploaded
 
     def admit_upload(self, user: User, size: int) -> None:
-        limits, refused = self.limits(user), f"An upload of {size_in_words(size)} is too large:"
+        if len(self._upload_sizes(user)) >= _MOST_UPLOADS:
+            raise HTTPException(
+                403, f"You have {_MOST_UPLOADS} uploads, which is the limit. Delete some."
+            )
+        self._admit(user, size, 0, f"An upload of {size_in_words(size)} is too large:")
+
+    def admit_unpacking(self, user: User, archive: Upload, size: int) -> None:
+        """The files take the archive's place in the user's storage."""
+        refused = f"{archive.name} unpacks to {size_in_words(size)}, which is too large:"
+        self._admit(user, size, archive.stored_bytes, refused)
+
+    def _admit(self, user: User, size: int, replaced: int, refused: str) -> None:
+        limits = self.limits(user)
         if size > limits.upload_bytes:
             raise HTTPException(
                 413,
                 f"{refused} the limit is {size_in_words(limits.upload_bytes)}. "
                 "Ask the operator to put the scan in a data root.",
             )
-        if len(sizes := self._upload_sizes(user)) >= _MOST_UPLOADS:
-            raise HTTPException(
-                403, f"You have {_MOST_UPLOADS} uploads, which is the limit. Delete some."
-            )
-        stored = sum(sizes) + self._service.stored_bytes(user.name)
+        stored = sum(self._upload_sizes(user)) - replaced + self._service.stored_bytes(user.name)
         if (most := limits.storage_bytes) and stored + size > most:
             raise HTTPException(
                 413,
@@ -88,4 +96,4 @@ class Quotas:
             )
 
     def _upload_sizes(self, user: User) -> list[int]:
-        return [upload.bytes for upload in self._uploads.all() if upload.owner == user.name]
+        return [each.stored_bytes for each in self._uploads.all() if each.owner == user.name]

@@ -1,4 +1,7 @@
-"""Scans that users send. Each is a folder in the home, and its file's size is its offset."""
+"""Scans that users send. Each is a folder in the home, and its file's size is its offset.
+
+An archive gives way to the files in it when it is first read as a scan.
+"""
 
 import fcntl
 import hashlib
@@ -8,7 +11,7 @@ import re
 import secrets
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -18,8 +21,9 @@ from pydantic import BaseModel, ValidationError
 from starlette.exceptions import HTTPException
 
 from rectv_api.access.users import User
+from rectv_api.uploads.archives import is_archive, open_archive
 from rectv_core.common.files import replacing
-from rectv_jobs.file_names import safe_name
+from rectv_jobs.file_names import safe_name, scan_stem
 from rectv_jobs.job import Described
 
 SCHEME = "upload:"
@@ -45,6 +49,13 @@ class Upload(Described):
 
     created: datetime
 
+    unpacked_bytes: int | None = None
+    """The size of the files in a zip or a tar, once it has been read as a scan."""
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.unpacked_bytes or self.bytes
+
 
 class _Record(BaseModel):
     format: Literal[1] = 1
@@ -53,12 +64,20 @@ class _Record(BaseModel):
     owner: str
     bytes: int
     created: datetime
+    unpacked_bytes: int | None = None
 
 
 def new_id(owner: str, name: str, size: int, idempotency_key: str | None) -> str:
     """A request that is repeated with its key gets the same id, and so the same upload."""
     request = owner, name, size, idempotency_key or secrets.token_hex()
     return hashlib.sha256(json.dumps(request).encode()).hexdigest()[:24]
+
+
+@contextmanager
+def _locked(file: Path) -> Iterator[None]:
+    with file.open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
 class Uploads:
@@ -69,8 +88,7 @@ class Uploads:
     @contextmanager
     def reserving(self) -> Iterator[None]:
         """Lets one request at a time, on any host, check the limits and make an upload."""
-        with (self._folder / "lock").open("a") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)
+        with _locked(self._folder / "lock"):
             yield
 
     def create(self, upload_id: str, name: str, size: int, owner: str) -> Upload:
@@ -81,8 +99,7 @@ class Uploads:
         folder = self.folder(upload_id) / "data"
         folder.mkdir(parents=True)
         (folder / file).touch()
-        with replacing(self.folder(upload_id) / "upload.json") as draft:
-            draft.write_text(record.model_dump_json(indent=1), "utf-8")
+        self._save(upload_id, record)
         return self._load(upload_id)
 
     def find(self, upload_id: str) -> Upload | None:
@@ -108,7 +125,7 @@ class Uploads:
         for upload in self.all():
             with suppress(FileNotFoundError):
                 if time.time() - self._file(upload).stat().st_mtime < _GIVEN_UP_SECONDS:
-                    awaited += upload.bytes - upload.offset
+                    awaited += upload.bytes - upload.offset + (upload.unpacked_bytes or 0)
         return awaited
 
     def delete(self, upload_id: str) -> None:
@@ -118,7 +135,7 @@ class Uploads:
     def folder(self, upload_id: str) -> Path:
         return self._folder / upload_id
 
-    def finished_file(self, scan: str, user: User) -> Path:
+    def finished(self, scan: str, user: User) -> Upload:
         upload = self.get(scan.removeprefix(SCHEME).partition("/")[0], user)
         if upload.offset < upload.bytes:
             raise HTTPException(
@@ -126,10 +143,25 @@ class Uploads:
                 f"Only {upload.offset:,} of the upload's {upload.bytes:,} bytes have arrived. "
                 "Send the rest first.",
             )
-        return self._file(upload).resolve()
+        return upload
+
+    def scan_of(self, upload: Upload, admit: Callable[[int], None]) -> Path:
+        """Its file, or the folder of an archive's files, whose size `admit` may refuse."""
+        if not is_archive(upload.name):
+            return self._file(upload).resolve()
+        unpacked = self.folder(upload.id) / "unpacked"
+        scan = unpacked / (safe_name(scan_stem(upload.name)) or "scan")
+        with _locked(self.folder(upload.id) / "lock"):
+            if not unpacked.exists():
+                self._unpack(upload, scan, admit)
+            self._file(upload).unlink(missing_ok=True)
+        return scan.resolve()
 
     def open_at(self, upload: Upload, offset: int) -> BinaryIO:
         """The file, locked until it is closed, if `offset` is where it ends."""
+        if upload.unpacked_bytes:
+            detail = "The upload is complete. Send no more."
+            raise HTTPException(409, detail, {"Upload-Offset": str(upload.bytes)})
         file = self._file(upload).open("r+b")
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -143,15 +175,39 @@ class Uploads:
             raise HTTPException(409, detail, {"Upload-Offset": str(end)})
         return file
 
+    def _unpack(self, upload: Upload, scan: Path, admit: Callable[[int], None]) -> None:
+        record, draft = self._record(upload.id), scan.parent.with_name("unpacking")
+        shutil.rmtree(draft, ignore_errors=True)
+        try:
+            with open_archive(self._file(upload), upload.name) as archive:
+                with self.reserving():
+                    admit(archive.size)
+                    self._save(
+                        upload.id, record.model_copy(update={"unpacked_bytes": archive.size})
+                    )
+                archive.unpack(draft / scan.name)
+            draft.rename(scan.parent)
+        except Exception:
+            shutil.rmtree(draft, ignore_errors=True)
+            self._save(upload.id, record.model_copy(update={"unpacked_bytes": None}))
+            raise
+
+    def _save(self, upload_id: str, record: _Record) -> None:
+        with replacing(self.folder(upload_id) / "upload.json") as draft:
+            draft.write_text(record.model_dump_json(indent=1, exclude_none=True), "utf-8")
+
+    def _record(self, upload_id: str) -> _Record:
+        return _Record.model_validate_json((self.folder(upload_id) / "upload.json").read_bytes())
+
     def _file(self, upload: Upload) -> Path:
         return self.folder(upload.id) / "data" / upload.scan.partition("/")[2]
 
     def _load(self, upload_id: str) -> Upload:
-        folder = self.folder(upload_id)
-        record = _Record.model_validate_json((folder / "upload.json").read_bytes())
+        record = self._record(upload_id)
+        file = self.folder(upload_id) / "data" / record.file
         return Upload(
             id=upload_id,
-            offset=(folder / "data" / record.file).stat().st_size,
+            offset=record.bytes if record.unpacked_bytes else file.stat().st_size,
             scan=f"{SCHEME}{upload_id}/{record.file}",
             **record.model_dump(exclude={"format", "file"}),
         )

@@ -1,0 +1,45 @@
+"""What the routes to a result have in common."""
+
+from pathlib import Path
+from typing import Annotated
+
+from fastapi import Depends, HTTPException, Query
+
+from rectv_api.dependencies import Api, OwnJob
+from rectv_core.results.boxes import Spans
+from rectv_core.results.planes import Axis
+from rectv_jobs.file_names import download_stem
+from rectv_jobs.job import Job
+
+# A result never changes, so a viewer that loops need not ask twice.
+KEEP = {"Cache-Control": "private, max-age=3600", "Vary": "Authorization, Cookie"}
+
+Frame = Annotated[int, Query(description="The time frame, from 0.")]
+Across = Annotated[Axis, Query(description="The axis that the plane cuts.")]
+Position = Annotated[int | None, Query(description="Along `axis`. The middle when absent.")]
+Span = Annotated[
+    str | None, Query(description="`START:STOP` of the volume's indices, or one. All when absent.")
+]
+
+
+def result_file(job: OwnJob, api: Api) -> Path:
+    if not (result := api.service.result_file(job.id)).is_file():
+        raise HTTPException(
+            410,
+            "The result file is not in the server's home. Either it was removed, "
+            "or the API and the worker do not share RECTV_HOME.",
+        )
+    return result
+
+
+async def _spans(frames: Span = None, z: Span = None, y: Span = None, x: Span = None) -> Spans:
+    return Spans(frames, z, y, x)
+
+
+ResultFile = Annotated[Path, Depends(result_file)]
+Crop = Annotated[Spans, Depends(_spans)]
+
+
+def attachment(job: Job, ending: str) -> dict[str, str]:
+    stem = download_stem(job.scan, job.name, job.id)
+    return {"Content-Disposition": f'attachment; filename="{stem}{ending}"'}
