@@ -1,7 +1,9 @@
 """A browser tab, in the terms of somebody who uses it."""
 
+import json
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
+import numpy as np
 from playwright.sync_api import expect
 
 from rectv_core.scans.simulation import Foam
@@ -11,11 +13,33 @@ SCENE = Foam(columns=48, rows=4, half_turns=4, per_half_turn=48, center_offset=1
 # Without a slash, so that it can name a file too.
 MARKUP = """<img src=x onerror=alert(1)><b id="bold">&amp; 'it' $HOME 泡"""
 OFFLINE = "net::ERR_"
+_PIXELS = """(canvas, [rows, columns]) => {
+    const { width, height } = canvas;
+    const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
+    const side = Math.min(width / columns, height / rows);
+    const at = (i, count, extent) => Math.floor(extent / 2 + (i + 0.5 - count / 2) * side);
+    return JSON.stringify(Array.from({ length: rows * columns }, (_, n) => {
+        const row = at(Math.floor(n / columns), rows, height);
+        const first = row * width + at(n % columns, columns, width);
+        return [...data.subarray(4 * first, 4 * first + 3)];
+    }));
+}"""
+
+
+def pixels(canvas, shape):
+    """The colours at the middles of a plane's voxels, when it is fitted to the canvas."""
+    return np.reshape(json.loads(canvas.evaluate(_PIXELS, shape)), (*shape, 3))
+
+
+def is_drawn(canvas, values, low, high, columns=slice(None)):
+    wanted = 255 * np.clip((values - low) / (high - low), 0, 1)
+    return np.abs(pixels(canvas, values.shape) - wanted[..., None])[:, columns].max() <= 1
 
 
 class Tab:
     def __init__(self, page, caller):
         self.page, self.caller = page, caller
+        self.canvas = page.locator(".stage canvas")
         self.url = str(caller.base_url).rstrip("/") + "/"
         self.requests, self._errors, self._tolerated = [], [], []
         page.on("request", lambda request: self.requests.append(request))
@@ -55,9 +79,7 @@ class Tab:
 
     def shows(self, frame, axis, index):
         """Wait until the viewer has drawn this plane."""
-        expect(self.page.locator("canvas")).to_have_accessible_name(
-            f"Frame {frame}, {axis} {index}"
-        )
+        expect(self.canvas).to_have_accessible_name(f"Frame {frame}, {axis} {index}")
 
     def unfold(self):
         self.page.locator("details").evaluate_all("all => all.forEach(one => one.open = true)")

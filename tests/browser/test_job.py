@@ -64,6 +64,7 @@ def test_the_result_is_downloaded_in_each_format(tab, finished):
     expect(plot).to_have_accessible_name(re.compile(f"after {finished['result']['iterations']} "))
     page.get_by_text("Parameters as used").click()
     tab.sees("Centre of rotation")
+    tab.sees("0 to 3 (4 in all)")
     tab.button("Copy as JSON").click()
     assert json.loads(tab.clipboard()) == finished["result"]["parameters"]
 
@@ -90,7 +91,13 @@ def test_every_screen_fits_a_phone_and_labels_its_controls(open_tab, server, fin
     phone = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
     tab = open_tab(server, color_scheme="dark", **phone)
     page = tab.visit()
-    screens = {"q=finished": "Took", "new": "scan.h5", f"job={finished['id']}": "Contrast"}
+    measured = f"job={finished['id']}&point=1,9,9&regions=1,9,9,3&line=1,2,3;1,30,40"
+    screens = {
+        measured: "Space-time cut",
+        "q=finished": "Took",
+        "new": "scan.h5",
+        f"job={finished['id']}": "Contrast",
+    }
     for place, text in {**screens, "new&scan=scan.h5": "Computing"}.items():
         page.goto(f"{tab.url}#{place}")
         tab.sees(text)

@@ -4,7 +4,9 @@ import shutil
 import subprocess
 
 import h5py
+import numpy as np
 import pytest
+import tifffile
 from playwright.sync_api import expect
 
 from browser.tabs import MARKUP, OFFLINE, SCENE
@@ -32,7 +34,7 @@ def test_a_scan_is_uploaded_inspected_narrowed_and_reconstructed(tab, data):
     tab.sees(f"{4 * 8 * 4 * 48 * 48 / 1000:.0f} kB")
 
     tab.drag(page.get_by_label("Motion in each half-turn"), 0.7, 0.3)
-    tab.sees("Half-turns 1 to 3 of 4")
+    tab.sees("Half-turns 1 to 2 (2 in all)")
     tab.sees(f"{4 * 4 * 4 * 48 * 48 / 1000:.0f} kB")
     tab.field("Name").fill(MARKUP)
     job = started_job(tab)
@@ -162,7 +164,7 @@ def test_a_scan_that_cannot_be_read_says_why_and_leads_to_the_remedy(tab, data):
     expect(page.locator("[data-parameter=angles] > .error")).to_contain_text("no angles")
     expect(tab.field("Projections a half-turn")).to_be_focused()
     page.keyboard.insert_text("48")
-    tab.sees("4 × 48 views")
+    tab.sees("4 × 48 projections")
     expect(page.get_by_text("has no angles")).to_have_count(0)
 
 
@@ -178,11 +180,64 @@ def test_trials_give_images_whose_values_are_taken_by_a_click(tab, server):
 
     tab.button("Centre").click()
     expect(page.locator(".tile img:visible")).to_have_count(9)
+    expect(page.locator(".tile").nth(4)).to_contain_text("rectv's choice")
     tab.field("Centre of rotation: values to try").fill("24, 25.25")
     tab.button("Sweep again").click()
     expect(page.locator(".tile img:visible")).to_have_count(2)
+    tab.sees("None has")
+    tab.button("One at a time").click()
+    expect(page.locator(".tile:visible")).to_have_text("25.25")
+    assert page.locator(".tile:visible").bounding_box()["width"] >= 480
+    page.keyboard.press("ArrowLeft")
+    expect(page.locator(".tile:visible")).to_have_text("24")
+    with page.expect_request(lambda request: "high=0.5" in request.url):
+        tab.field("White value").fill("0.5")
+        tab.field("White value").press("Enter")
+    tab.button("Side by side").click()
     tab.button("Centre of rotation 25.25").click()
     job = started_job(tab)
     assert job["parameters"] == {"center": 25.25}
     eventually(lambda: not trials())
     server.succeeded(job["id"])
+
+
+def test_a_folder_of_tiffs_is_uploaded_and_its_error_mends_itself(tab, home, tmp_path):
+    (folder := tmp_path / "größe 泡" / ("long " * 30).strip()).mkdir(parents=True)
+    for number, image in enumerate(SCENE.line_integrals()[:48:4]):
+        tifffile.imwrite(folder / f"p_{number}.tif", image)
+    np.savetxt(folder.parent / "angles.txt", [0] * 4 + list(SCENE.degrees[:48:4]))
+    tab.tolerate("status of 422")
+    page = tab.visit(new="")
+    tab.field("Folder").set_input_files(folder.parent)
+    tab.button("Set “Entries to use” to 4 : 16").click()
+    tab.sees("1 × 12 projections")
+    upload = home / "uploads" / tab.place()["scan"].removeprefix("upload:").split("/")[0]
+    arrived = {file.name: file.read_bytes() for file in upload.glob(f"*/*/{folder.name}/*")}
+    assert arrived == {file.name: file.read_bytes() for file in folder.iterdir()}
+
+    page.goto(f"{tab.url}#new")
+    page.get_by_label("Drop a scan here").set_input_files(list(folder.iterdir()))
+    tab.button("Go to “Angles”").click()
+    page.keyboard.insert_text("12")
+    tab.sees("1 × 12 projections")
+
+
+def test_parameters_outlast_a_reload_and_another_scan(tab, finished):
+    page = tab.visit(new="", **{"from": finished["id"]})
+    tab.sees("Computing")
+    tab.unfold()
+    tab.field("Method").select_option(index=0)
+    expect(tab.field("Method").locator(":checked")).to_contain_text("automatic")
+    tab.tolerate("status of 422")
+    tab.field("Pixel size (µm)").fill("1,250")
+    expect(page.locator("[data-parameter=pixel_size_um] .error")).to_contain_text("such as 2.5")
+    tab.field("Pixel size (µm)").fill("3,5")
+    eventually(lambda: "3.5" in tab.place().get("parameters", ""))
+    page.reload()
+    expect(tab.field("Name")).to_have_value("finished")
+    tab.link("Choose another scan").click()
+    page.get_by_role("list", name="Files").get_by_role("link", name="scan.h5").click()
+    tab.sees("Kept from the scan before: Most iterations, Pixel size")
+    expect(tab.field("Pixel size (µm)")).to_have_value("3.5")
+    tab.button("Clear them").click()
+    expect(tab.field("Most iterations")).to_have_value("")

@@ -7,28 +7,13 @@ import tifffile
 from PIL import Image
 from playwright.sync_api import expect
 
+from browser.tabs import is_drawn
 from service.harness import eventually
-
-# The greys at the middles of a plane's voxels, when it is fitted to the canvas.
-GREYS = """(canvas, [rows, columns]) => {
-    const { width, height } = canvas;
-    const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);
-    const side = Math.min(width / columns, height / rows);
-    const at = (i, count, extent) => Math.floor(extent / 2 + (i + 0.5 - count / 2) * side);
-    return Array.from({ length: rows }, (_, i) => Array.from({ length: columns },
-        (_, j) => data[4 * (at(i, rows, height) * width + at(j, columns, width))]));
-}"""
 
 
 def plane(server, job, frame, axis, index):
     where = {"frame": frame, "axis": axis, "index": index, "format": "npy"}
     return np.load(io.BytesIO(server.get(f"/v1/jobs/{job['id']}/slice", params=where).content))
-
-
-def is_drawn(tab, values, low, high, columns=slice(None)):
-    greys = np.array(tab.page.locator("canvas").evaluate(GREYS, values.shape))
-    wanted = 255 * np.clip((values - low) / (high - low), 0, 1)
-    return np.abs(greys - wanted)[:, columns].max() <= 1
 
 
 def companions(server, job):
@@ -43,13 +28,14 @@ def test_scrubbing_draws_each_plane_with_one_contrast(tab, server, finished):
         tab.field("Time").fill(str(frame))
         tab.field("Slice").fill(str(index))
         tab.shows(frame, axis, index)
-        assert is_drawn(tab, plane(server, finished, frame, axis, index), *contrast)
+        assert is_drawn(tab.canvas, plane(server, finished, frame, axis, index), *contrast)
 
+    tab.sees("frame 7 (0–7)")
     tab.field("White value").fill("0.05")
     tab.field("Black value").fill("0.01")
     tab.field("Time").press("ArrowLeft")
     tab.shows(6, "x", 11)
-    assert is_drawn(tab, plane(server, finished, 6, "x", 11), 0.01, 0.05)
+    assert is_drawn(tab.canvas, plane(server, finished, 6, "x", 11), 0.01, 0.05)
     assert not any("/result" in request.url for request in tab.requests)
 
 
@@ -62,7 +48,7 @@ def test_the_cursor_reads_values_and_the_scale_bar_follows_the_zoom(tab, server,
     voxel = box["height"] / 48
     canvas.hover(position={"x": box["width"] / 2 + 6.5 * voxel, "y": 10.5 * voxel})
     expect(reading).to_contain_text("x 30, y 10")
-    value = float(reading.inner_text().split("·")[1])
+    value = float(reading.inner_text().split("·")[1].split()[0])
     assert value == pytest.approx(plane(server, finished, 1, "z", 2)[10, 30], rel=1e-3)
 
     page.mouse.wheel(0, -800)
@@ -113,7 +99,9 @@ def test_a_late_plane_does_not_replace_a_newer_one(tab, server, finished):
     with page.expect_request_finished(lambda request: "frame=5" in request.url):
         held[0].continue_()
     page.evaluate("new Promise(done => setTimeout(() => requestAnimationFrame(done), 100))")
-    assert is_drawn(tab, plane(server, finished, 3, "z", 2), *finished["result"]["display_range"])
+    assert is_drawn(
+        tab.canvas, plane(server, finished, 3, "z", 2), *finished["result"]["display_range"]
+    )
 
 
 def test_the_cache_of_planes_is_bounded(tab):
@@ -141,18 +129,18 @@ def test_the_wipe_shows_fbp_at_the_same_instant(tab, server, finished):
     result = finished["result"]
     page = tab.visit(job=finished["id"], frame=4)
     tab.button("Compare with FBP").click()
-    wipe = tab.field("Wipe between TV and FBP")
+    wipe = page.get_by_role("slider", name="and FBP")
     expect(wipe).to_be_visible()
     (fbp,) = [server.job(job["id"]) for job in companions(server, finished)]
     assert fbp["result"]["half_turn"] == result["half_turn"]
     assert fbp["result"]["parameters"]["method"] == "fbp"
     assert fbp["result"]["parameters"]["center"] == result["parameters"]["center"]
     ours, theirs = (plane(server, job, 4, "z", 2) for job in (finished, fbp))
-    assert is_drawn(tab, np.hstack([ours[:, :24], theirs[:, 24:]]), *result["display_range"])
-    assert not is_drawn(tab, ours, *result["display_range"])
+    assert is_drawn(tab.canvas, np.hstack([ours[:, :24], theirs[:, 24:]]), *result["display_range"])
+    assert not is_drawn(tab.canvas, ours, *result["display_range"])
 
     tab.drag(wipe, 0.5, -13)
-    eventually(lambda: is_drawn(tab, theirs, *result["display_range"]))
+    eventually(lambda: is_drawn(tab.canvas, theirs, *result["display_range"]))
     eventually(lambda: float(tab.place().get("wipe", 1)) < 0.1)
     page.reload()
     expect(wipe).to_be_visible()
@@ -173,7 +161,7 @@ def test_a_large_result_is_compared_a_slice_at_a_time(tab, server):
     for index, rows in [(1, [2, 4]), (0, [0, 2])]:
         tab.field("Slice").fill(str(index))
         tab.shows(0, "z", index)
-        expect(tab.field("Wipe between TV and FBP")).to_be_visible()
+        expect(page.get_by_role("slider", name="and FBP")).to_be_visible()
         eventually(lambda: len(companions(server, job)) == 1)
         assert companions(server, job)[0]["parameters"]["rows"] == rows
     tab.button("X").click()

@@ -4,12 +4,14 @@ import { warnOfWorkers } from "../dashboard/workers.js";
 import { jobPath, request } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { baseName } from "../lib/format.js";
-import { place } from "../lib/place.js";
+import { link, note, place } from "../lib/place.js";
 import { presetBar } from "../lib/presets.js";
 import { oneAtATime, persist, settled } from "../lib/timing.js";
-import { card, notice, setTitle } from "../lib/widgets.js";
+import { button, card, notice, setTitle } from "../lib/widgets.js";
 import { contentsCard } from "./contents.js";
+import { draftParameters, spellDraft } from "./draft.js";
 import { fetchSchemas, parameterForm } from "./form.js";
+import { labelOf } from "./glossary.js";
 import { launchCard } from "./launch.js";
 import { motionCard } from "./motion.js";
 import { trialsCard } from "./trials.js";
@@ -17,11 +19,30 @@ import { trialsCard } from "./trials.js";
 /** What the address asks to start from: a scan, or an earlier job and perhaps a value it tried. */
 async function startingPoint(signal) {
   const asked = place();
-  if (!asked.get("from")) return { scan: asked.get("scan") ?? "", parameters: {} };
+  if (!asked.get("from"))
+    return {
+      scan: asked.get("scan") ?? "",
+      name: asked.get("name"),
+      parameters: draftParameters(),
+    };
   const { scan, name, parameters, sweep } = await request(jobPath(asked.get("from")), { signal });
   const value = sweep?.values[asked.get("take")];
   const taken = typeof value === "number" && { [sweep.parameter]: value };
   return { scan, name, parameters: { ...parameters, ...taken } };
+}
+
+/** Parameters that came with the user from another scan may not suit this one. */
+function keptNotice(parameters, form) {
+  const names = Object.keys(parameters);
+  const element = notice(
+    "info",
+    `Kept from the scan before: ${names.map(labelOf).join(", ")}.`,
+    button("Clear them", () => {
+      form.set(Object.fromEntries(names.map((name) => [name, null])));
+      element.remove();
+    }),
+  );
+  return element;
 }
 
 export async function showCompose(root, signal) {
@@ -36,9 +57,18 @@ export async function showCompose(root, signal) {
   const launch = launchCard(scan, name, form);
   const presets = presetBar(form.read, form.set, signal);
   const workers = h("div.stack");
+  const another = h("a.button", {}, "Choose another scan");
+  const noteSoon = settled(noteDraft, 0.3, signal);
   let inspected = null; // the parameters last sent, as JSON
 
+  function noteDraft() {
+    const draft = { name: launch.name(), parameters: spellDraft(form.read()) };
+    if (place().has("new")) note({ new: true, scan, ...draft });
+  }
+
   function edited() {
+    another.href = link({ new: true, parameters: spellDraft(form.read()) });
+    noteSoon();
     motion.select(form.read().half_turns);
     launch.wait();
     trials.allow(null);
@@ -89,9 +119,10 @@ export async function showCompose(root, signal) {
         h("h1.clipped", {}, `New job: ${baseName(scan)}`),
         scan !== baseName(scan) && h("p.hint.clipped", {}, scan),
       ),
-      h("a.button", { href: "#new" }, "Choose another scan"),
+      another,
     ),
     workers,
+    place().has("kept") && keptNotice(parameters, form),
     h(
       "div.columns",
       {},
@@ -106,6 +137,7 @@ export async function showCompose(root, signal) {
       launch.element,
     ),
   );
+  launch.element.addEventListener("input", noteSoon);
   form.set(parameters);
   reinspect();
   await warnOfWorkers(workers, signal);

@@ -36,7 +36,7 @@ export function contentsCard(scan, retry, signal) {
           ["Projections", `${projections} (${inspection.values})`],
           [
             "Half-turns",
-            `${inspection.half_turns} × ${spread(inspection.views_per_half_turn)} views`,
+            `${inspection.half_turns} × ${spread(inspection.views_per_half_turn)} projections`,
           ],
           ["Format", inspection.format],
           ["Noise", figure(inspection.noise, 2)],

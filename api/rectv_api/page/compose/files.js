@@ -7,6 +7,7 @@ import { icon } from "../lib/icons.js";
 import { go, link, note, place } from "../lib/place.js";
 import { persist, turns } from "../lib/timing.js";
 import { button, card, empty, iconButton, labelled, loading, notice } from "../lib/widgets.js";
+import { newJobOn } from "./draft.js";
 
 const MOST_SHOWN = 300;
 const TRUNCATED = "This folder holds more than is listed. Type the scan's path if it is not here.";
@@ -31,7 +32,7 @@ export function filesCard(signal) {
       const [only, another] = listing.entries;
       const lone = !folder && only?.kind === "folder" && !another;
       if (lone) listing = await list(only.path);
-      note({ new: true, folder });
+      note({ new: true, folder, parameters: place().get("parameters") });
       fill(body, listingOf(listing, lone ? null : open, open));
     } catch (error) {
       if (!turn.aborted)
@@ -48,7 +49,7 @@ export function filesCard(signal) {
 
   function onsubmit(event) {
     event.preventDefault();
-    go({ new: true, scan: path.value.trim() });
+    go(newJobOn(path.value.trim()));
   }
 
   open(place().get("folder"));
@@ -101,7 +102,7 @@ function listingOf({ path, parent, entries, truncated }, leave, open) {
   const hasImages = entries.some(({ name }) => /\.tiff?$/i.test(name));
   const whole = h(
     hasImages ? "a.button.primary" : "a.button",
-    { href: link({ new: true, scan: path }) },
+    { href: link(newJobOn(path)) },
     "Use this folder",
   );
   up.disabled = !path || !leave;
@@ -127,7 +128,6 @@ function item({ name, path, kind, bytes, modified }, open) {
     h("span.hint", {}, kind === "file" && size(bytes)),
     h("span.hint.date", {}, modified && moment(modified)),
   ];
-  if (kind === "file")
-    return h("li", {}, h("a", { href: link({ new: true, scan: path }) }, columns));
+  if (kind === "file") return h("li", {}, h("a", { href: link(newJobOn(path)) }, columns));
   return h("li", {}, h("button", { type: "button", onclick: () => open(path) }, columns));
 }

@@ -6,6 +6,8 @@ import { button, prose, quotedIn } from "../lib/widgets.js";
 import { GROUPS, MEMBERS } from "./glossary.js";
 import { inputFor } from "./inputs.js";
 
+const FOUND_SPAN = /Set `(\w+)\.(\w+)`.*\[(\d+), (\d+)\]/;
+
 /** The schema of each parameter, with references followed and the choice of null taken out. */
 export async function fetchSchemas(signal) {
   const { schemas } = (await request("../openapi.json", { signal })).components;
@@ -58,6 +60,19 @@ export function parameterForm(schemas, onchange) {
     });
   }
 
+  /** Where the reader of the scan has found the span that it asks for, a button that sets it. */
+  function remedy({ field, message }) {
+    const [, name, member, ...ends] = (field === "scan" && FOUND_SPAN.exec(message)) || [];
+    const { label, write } = fields[name]?.members?.[member] ?? {};
+    const span = ends.map(Number);
+    return (
+      write &&
+      button(`Set “${label}” to ${span.join(" : ")}`, () => changed(write(span)), {
+        kind: "primary",
+      })
+    );
+  }
+
   return {
     element: h(
       "div.folds",
@@ -69,15 +84,15 @@ export function parameterForm(schemas, onchange) {
     suggest: all.suggest,
     set(parameters) {
       for (const [name, value] of Object.entries(parameters))
-        fields[name]?.write(value ?? undefined);
+        if (Object.hasOwn(fields, name)) fields[name].write(value ?? undefined);
       changed();
     },
-    /** Put each fault beside its field, and clear the rest. Gives buttons that lead to them. */
+    /** Put each fault beside its field, and clear the rest. Gives buttons to mend them. */
     blame(faults) {
       all.blame(faults.map((fault) => ({ ...fault, path: pathsOf(fault)[0] ?? [] })));
       const paths = faults.flatMap(pathsOf);
       const isFirstOfItsField = (path) => path === paths.find(([name]) => name === path[0]);
-      return paths.filter(isFirstOfItsField).map(lead);
+      return [...faults.map(remedy).filter(Boolean), ...paths.filter(isFirstOfItsField).map(lead)];
     },
   };
 }

@@ -2,21 +2,21 @@
 
 export const GROUPS = {
   "What to reconstruct": {
-    rows: ["Detector rows", "Each row gives one slice. The second number is not included."],
-    half_turns: [
-      "Half-turns",
-      "The stretch of the scan to use. The second number is not included.",
-    ],
+    rows: ["Detector rows", "Each row gives one slice. 0 : 10 is the ten rows from 0 to 9."],
+    half_turns: ["Half-turns", "The stretch of the scan to use. 2 : 4 is half-turns 2 and 3."],
     binning: ["Binning", "Averages neighbouring pixels. Much faster and less noisy, but coarser."],
     frames: ["Frames", "How many instants to write. More play smoothly but add no detail."],
     center: ["Centre of rotation", "The detector column of the axis. A wrong one doubles edges."],
     margin: ["Margin", "Pixels modelled beyond each side, for a sample wider than the detector."],
   },
   "Method and smoothing": {
-    method: ["Method", "TV follows motion and removes noise. FBP is the quick, classical way."],
+    method: [
+      "Method",
+      "Flow follows the motion and measures it. TV only removes noise and streaks. FBP is the quick, classical way.",
+    ],
     tv_weight: ["TV weight", "λ1. Larger removes more noise, and then fine detail too."],
     time_weight: ["Time weight", "λ2. Larger steadies what is at rest, and blurs fast change."],
-    basis_size: ["Time steps", "M, the number of basis functions. More follow faster motion."],
+    basis_size: ["Time steps", "How many are solved for. More follow faster change."],
     basis: ["Time basis", "How a voxel may change between time steps. Linear suits most scans."],
     filter: ["FBP filter", "For FBP only. From the sharpest (ramp) to the smoothest (parzen)."],
     iterations: ["Most iterations", "The solver stops here even if it has not settled."],
@@ -73,6 +73,7 @@ export const MEMBERS = {
 const CHOICES = new Map([
   [true, "on"],
   [false, "off"],
+  ["flow", "Flow"],
   ["tv", "TV"],
   ["fbp", "FBP"],
   ["cpu", "CPU"],

@@ -2,11 +2,9 @@
 // says what is wrong with it.
 
 import { h, newId } from "../lib/dom.js";
-import { figure, size } from "../lib/format.js";
+import { figure, numberFrom, size } from "../lib/format.js";
 import { menu } from "../lib/widgets.js";
 import { choiceInWords } from "./glossary.js";
-
-const numberFrom = (text) => (text.trim() && Number.isFinite(Number(text)) ? Number(text) : text);
 
 /** "1, 5:8" as [1, [5, 8]]. */
 export function listFrom(text) {
@@ -19,7 +17,11 @@ export function listFrom(text) {
   );
 }
 
-const listText = (items) => items.map((item) => [item].flat().join(":")).join(", ");
+const listText = (items) =>
+  [items]
+    .flat()
+    .map((item) => [item].flat().join(":"))
+    .join(", ");
 
 /** `{element, controls, read(), write(value), suggest(value)}`. Undefined stands for "left alone",
  * and a suggestion is what the server would then use. */
@@ -51,7 +53,7 @@ function text(parse, spell, brief) {
 function choice(values, usual) {
   const optional = usual === undefined || usual === null;
   const choices = optional ? [undefined, ...values] : values;
-  const options = choices.map((value, i) => [i, choiceInWords(value ?? "detect")]);
+  const options = choices.map((value, i) => [i, choiceInWords(value ?? "automatic")]);
   const element = menu(options, { id: newId() });
   return {
     element,
@@ -61,7 +63,10 @@ function choice(values, usual) {
       element.value = Math.max(0, choices.indexOf(value ?? usual));
     },
     suggest(value) {
-      if (optional) element.options[0].textContent = value ? `detect (${value})` : "detect";
+      if (optional)
+        element.options[0].textContent = value
+          ? `automatic (${choiceInWords(value)})`
+          : "automatic";
     },
   };
 }
@@ -75,7 +80,7 @@ function span(label) {
   });
   let last;
   return {
-    element: h("div.span", {}, from.element, h("span.quiet", {}, "to"), to.element),
+    element: h("div.span", {}, from.element, h("span.quiet", {}, ":"), to.element),
     controls: [from.element, to.element],
     read() {
       const [start, stop] = [from.read(), to.read()];

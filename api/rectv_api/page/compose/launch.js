@@ -71,6 +71,7 @@ export function launchCard(scan, earlierName, form) {
   fill(estimate, h("p.quiet", {}, "Working out its size…"));
   return {
     element,
+    name: () => name.value,
     wait: () => estimate.setAttribute("aria-busy", "true"),
     show({ output_shape: [frames, slices, height, width], output_bytes, memory_bytes, parts }) {
       estimate.removeAttribute("aria-busy");

@@ -1,6 +1,7 @@
 // When the sample moved. The user drags across it to choose the half-turns to reconstruct.
 
 import { clamp, fill, h, setText, svg } from "../lib/dom.js";
+import { spanInWords } from "../lib/format.js";
 import { button, card } from "../lib/widgets.js";
 
 const MOST_TICKS = 10;
@@ -54,10 +55,7 @@ export function motionCard(choose) {
     );
     selection.style.left = `${(100 * start) / count}%`;
     selection.style.right = `${100 - (100 * stop) / count}%`;
-    setText(
-      chosen,
-      span ? `Half-turns ${start} to ${stop} of ${count}` : `All ${count} half-turns`,
-    );
+    setText(chosen, span ? `Half-turns ${spanInWords([start, stop])}` : `All ${count} half-turns`);
     everything.disabled = !span;
   }
 
@@ -79,10 +77,9 @@ export function motionCard(choose) {
 }
 
 function inWords({ motion, moving_span }) {
-  if (moving_span)
-    return `The sample moves from half-turn ${moving_span[0]} to ${moving_span[1]} (amber).`;
+  if (moving_span) return `The sample moves in the amber half-turns: ${spanInWords(moving_span)}.`;
   const measured = motion.some(({ change }) => change !== null);
-  return measured ? "No motion shows above the noise." : "No opposite views exist to show motion.";
+  return measured ? "No motion shows above the noise." : "The scan is too short to show motion.";
 }
 
 function barsOf(motion) {

@@ -5,7 +5,7 @@ import { may } from "../lib/rights.js";
 import { card, setTitle } from "../lib/widgets.js";
 import { demoButton } from "./demo.js";
 import { filesCard } from "./files.js";
-import { uploadsCard } from "./uploads.js";
+import { uploadsCard } from "../upload/uploads.js";
 
 export function showSources(root, signal) {
   const about = "A simulated foam whose bubbles move in the middle of the scan.";

@@ -71,7 +71,7 @@ export function trialsCard(scan, form, chosenRow, signal) {
       removeWith(turn, job.id);
       fill(
         body,
-        gallery(await succeeded(job, wait, turn), (index) => take(sweep, index), turn),
+        gallery(await succeeded(job, wait, turn), (index) => take(sweep, index), turn, form.read()),
       );
     } catch (error) {
       if (!turn.aborted) fill(body, notice("bad", error.message));

@@ -4,31 +4,35 @@ import { choiceInWords, labelOf } from "../compose/glossary.js";
 import { address, jobPath } from "../lib/api.js";
 import { copy } from "../lib/dialogs.js";
 import { h } from "../lib/dom.js";
-import { count, dotted, duration, figure, moment, size } from "../lib/format.js";
+import { count, dotted, duration, figure, moment, size, spanInWords } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { deviceName } from "../lib/jobs.js";
 import { presetSaver } from "../lib/presets.js";
 import { may } from "../lib/rights.js";
 import { button, card, facts } from "../lib/widgets.js";
+import { FORMATS } from "../measure/crop.js";
 
-const FORMATS = [
-  ["hdf5", "HDF5", "NeXus, with all parameters"],
-  ["tiff", "TIFF", "zipped, for ImageJ"],
-  ["ome-zarr", "OME-Zarr", "zipped, for napari"],
+const VELOCITY_FORMATS = [
+  ["hdf5", "HDF5"],
+  ["tiff", "TIFF"],
+  ["csv", "CSV"],
 ];
 
-export function downloads({ id, result }) {
-  const links = FORMATS.map(([format, name, use]) => {
-    const href = address(jobPath(id, "result"), { format });
-    return h(
-      "a",
-      { href, download: true },
-      icon("download"),
-      h("strong", {}, name),
-      h("span.hint", {}, use),
-    );
+export function downloads({ id, result, sweep }) {
+  const link = (route, format, ...words) =>
+    h("a", { href: address(jobPath(id, route), { format }), download: true }, words);
+  const volumes = FORMATS.map(([format, name, use]) =>
+    link("result", format, icon("download"), h("strong", {}, name), h("span.hint", {}, use)),
+  );
+  const velocities = VELOCITY_FORMATS.map(([format, name]) => {
+    const element = link("velocity", format, name);
+    element.ariaLabel = `Velocity field alone, as .${format === "hdf5" ? "h5" : format}`;
+    return element;
   });
-  return card(`Download (${size(result.bytes)})`, h("div.downloads", {}, links));
+  const hasVelocity = result.parameters.method === "flow" && !sweep;
+  const alone =
+    hasVelocity && h("div.alone", {}, h("span.quiet", {}, "Velocity alone"), velocities);
+  return card(`Download (${size(result.bytes)})`, h("div.downloads", {}, volumes, alone));
 }
 
 export function jobFacts(job) {
@@ -36,6 +40,7 @@ export function jobFacts(job) {
   const [frames, slices, height, width] = result?.shape ?? [];
   return [
     ["Result", result && `${count(frames, "frame")} of ${width} × ${height} × ${slices}`],
+    ["Method", result && methodInWords(job)],
     ["Took", result && dotted(duration(result.seconds), deviceName(device))],
     ["Device", !result && deviceName(device)],
     ["Submitted", dotted(moment(created), owner)],
@@ -47,6 +52,10 @@ export function jobFacts(job) {
     ["Callback", callback && dotted(callback.status, callback.message)],
     ["Id", id],
   ];
+}
+
+function methodInWords({ parameters, result }) {
+  return dotted(choiceInWords(result.parameters.method), !parameters.method && "chosen by rectv");
 }
 
 export function metadataCard({ metadata }) {
@@ -64,7 +73,7 @@ export function presetCard(job) {
 function inWords(name, value) {
   if (name === "memory_limit" && typeof value === "number") return size(value);
   if (typeof value === "number") return figure(value, name === "center" ? 6 : 4);
-  if (name === "rows" || name === "half_turns") return value.join(" to ");
+  if (name === "rows" || name === "half_turns") return spanInWords(value);
   const text = typeof value === "object" ? JSON.stringify(value) : choiceInWords(value);
   return text.length > 200 ? `${text.slice(0, 200)}…` : text;
 }

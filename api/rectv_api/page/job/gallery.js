@@ -1,37 +1,58 @@
-// The slices of a sweep side by side. They magnify together, where the pointer is.
+// The slices of a sweep, side by side or one at a time. They magnify together, at the pointer.
 
 import { labelOf } from "../compose/glossary.js";
-import { jobPath } from "../lib/api.js";
+import { jobPath, request } from "../lib/api.js";
 import { h, setText } from "../lib/dom.js";
 import { figure } from "../lib/format.js";
 import { picture } from "../lib/picture.js";
 import { segmented, slider } from "../lib/widgets.js";
+import { contrastControl } from "../viewer/contrast.js";
+import { parsePlane } from "../lib/npy.js";
+import { View } from "../viewer/view.js";
 
 const MAGNIFICATIONS = [1, 2, 4, 8].map((factor) => [factor, `${factor}×`]);
+const LAYOUTS = [
+  [false, "Side by side"],
+  [true, "One at a time"],
+];
 
-/** `take` is given the index of the value that is clicked. */
-export function gallery({ id, sweep, result }, take, signal) {
+/** `take` is given the index of the value that is clicked. `given` is what the user had set. */
+export function gallery({ id, sweep, result, parameters }, take, signal, given = parameters) {
+  const { parameter, values } = sweep;
+  const spell = (value) => figure(value, parameter === "center" ? 6 : 3);
+  const [label, used] = [labelOf(parameter), result.parameters[parameter]];
+  const whose = typeof given[parameter] === "number" ? "as you set it" : "rectv's choice";
+  // The values to try are rounded.
+  const near = parameter === "center" ? 0.006 : 0.006 * used;
+  const marked = values.findIndex((value) => used !== null && Math.abs(value - used) <= near);
+
+  const view = new View(result);
   const trouble = h("p.error");
-  const time = slider("Time", showFrame);
+  const complain = (error) => signal.aborted || setText(trouble, error.message);
+  const time = slider("Time", (frame) => view.set({ frame }));
+  const flipper = slider("Value", (index) => view.set({ index }));
+  const contrast = contrastControl(view);
   const magnifier = segmented("Magnification", MAGNIFICATIONS, magnify);
-  const label = labelOf(sweep.parameter);
-  const images = sweep.values.map(() =>
-    picture("", signal, (error) => setText(trouble, error.message)),
-  );
-  const tiles = sweep.values.map((value, index) => {
-    const text = figure(value, sweep.parameter === "center" ? 6 : 3);
-    return h(
+  const layouts = segmented("Layout", LAYOUTS, layOut);
+  const images = values.map(() => picture("", signal, complain));
+  const tiles = values.map((value, index) =>
+    h(
       "button.tile",
       {
         type: "button",
-        "aria-label": `${label} ${text}`,
+        "aria-label": `${label} ${spell(value)}`,
         "aria-pressed": "false",
         onclick: () => choose(index),
       },
       h("span.well", { onpointermove: aim }, images[index].element, h("span.spinner")),
-      h("span", {}, sweep.values.length > 1 ? text : `${label} ${text}`),
-    );
-  });
+      h(
+        "span",
+        {},
+        values.length > 1 ? spell(value) : `${label} ${spell(value)}`,
+        index === marked && h("span.tally", {}, whose),
+      ),
+    ),
+  );
   const grid = h("div.tiles", {}, tiles);
 
   function choose(index) {
@@ -39,12 +60,22 @@ export function gallery({ id, sweep, result }, take, signal) {
     take(index);
   }
 
-  function showFrame(frame) {
+  function show() {
+    const { frame, index: current, low, high } = view;
     setText(trouble, "");
-    time.show(frame, result.shape[0], `${result.half_turn[frame].toFixed(2)} half-turns`);
+    time.show(frame, view.frames, `${view.time(frame).turns} half-turns`);
+    flipper.show(current, values.length, spell(values[current]));
+    tiles.forEach((tile, index) => tile.classList.toggle("current", index === current));
     images.forEach((image, index) =>
-      image.show(jobPath(id, "slice"), { query: { frame, axis: "z", index } }),
+      image.show(jobPath(id, "slice"), { query: { frame, axis: "z", index, low, high } }),
     );
+  }
+
+  function layOut(single) {
+    layouts.show(single);
+    grid.classList.toggle("single", single);
+    flipper.element.hidden = !single;
+    if (single) flipper.element.querySelector("input").focus({ preventScroll: true });
   }
 
   function magnify(factor) {
@@ -57,16 +88,28 @@ export function gallery({ id, sweep, result }, take, signal) {
     grid.style.setProperty("--aim", `${clientX - left}px ${clientY - top}px`);
   }
 
-  showFrame(result.shape[0] >> 1);
+  view.set({ frame: view.frames >> 1, ...(marked >= 0 && { index: marked }) });
+  view.watch(show);
   magnify(1);
-  time.element.hidden = result.shape[0] < 2;
-  const advice = h("p.quiet", {}, `Row ${result.row[0]}. Click an image to take its value.`);
-  return h(
-    "div.stack",
+  layOut(false);
+  const query = { frame: view.frame, index: view.index, format: "npy" };
+  request(jobPath(id, "slice"), { query, read: "arrayBuffer", seconds: 60, signal })
+    .then((reply) => contrast.show(parsePlane(reply)))
+    .catch(complain);
+  time.element.hidden = view.frames < 2;
+  layouts.element.hidden = values.length < 2;
+  const unseen = marked < 0 && used !== null ? ` None has ${spell(used)}, ${whose}.` : "";
+  const advice = h(
+    "p.quiet",
     {},
-    h("div.spread", {}, advice, magnifier.element),
+    `Row ${result.row[0]}. Click an image to take its value.${unseen}`,
+  );
+  return h(
+    "div.stack.gallery",
+    {},
+    h("div.spread", {}, advice, h("div.row", {}, layouts.element, magnifier.element)),
+    h("div.sliders", {}, flipper.element, time.element, contrast.element),
     grid,
-    time.element,
     trouble,
   );
 }

@@ -6,6 +6,7 @@ import { fill, h, region, setText } from "../lib/dom.js";
 import { dotted } from "../lib/format.js";
 import { badge, isLive, titleOf } from "../lib/jobs.js";
 import { go, place } from "../lib/place.js";
+import { may } from "../lib/rights.js";
 import { poll, turns } from "../lib/timing.js";
 import { card, empty, facts, notice, setTitle } from "../lib/widgets.js";
 import { viewer } from "../viewer/viewer.js";
@@ -13,6 +14,7 @@ import { actions, againLink } from "./actions.js";
 import { convergenceCard } from "./convergence.js";
 import { downloads, jobFacts, metadataCard, parameterList, presetCard } from "./details.js";
 import { gallery } from "./gallery.js";
+import { linksCard } from "./links.js";
 import { livePanel } from "./live.js";
 
 export async function showJob(root, signal) {
@@ -42,7 +44,7 @@ export async function showJob(root, signal) {
 function layOut(root, signal) {
   const [title, origin, status] = [h("h1.clipped"), h("p.hint.clipped"), h("span")];
   const [buttons, warnings, main] = [h("div.row"), h("div.stack"), h("div.stack")];
-  const [files, about, parameters] = [h("div"), h("div"), h("div.stack")];
+  const [files, about, parameters] = [h("div.stack"), h("div"), h("div.stack")];
   const convergence = convergenceCard(signal);
   const showStatus = region(status, badge);
   const showWarnings = region(warnings, (texts) => texts.map((text) => notice("warning", text)));
@@ -63,7 +65,7 @@ function layOut(root, signal) {
     live = isLive(job) ? livePanel(turn) : null;
     fill(main, live?.element ?? outcome(job, turn));
     fill(buttons, actions(job));
-    fill(files, job.result && downloads(job));
+    fill(files, job.result && [downloads(job), may("share") && linksCard(job, turn)]);
     fill(parameters, metadataCard(job), parameterList(job), presetCard(job));
   }
 

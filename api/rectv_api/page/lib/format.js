@@ -7,6 +7,27 @@ export function figure(value, digits = 3) {
   return plain ? String(rounded) : rounded.toExponential();
 }
 
+/** The number that was typed, with a point or a decimal comma; or else the text as it is.
+ * "1,250" could be either of two numbers, and so is neither. */
+export function numberFrom(text) {
+  const plain = /^[-+]?[1-9]\d{0,2},\d{3}$/.test(text.trim()) ? text : text.replace(",", ".");
+  return plain.trim() && Number.isFinite(Number(plain)) ? Number(plain) : text;
+}
+
+/** Results hold attenuation per unbinned pixel. With that pixel's size, it is known per mm. */
+export const attenuationUnits = ({ pixel_size_um }) =>
+  pixel_size_um ? { factor: 1000 / pixel_size_um, units: "/mm" } : { factor: 1, units: "/pixel" };
+
+export function attenuation(value, parameters) {
+  const { factor, units } = attenuationUnits(parameters);
+  const stored = `${figure(value, 4)} /pixel`;
+  return parameters.pixel_size_um ? `${stored} (${figure(factor * value)} ${units})` : stored;
+}
+
+/** [start, stop) by its first and its last, which is how people read "to". */
+export const spanInWords = ([start, stop]) =>
+  stop - start === 1 ? `${start} alone` : `${start} to ${stop - 1} (${stop - start} in all)`;
+
 export function size(bytes) {
   const power = Math.min(4, Math.floor(Math.log10(Math.max(bytes, 1) * 1.0005) / 3));
   return `${figure(bytes / 1000 ** power)} ${["B", "kB", "MB", "GB", "TB"][power]}`;

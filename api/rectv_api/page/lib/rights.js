@@ -8,5 +8,5 @@ export function setRole(given) {
   role = given;
 }
 
-/** `action` is "submit", which takes in cancelling and retrying, "delete" or "upload". */
+/** `action` is "submit", which takes in cancelling and retrying, "delete", "upload" or "share". */
 export const may = (action) => RIGHTS[role]?.includes(action) ?? true;

@@ -68,9 +68,11 @@ export function menu(options, attributes = {}) {
   );
 }
 
-/** Joined buttons for [value, text], of which one is pressed. */
+/** Joined buttons for [value, text, symbol], of which one is pressed. */
 export function segmented(label, options, choose) {
-  const buttons = options.map(([value, text]) => button(text, () => choose(value)));
+  const buttons = options.map(([value, text, symbol]) =>
+    button(text, () => choose(value), { symbol }),
+  );
   return {
     element: h("div.segmented", { role: "group", "aria-label": label }, buttons),
     show(chosen) {

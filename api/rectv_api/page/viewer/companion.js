@@ -8,7 +8,10 @@ const MOST_WHOLE_BYTES = 256e6; // of a larger result, only the slice in view is
 const MOST_TRIES = 20;
 const Z_ONLY = "This result is large, so FBP is compared one z slice at a time.";
 
-const nameFor = (job) => `FBP to compare with ${job.id}`;
+const NAME = "FBP to compare with";
+const nameFor = (job) => `${NAME} ${job.id}`;
+
+export const isCompanion = ({ name }) => name?.startsWith(NAME);
 
 export async function discardCompanions(job) {
   const { jobs } = await request("jobs", { query: { q: nameFor(job) } });
@@ -35,33 +38,27 @@ async function findOrSubmit(job, slice) {
 export class Companion {
   /** What to tell the user while there is nothing to compare with: `{text, busy, failed}`. */
   news = null;
+  /** The job for what is wanted, once that has succeeded. */
+  job = null;
   #slice = null; // that is wanted: an index, "all", or null for none
-  #ready = null; // the id of its job, once that has succeeded
   #previous = null; // the last job for a single slice
-  #job;
+  #ours;
   #onchange;
   #nextTurn;
 
   constructor(job, onchange, signal) {
-    this.#job = job;
+    this.#ours = job;
     this.#onchange = onchange;
     this.#nextTurn = turns(signal);
   }
 
-  /** Start on whatever `view` needs. */
-  follow(view) {
+  /** Start on whatever `view` needs, if FBP is `wanted`. */
+  follow(view, wanted) {
     const { bytes } = view.result;
     const needed = bytes <= MOST_WHOLE_BYTES ? "all" : view.axis === "z" ? view.index : null;
-    const slice = view.wipe === null ? null : needed;
+    const slice = wanted ? needed : null;
     if (slice !== this.#slice) this.#start(slice);
-    if (slice === null) this.news = view.wipe === null ? null : { text: Z_ONLY };
-  }
-
-  /** The cut of the FBP that shows the same place and instant as `cut`, if it is there. */
-  match(cut) {
-    if (!this.#ready) return null;
-    if (this.#slice === "all") return { ...cut, job: this.#ready };
-    return cut.index === this.#slice ? { ...cut, job: this.#ready, index: 0 } : null;
+    if (slice === null) this.news = wanted ? { text: Z_ONLY } : null;
   }
 
   retry() {
@@ -71,14 +68,14 @@ export class Companion {
   async #start(slice) {
     const turn = this.#nextTurn();
     this.#slice = slice;
-    this.#ready = null;
+    this.job = null;
     if (slice === null) return;
     this.news = { text: "Reconstructing with FBP…", busy: true };
     try {
       if (slice !== "all") await rest(0.5, turn); // until the slider has come to rest
-      const found = await findOrSubmit(this.#job, slice);
+      const found = await findOrSubmit(this.#ours, slice);
       if (slice !== "all") this.#replacePrevious(found.id);
-      this.#ready = (await succeeded(found, (job) => this.#tell(job), turn)).id;
+      this.job = await succeeded(found, (job) => this.#tell(job), turn);
       this.news = null;
     } catch (error) {
       if (turn.aborted) return;

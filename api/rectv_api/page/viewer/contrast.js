@@ -1,19 +1,22 @@
 // The values shown as black and as white, set over a histogram of the plane.
 
 import { h, svg } from "../lib/dom.js";
-import { figure } from "../lib/format.js";
-import { iconButton } from "../lib/widgets.js";
+import { figure, numberFrom } from "../lib/format.js";
+import { button, iconButton } from "../lib/widgets.js";
 
 const BINS = 96;
 const STEPS = 400;
 const MOST_SAMPLES = 40_000;
 
 export function contrastControl(view) {
-  const usual = view.usualContrast;
-  const span = 2 * (usual.high - usual.low);
-  const least = usual.low - span / 4;
   const outline = svg("path");
-  let counted = null;
+  let [shown, counted] = [null, null];
+
+  /** The values that the track spans. */
+  function track() {
+    const { low, high } = view.usualContrast;
+    return { least: low - (high - low) / 2, span: 2 * (high - low) };
+  }
 
   function end(name, label) {
     const set = (value) => view.set(Number.isFinite(value) ? { [name]: value } : {});
@@ -21,13 +24,17 @@ export function contrastControl(view) {
       type: "range",
       max: STEPS,
       "aria-label": label,
-      oninput: () => set(Number((least + (span * handle.valueAsNumber) / STEPS).toPrecision(5))),
+      oninput() {
+        const { least, span } = track();
+        set(Number((least + (span * handle.valueAsNumber) / STEPS).toPrecision(5)));
+      },
     });
     const box = h("input", {
       "aria-label": `${label} value`,
-      onchange: () => set(Number.parseFloat(box.value)),
+      onchange: () => set(numberFrom(box.value)),
     });
     view.watch(() => {
+      const { least, span } = track();
       handle.value = (STEPS * (view[name] - least)) / span;
       handle.setAttribute("aria-valuetext", figure(view[name]));
       if (document.activeElement !== box) box.value = figure(view[name]);
@@ -38,28 +45,47 @@ export function contrastControl(view) {
 
   const [black, white] = [end("low", "Black"), end("high", "White")];
   const frame = { viewBox: `0 0 ${BINS} 1`, preserveAspectRatio: "none", "aria-hidden": "true" };
-  const reset = iconButton("again", "Reset contrast", () => view.set(usual));
+  const reset = iconButton("again", "Reset contrast", () => view.set(view.usualContrast));
+  const fit = () => shown && view.set(contrastOf(shown.values));
+  const auto = button("Auto", fit, { kind: "bare" });
+  auto.title = "Fit the contrast to this plane";
   return {
     element: h(
       "div.slider.contrast",
       { role: "group", "aria-label": "Contrast" },
       h("span.label", {}, "Contrast"),
       h("div.window", {}, svg("svg", frame, outline), black.handle, white.handle),
-      h("div.row", {}, black.box, white.box, reset),
+      h("div.row", {}, black.box, white.box, auto, reset),
     ),
     show(plane) {
-      if (plane !== counted) outline.setAttribute("d", histogram(plane.values, least, span));
-      counted = plane;
+      if (plane !== shown || counted !== view.usualContrast)
+        outline.setAttribute("d", histogram(sampleOf(plane.values), track()));
+      [shown, counted] = [plane, view.usualContrast];
     },
   };
 }
 
-/** An SVG path. Heights are square roots, or the commonest material would hide the others. */
-function histogram(values, least, span) {
-  const counts = new Uint32Array(BINS);
+function sampleOf(values) {
   const stride = Math.ceil(values.length / MOST_SAMPLES) | 1;
-  for (let i = 0; i < values.length; i += stride) {
-    const bin = Math.floor((BINS * (values[i] - least)) / span);
+  return Float32Array.from(
+    { length: Math.ceil(values.length / stride) },
+    (_, i) => values[i * stride],
+  );
+}
+
+/** A little wider than most of the values, so that a speck has no say. */
+function contrastOf(values) {
+  const sorted = sampleOf(values).sort();
+  const [low, high] = [0.02, 0.98].map((share) => sorted[Math.floor(share * sorted.length)]);
+  const room = (high - low) / 10;
+  return { low: Number((low - room).toPrecision(4)), high: Number((high + room).toPrecision(4)) };
+}
+
+/** An SVG path. Heights are square roots, or the commonest material would hide the others. */
+function histogram(values, { least, span }) {
+  const counts = new Uint32Array(BINS);
+  for (const value of values) {
+    const bin = Math.floor((BINS * (value - least)) / span);
     if (bin >= 0 && bin < BINS) counts[bin]++;
   }
   const most = Math.max(1, ...counts);

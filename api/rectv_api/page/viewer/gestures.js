@@ -1,16 +1,25 @@
-// Drag to pan; wheel, pinch or double-click to zoom.
+// Drag to pan, or to draw with a tool; wheel, pinch or double-click to zoom.
+
+const STILL_PIXELS = 4; // a press that moves less is a click
 
 const apart = (a, b) => Math.hypot(a.clientX - b.clientX, a.clientY - b.clientY);
 
-/** `locate` gives the point of the plane under a pointer; `point` is told where the pointer is. */
-export function listenForGestures(canvas, view, locate, point) {
+/** `locate` gives the point of the plane under a pointer; `point` is told where the pointer is,
+ * and `drawn` what has been drawn: `{tool, from, to}`. */
+export function listenForGestures(canvas, view, { locate, point, drawn }) {
   const pressed = new Map();
-  const release = ({ pointerId }) => pressed.delete(pointerId);
+  let first = null; // the press, while it is the only one
+  const voxelAt = (event) => view.voxelAt(locate(event));
 
   function press(event) {
     if (event.button) return;
     canvas.setPointerCapture(event.pointerId);
     pressed.set(event.pointerId, event);
+    first = pressed.size === 1 ? event : null;
+    const [tool, from] = [view.tool, voxelAt(event)];
+    view.set({
+      draft: first && tool !== "move" && !event.shiftKey ? { tool, from, to: from } : null,
+    });
     point(event);
   }
 
@@ -20,9 +29,20 @@ export function listenForGestures(canvas, view, locate, point) {
       pressed.set(event.pointerId, event);
       const partner = [...pressed.values()].find((each) => each !== event);
       if (partner) pinch(before, event, partner);
+      else if (view.draft) view.set({ draft: { ...view.draft, to: voxelAt(event) } });
       else pan(locate(before), locate(event));
     }
     point(event);
+  }
+
+  function release(event) {
+    if (!pressed.delete(event.pointerId)) return;
+    const { draft } = view;
+    view.set({ draft: null });
+    if (!first || event.type === "pointercancel") return;
+    const clicked = apart(first, event) < STILL_PIXELS;
+    if (draft) drawn(clicked ? { ...draft, to: draft.from } : draft);
+    else if (clicked) view.set({ point: voxelAt(event) });
   }
 
   function pan(from, to) {
@@ -39,6 +59,10 @@ export function listenForGestures(canvas, view, locate, point) {
     view.zoomBy(2 ** (-pixels / 400), locate(event));
   }
 
+  function toggleZoom(event) {
+    if (view.tool === "move") view.zoomBy(view.zoom > 1 ? 0 : 4, locate(event));
+  }
+
   canvas.addEventListener("pointerdown", press);
   canvas.addEventListener("pointermove", move);
   canvas.addEventListener("pointerup", release);
@@ -46,5 +70,5 @@ export function listenForGestures(canvas, view, locate, point) {
   // A finger leaves as it lifts, and its reading should stay.
   canvas.addEventListener("pointerleave", (event) => event.pointerType === "touch" || point(null));
   canvas.addEventListener("wheel", wheel, { passive: false });
-  canvas.addEventListener("dblclick", (event) => view.zoomBy(view.zoom > 1 ? 0 : 4, locate(event)));
+  canvas.addEventListener("dblclick", toggleZoom);
 }

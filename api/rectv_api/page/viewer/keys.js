@@ -10,16 +10,19 @@ const HELP = [
   ["Home End", "First and last frame"],
   ["↑ ↓", "Previous and next slice"],
   ["Z Y X", "Cut across that axis"],
+  ["3", "Three views"],
+  ["M R L B", "Move, or draw a region, a line or a box"],
+  ["D", "Difference from this frame"],
   ["+ − 0", "Zoom in, zoom out, fit"],
   ["Shift ← → ↑ ↓", "Pan"],
-  ["C", "Compare with FBP"],
+  ["C", "Compare"],
   ["[ ]", "Move the wipe"],
 ];
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
 export function showKeys() {
   const caps = (keys) => keys.split(" ").map((key) => h("kbd", {}, key));
-  const pointer = "Drag to pan. Scroll, pinch or double-click to zoom.";
+  const pointer = "Drag to pan, with Shift while drawing. Scroll, pinch or double-click to zoom.";
   dialog("Keyboard", [
     facts(HELP.map(([keys, does]) => [does, caps(keys)])),
     h("p.hint", {}, pointer),
@@ -42,11 +45,18 @@ function actionFor({ key, shiftKey }, view, canCompare) {
     z: () => view.turnTo("z"),
     y: () => view.turnTo("y"),
     x: () => view.turnTo("x"),
+    3: () => view.set({ threeViews: !view.threeViews }),
+    m: () => view.set({ tool: "move" }),
+    escape: () => view.set({ tool: "move", draft: null }),
+    r: () => view.set({ tool: "region" }),
+    l: () => view.set({ tool: "line" }),
+    b: () => view.set({ tool: "box" }),
+    d: () => view.toggleDifference(),
     "+": () => view.zoomBy(Math.SQRT2),
     "=": () => view.zoomBy(Math.SQRT2),
     "-": () => view.zoomBy(Math.SQRT1_2),
     0: () => view.set({ zoom: 1 }),
-    c: () => canCompare && view.toggleWipe(),
+    c: () => canCompare() && view.toggleWipe(),
     "[": () => wipeBy(-0.05),
     "]": () => wipeBy(0.05),
     "?": showKeys,

@@ -1,30 +1,9 @@
-// Values to greys on a canvas.
+// A scene on a canvas: `{cut, ours, theirs, field}`. Each side is `{plane, reference}`.
+
+import { colourer } from "./colours.js";
+import { fieldPainter } from "./velocity.js";
 
 const SHARP_FROM = 4; // screen pixels to a voxel, from which voxels show as squares
-
-/** A function that gives a plane as a canvas of greys, and redoes it only when it must. */
-function greyscale() {
-  const context = document.createElement("canvas").getContext("2d");
-  let last = {};
-  let image = null;
-  return (plane, low, high) => {
-    if (plane === last.plane && low === last.low && high === last.high) return context.canvas;
-    const { values, width, height } = plane;
-    if (image?.width !== width || image.height !== height) {
-      Object.assign(context.canvas, { width, height });
-      image = context.createImageData(width, height);
-    }
-    const pixels = new Uint32Array(image.data.buffer);
-    const gain = 255 / (high - low);
-    for (let i = 0; i < values.length; i++) {
-      const grey = (Math.min(Math.max((values[i] - low) * gain, 0), 255) + 0.5) | 0;
-      pixels[i] = 0xff000000 | (grey * 0x010101);
-    }
-    context.putImageData(image, 0, 0);
-    last = { plane, low, high };
-    return context.canvas;
-  };
-}
 
 /** Where a plane lies on a canvas, in CSS pixels. `scale` is the size of a voxel. */
 export function layout(canvas, plane, { zoom, x, y }) {
@@ -40,23 +19,34 @@ export function layout(canvas, plane, { zoom, x, y }) {
   };
 }
 
-/** A function that draws a plane, and to the right of the wipe the `other`, if there is one. */
+/** A function that draws a scene at `place`, with theirs to the right of the wipe. */
 export function painter(canvas) {
   const context = canvas.getContext("2d");
-  const [greys, otherGreys] = [greyscale(), greyscale()];
-  return (plane, other, view) => {
+  const [colourOurs, colourTheirs, paintField] = [colourer(), colourer(), fieldPainter(context)];
+  return ({ cut, ours, theirs, field }, place, view) => {
     const { clientWidth, clientHeight } = canvas;
-    const { scale, left, top, width, height } = layout(canvas, plane, view);
+    const { scale, left, top, width, height } = place;
     // Setting the size also clears the canvas and its clip.
     canvas.width = Math.round(clientWidth * devicePixelRatio);
     canvas.height = Math.round(clientHeight * devicePixelRatio);
     context.scale(devicePixelRatio, devicePixelRatio);
     context.imageSmoothingEnabled = scale < SHARP_FROM;
     context.imageSmoothingQuality = scale < 1 ? "high" : "low";
-    context.drawImage(greys(plane, view.low, view.high), left, top, width, height);
-    if (!other) return;
+    const shades = view.shades(Boolean(ours.reference));
+    context.drawImage(colourOurs(ours.plane, ours.reference, shades), left, top, width, height);
+    if (field && view.flow) paintField(field, cut.axis, place, view);
+    if (!theirs) return;
+    context.beginPath();
     context.rect(view.wipe * clientWidth, 0, clientWidth, clientHeight);
     context.clip();
-    context.drawImage(otherGreys(other, view.low, view.high), left, top, width, height);
+    context.clearRect(0, 0, clientWidth, clientHeight);
+    const { plane, reference, corner, step } = theirs;
+    context.drawImage(
+      colourTheirs(plane, reference, shades),
+      left + scale * corner[0],
+      top + scale * corner[1],
+      scale * step * plane.width,
+      scale * step * plane.height,
+    );
   };
 }

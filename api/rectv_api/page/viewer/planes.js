@@ -1,16 +1,16 @@
 // The planes in memory: a bounded cache that fetches what is wanted most.
 
 import { jobPath, request } from "../lib/api.js";
-import { parsePlane } from "./npy.js";
+import { parsePlane } from "../lib/npy.js";
 
 const MOST_BYTES = 256e6;
 const MOST_PLANES = 1024;
 const MOST_REQUESTS = 3; // of which one is kept free for the plane that is to be shown
 const RETRY_SECONDS = 3;
 
-const keyOf = ({ job, axis, index, frame }) => `${job}/${axis}/${index}/${frame}`;
+const keyOf = ({ job, route, axis, index, frame }) => `${job}/${route}/${axis}/${index}/${frame}`;
 
-/** A plane is named by a cut: `{job, axis, index, frame}`. */
+/** A plane is named by a cut: `{job, axis, index, frame}`, and a `route` if it is no slice. */
 export class Planes {
   /** What stopped the fetching, until `retry`. */
   error = null;
@@ -67,12 +67,12 @@ export class Planes {
   }
 
   async #fetch(cut) {
-    const { job, ...where } = cut;
+    const { job, route = "slice", ...where } = cut;
     const key = keyOf(cut);
     const options = { query: { ...where, format: "npy" }, read: "arrayBuffer", seconds: 300 };
     this.#fetching.add(key);
     try {
-      const reply = await request(jobPath(job, "slice"), { ...options, signal: this.#signal });
+      const reply = await request(jobPath(job, route), { ...options, signal: this.#signal });
       this.#hold(key, parsePlane(reply));
     } catch (error) {
       if (this.#isWanted(key)) this.#fail(error);

@@ -1,141 +1,143 @@
-// The picture, and what is written over it.
+// The pictures: the large one with what is written over it, and the two that cross it.
 
-import { h, setText } from "../lib/dom.js";
-import { dotted, figure, length } from "../lib/format.js";
+import { choiceInWords } from "../compose/glossary.js";
+import { fill, h, setText, svg } from "../lib/dom.js";
+import { attenuation, dotted, figure } from "../lib/format.js";
+import { iconButton } from "../lib/widgets.js";
+import { marks } from "../measure/marks.js";
 import { listenForGestures } from "./gestures.js";
+import { legend, scaleBar, wipeHandle } from "./overlays.js";
 import { layout, painter } from "./painter.js";
+import { speedOf, unitsInWords, velocityAt } from "./velocity.js";
+import { PLANE_AXES } from "./view.js";
 
-const LONGEST_BAR = 120;
-const PLANE_AXES = { z: ["x", "y"], y: ["x", "z"], x: ["y", "z"] }; // across, and down
+const FITTED = { zoom: 1, x: 0.5, y: 0.5 };
 
-export function stage(view, signal) {
+/** A scene as `camera` sees it, under the marks. `ondraw` is given each scene and its place. */
+function picture(view, camera, ondraw, signal) {
   const canvas = h("canvas", { role: "img", "aria-label": "Loading" });
+  const drawing = svg("svg.marks", { "aria-hidden": "true" });
   const paint = painter(canvas);
+  let shown = null; // until a wanted scene comes, the last one stays up
+
+  function draw() {
+    if (!shown || !canvas.clientWidth) return;
+    const scene = view.wipe === null ? { ...shown, theirs: null } : shown;
+    const [{ cut }, place] = [scene, layout(canvas, scene.ours.plane, camera)];
+    paint(scene, place, view);
+    fill(drawing, marks(view, cut, place));
+    canvas.setAttribute("aria-label", `Frame ${cut.frame}, ${cut.axis} ${cut.index}`);
+    ondraw(scene, place);
+  }
+
+  const resizing = new ResizeObserver(draw);
+  resizing.observe(canvas);
+  signal.addEventListener("abort", () => resizing.disconnect());
+  return {
+    canvas,
+    drawing,
+    /** The point of the plane, as shares of its sides, under a pointer. */
+    locate({ clientX, clientY }) {
+      if (!shown) return FITTED;
+      const box = canvas.getBoundingClientRect();
+      const { left, top, width, height } = layout(canvas, shown.ours.plane, camera);
+      return { x: (clientX - box.left - left) / width, y: (clientY - box.top - top) / height };
+    },
+    /** Draw anew: this scene, or if it has not come, the last. */
+    show(scene) {
+      shown = scene ?? shown;
+      draw();
+    },
+  };
+}
+
+/** `drawn` is given what the user draws with a tool. */
+export function stage(view, drawn, signal) {
+  const { canvas, drawing, locate, show } = picture(view, view, annotate, signal);
   const caption = h("span.overlay.top.left");
   const magnification = h("span.overlay.top.right");
   const probe = h("output.overlay.bottom.right", {
     "aria-label": "Value under the cursor",
     "aria-live": "off",
   });
-  const ruler = scaleBar(view.result.parameters);
-  const wipe = wipeHandle(view);
-  const element = h(
-    "div.stage",
-    {},
-    canvas,
-    wipe.element,
-    caption,
-    magnification,
-    ruler.element,
-    probe,
-  );
-  let shown = null; // {plane, other, cut}: until a wanted plane comes, the last one stays up
-  let cursor = null;
-
-  /** The point of the plane, as shares of its sides, under a pointer. */
-  function locate({ clientX, clientY }) {
-    if (!shown) return { x: 0.5, y: 0.5 };
-    const box = canvas.getBoundingClientRect();
-    const { left, top, width, height } = layout(canvas, shown.plane, view);
-    return { x: (clientX - box.left - left) / width, y: (clientY - box.top - top) / height };
-  }
+  const [ruler, wipe, key] = [scaleBar(view.result.parameters), wipeHandle(view), legend(view)];
+  const corner = h("div.corner", {}, key, ruler.element);
+  const element = h("div.stage", {}, canvas, drawing, wipe.element, caption, magnification);
+  let [scene, cursor] = [null, null];
 
   function point(at) {
     cursor = at;
-    setText(probe, shown && cursor ? reading(shown, locate(cursor)) : "");
+    setText(probe, scene && cursor ? reading(scene, locate(cursor), view) : "");
   }
 
-  function draw() {
-    if (!shown || !canvas.clientWidth) return;
-    const { plane, cut } = shown;
-    const other = view.wipe === null ? null : shown.other;
-    const { scale } = layout(canvas, plane, view);
+  function annotate(shown, { scale }) {
+    const { cut, theirs } = (scene = shown);
     const { turns, seconds } = view.time(cut.frame);
-    paint(plane, other, view);
-    canvas.setAttribute("aria-label", `Frame ${cut.frame}, ${cut.axis} ${cut.index}`);
+    const otherTime = theirs?.turns.toFixed(2) !== turns && theirs?.turns.toFixed(2);
     setText(caption, dotted(seconds && `${seconds} s`, `${turns} half-turns`));
     setText(magnification, `${Math.round(100 * scale)}%`);
     element.classList.toggle("zoomed", view.zoom > 1);
+    element.classList.toggle("drawing", view.tool !== "move");
     ruler.show(scale);
-    wipe.show(Boolean(other));
+    wipe.show(choiceInWords(view.result.parameters.method), theirs?.name, otherTime);
     point(cursor);
   }
 
-  const resizing = new ResizeObserver(draw);
-  resizing.observe(canvas);
-  signal.addEventListener("abort", () => resizing.disconnect());
-  listenForGestures(canvas, view, locate, point);
-
+  element.append(corner, probe);
+  listenForGestures(canvas, view, { locate, point, drawn });
   return {
     element,
-    /** Draw anew: with these planes, or if they have not come, with the last. */
-    show(planes) {
-      shown = planes ?? shown;
-      draw();
+    show,
+    /** The first and the last voxel in sight, in the plane. */
+    inSight() {
+      const { left, top, right, bottom } = canvas.getBoundingClientRect();
+      const corners = [
+        { clientX: left, clientY: top },
+        { clientX: right - 0.01, clientY: bottom - 0.01 },
+      ];
+      return corners.map((each) => view.voxelAt(locate(each)));
     },
   };
 }
 
-function reading({ plane, other, cut }, { x, y }) {
-  if (x < 0 || x >= 1 || y < 0 || y >= 1) return "";
-  const [column, row] = [Math.floor(x * plane.width), Math.floor(y * plane.height)];
-  const value = ({ values }) => figure(values[row * plane.width + column], 4);
+/** A small view across another axis. Pressing on it moves the point where the three cross. */
+export function sideView(view, signal) {
+  const caption = h("span.overlay.top.left");
+  let axis = null;
+  const annotate = ({ cut }) => setText(caption, `${(axis = cut.axis)} ${cut.index}`);
+  const { canvas, drawing, locate, show } = picture(view, FITTED, annotate, signal);
+
+  function aim(event) {
+    if (event.type === "pointerdown") canvas.setPointerCapture(event.pointerId);
+    if (axis && canvas.hasPointerCapture(event.pointerId))
+      view.set({ point: view.voxelAt(locate(event), axis) });
+  }
+
+  canvas.addEventListener("pointerdown", aim);
+  canvas.addEventListener("pointermove", aim);
+  const enlarge = iconButton("fit", "Make this the large view", () => axis && view.turnTo(axis));
+  return { element: h("div.stage.drawing", {}, canvas, drawing, caption, enlarge), show };
+}
+
+function reading({ cut, ours, theirs, field }, at, view) {
+  const { width, height } = ours.plane;
+  const [x, y] = [at.x * width, at.y * height];
+  const value = valueAt(ours, x, y);
+  if (value === null) return "";
   const [across, down] = PLANE_AXES[cut.axis];
+  const { corner, step } = theirs ?? {};
+  const other = theirs ? valueAt(theirs, (x - corner[0]) / step, (y - corner[1]) / step) : null;
+  const velocity = field && view.flow && velocityAt(field, at, ours.plane, view.speedScale);
   return dotted(
-    `${across} ${column}, ${down} ${row}`,
-    value(plane),
-    other && `FBP ${value(other)}`,
+    `${across} ${Math.floor(x)}, ${down} ${Math.floor(y)}`,
+    attenuation(value, view.result.parameters),
+    other !== null && `${theirs.name} ${figure(other, 4)}`,
+    velocity && `${figure(speedOf(velocity))} ${unitsInWords(view.speedScale.units)}`,
   );
 }
 
-/** A bar of 1, 2 or 5 times a power of ten. There is none where the pixel size is unknown. */
-function scaleBar({ pixel_size_um, binning }) {
-  if (!pixel_size_um) return { element: null, show() {} };
-  const [text, bar] = [h("span"), h("i")];
-  return {
-    element: h("div.overlay.bottom.left.scale-bar", { hidden: true }, text, bar),
-    show(scale) {
-      const perScreenPixel = (pixel_size_um * binning) / scale;
-      const most = LONGEST_BAR * perScreenPixel;
-      const power = 10 ** Math.floor(Math.log10(most));
-      const micrometres = power * ([5, 2].find((step) => step * power <= most) ?? 1);
-      bar.style.width = `${micrometres / perScreenPixel}px`;
-      setText(text, length(micrometres));
-      this.element.hidden = false;
-    },
-  };
-}
-
-function wipeHandle(view) {
-  const element = h(
-    "div.wipe",
-    {
-      role: "slider",
-      tabindex: 0,
-      hidden: true,
-      "aria-label": "Wipe between TV and FBP",
-      onpointerdown: ({ pointerId }) => element.setPointerCapture(pointerId),
-      onpointermove({ pointerId, clientX }) {
-        if (!element.hasPointerCapture(pointerId)) return;
-        const { left, width } = element.parentElement.getBoundingClientRect();
-        view.set({ wipe: (clientX - left) / width });
-      },
-      onkeydown(event) {
-        const step = { ArrowLeft: -0.02, ArrowRight: 0.02 }[event.key];
-        if (!step) return;
-        event.preventDefault();
-        view.set({ wipe: view.wipe + step });
-      },
-    },
-    h("span.overlay.before", {}, "TV"),
-    h("span.overlay.after", {}, "FBP"),
-  );
-  return {
-    element,
-    show(visible) {
-      element.hidden = !visible;
-      element.style.left = `${100 * view.wipe}%`;
-      element.setAttribute("aria-valuenow", Math.round(100 * view.wipe));
-    },
-  };
+function valueAt({ plane: { values, width, height }, reference }, x, y) {
+  if (x < 0 || x >= width || y < 0 || y >= height) return null;
+  const i = Math.floor(y) * width + Math.floor(x);
+  return values[i] - (reference?.values[i] ?? 0);
 }

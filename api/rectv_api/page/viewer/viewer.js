@@ -1,15 +1,20 @@
 // The viewer of a finished result. It fetches planes, never the volume.
 
+import { jobPath, request } from "../lib/api.js";
 import { h, region } from "../lib/dom.js";
-import { may } from "../lib/rights.js";
 import { note, place } from "../lib/place.js";
-import { button } from "../lib/widgets.js";
-import { Companion } from "./companion.js";
+import { may } from "../lib/rights.js";
+import { persist } from "../lib/timing.js";
+import { button, toast } from "../lib/widgets.js";
+import { keep } from "../measure/marks.js";
+import { measurePanel } from "../measure/panel.js";
+import { offerCrop } from "../measure/crop.js";
+import { Comparison, jobsOnSameScan } from "./comparison.js";
 import { contrastControl } from "./contrast.js";
-import { sliceControl, timeControl, toolbar } from "./controls.js";
+import { displayControls, exportButtons, sliceControl, timeControl, toolbar } from "./controls.js";
 import { listenForKeys } from "./keys.js";
 import { Planes } from "./planes.js";
-import { stage } from "./stage.js";
+import { sideView, stage } from "./stage.js";
 import { View } from "./view.js";
 
 const FRAMES_AHEAD = 12;
@@ -17,21 +22,42 @@ const NOTE_SECONDS = 0.35; // Safari refuses more than 100 changes of address in
 
 export function viewer(job, signal) {
   const view = new View(job.result, place());
-  const canCompare = may("submit") && job.result.parameters.method !== "fbp";
-  if (!canCompare) view.set({ wipe: null });
+  const hasFbp = job.result.parameters.method !== "fbp" && may("submit");
+  const canCompare = () => hasFbp || Boolean(view.versus);
+  if (!canCompare()) view.set({ wipe: null });
   const planes = new Planes(refresh, signal);
-  const companion = new Companion(job, refresh, signal);
-  const picture = stage(view, signal);
+  const comparison = new Comparison(job, refresh, signal);
+  const pictures = [stage(view, drawn, signal), sideView(view, signal), sideView(view, signal)];
+  const [large, ...small] = pictures;
+  const sides = h("div.side-views");
+  const showSides = region(sides, (three) => three && small.map(({ element }) => element));
   const contrast = contrastControl(view);
   const status = h("div.stage-news", { role: "status" });
   const showNews = region(status, (news) => news && newsItem(news, retry));
   let upToDate = false;
   let scheduled = false;
 
-  /** The cut that `changes` would bring into view, and its match in the FBP. */
-  function cuts(changes = {}) {
-    const cut = { job: job.id, axis: view.axis, index: view.index, frame: view.frame, ...changes };
-    return [cut, companion.match(cut)].filter(Boolean);
+  /** For each picture, the cuts that it is made of once `changes` are made to the view. */
+  function recipes({ frame = view.frame, index = view.index } = {}) {
+    return view.axes.map((axis, i) => {
+      const cut = { job: job.id, axis, index: i ? view.point[axis] : index, frame };
+      const before = view.since === null ? null : { ...cut, frame: view.since };
+      const match = i ? null : comparison.match(cut);
+      const field = view.flow && view.speedScale && { ...cut, route: "velocity/slice" };
+      const theirsBefore = match && before && comparison.match(before).cut;
+      return { match, cuts: [cut, before, match?.cut, theirsBefore, field] };
+    });
+  }
+
+  const cutsOf = (some) => some.flatMap(({ cuts }) => cuts).filter(Boolean);
+
+  /** Null until all of its planes have come. */
+  function sceneOf({ match, cuts }) {
+    const found = cuts.map((cut) => (cut ? planes.get(cut) : null));
+    if (found.includes(undefined)) return null;
+    const [plane, reference, theirPlane, theirReference, field] = found;
+    const theirs = match && { ...match, plane: theirPlane, reference: theirReference };
+    return { cut: cuts[0], ours: { plane, reference }, theirs, field };
   }
 
   function refresh() {
@@ -43,35 +69,55 @@ export function viewer(job, signal) {
   function draw() {
     scheduled = false;
     if (signal.aborted) return;
-    companion.follow(view);
-    const needed = cuts();
-    planes.want(needed, likelyMoves(view).flatMap(cuts).slice(0, Planes.room(view.planeBytes)));
-    const found = needed.map((cut) => planes.get(cut));
-    upToDate = found.every(Boolean);
-    picture.show(upToDate ? { plane: found[0], other: found[1], cut: needed[0] } : null);
-    if (upToDate) contrast.show(found[0]);
-    showNews(upToDate ? companion.news : waitingNews(planes.error));
+    comparison.follow(view);
+    const needed = recipes();
+    const expected = cutsOf(likelyMoves(view).flatMap(recipes));
+    planes.want(cutsOf(needed), expected.slice(0, Planes.room(view.planeBytes)));
+    const scenes = needed.map(sceneOf);
+    upToDate = scenes.every(Boolean);
+    showSides(view.threeViews);
+    scenes.forEach((scene, i) => pictures[i].show(scene));
+    if (scenes[0]) contrast.show(scenes[0].ours.plane);
+    showNews(upToDate ? comparison.news(scenes[0].cut) : waitingNews(planes.error));
   }
 
   function retry() {
-    companion.retry();
+    comparison.retry();
     planes.want([], []);
     planes.retry();
   }
 
-  picture.element.append(status);
+  async function drawn(draft) {
+    if (draft.tool !== "box") return keep(view, draft);
+    view.set({ draft });
+    await offerCrop(job, view, [draft.from, draft.to]);
+    view.set({ draft: null });
+  }
+
+  large.element.append(status);
   view.watch(() => {
     upToDate = false;
     refresh();
   });
+  persist(() => request(jobPath(job.id, "outline"), { signal, seconds: 300 }), signal).then(
+    (outline) => view.learn(outline),
+    (error) => signal.aborted || toast(error.message),
+  );
   play(view, () => upToDate, signal);
   keepInAddress(job, view, signal);
   listenForKeys(view, canCompare, signal);
+  const others = persist(() => jobsOnSameScan(job, signal), signal).catch(() => []);
   return h(
     "section.card.viewer",
     { "aria-label": "Viewer" },
-    toolbar(job, view, canCompare),
-    picture.element,
+    toolbar(job, view),
+    h(
+      "div.toolbar.display",
+      {},
+      displayControls(view, hasFbp, others),
+      exportButtons(job, view, () => offerCrop(job, view, large.inSight())),
+    ),
+    h("div.scene", {}, h("div.views", {}, large.element, sides), measurePanel(job, view, signal)),
     h("div.sliders", {}, timeControl(view), sliceControl(view), contrast.element),
   );
 }

@@ -1,5 +1,6 @@
-// Dropping a file, and the files that were dropped before.
+// Dropping a scan, and the scans that were dropped before.
 
+import { newJobOn } from "../compose/draft.js";
 import { request } from "../lib/api.js";
 import { dialog } from "../lib/dialogs.js";
 import { fill, h, setText } from "../lib/dom.js";
@@ -8,27 +9,38 @@ import { icon } from "../lib/icons.js";
 import { go, link } from "../lib/place.js";
 import { persist, turns } from "../lib/timing.js";
 import { button, card, iconButton, notice, toast } from "../lib/widgets.js";
+import { asOneFile, chosenFiles, droppedFiles } from "./folders.js";
 import { transfer, uploadPath } from "./transfer.js";
 
 export function uploadsCard(signal) {
-  const chooser = h("input.unseen", { type: "file", onchange: () => take(chooser.files) });
+  const onchange = ({ target }) => {
+    take(chosenFiles(target.files));
+    target.value = "";
+  };
   const zone = h(
     "label.drop",
     {},
     icon("upload"),
-    h("strong", {}, "Drop a scan here, or choose a file"),
-    h("span.hint", {}, "HDF5, NeXus, multi-page TIFF or .npy"),
-    chooser,
+    h("strong", {}, "Drop a scan here, or choose files"),
+    h("span.hint", {}, "HDF5, NeXus, .npy, TIFFs, a folder of them, or its zip"),
+    h("input.unseen", { type: "file", multiple: true, onchange }),
   );
+  const folder = h("input", {
+    type: "file",
+    webkitdirectory: true,
+    hidden: true,
+    onchange,
+    "aria-label": "Folder",
+  });
+  const folderButton = button("Choose a folder", () => folder.click(), { symbol: "folder" });
   const current = h("div.stack");
   const earlier = h("div");
   const nextTurn = turns(signal);
 
-  function take([file, another]) {
-    if (another)
-      fill(current, notice("bad", "Drop one file at a time: a scan is a single file here."));
-    else if (file) send(file);
-    chooser.value = "";
+  function take(entries) {
+    const file = asOneFile(entries);
+    if (file) send(file);
+    else fill(current, notice("bad", "That holds no files. Choose the scan's own folder."));
   }
 
   async function send(file) {
@@ -43,13 +55,11 @@ export function uploadsCard(signal) {
     fill(current, meter.element, pause);
     try {
       const { scan } = await transfer(file, meter.show, turn);
-      if (!turn.aborted) go({ new: true, scan });
+      if (!turn.aborted) go(newJobOn(scan));
     } catch (error) {
       if (turn.aborted) return;
       const text =
-        error.status === undefined
-          ? "It cannot be read. Choose a file, not a folder."
-          : error.message;
+        error.status === undefined ? "It cannot be read. Choose it again." : error.message;
       fill(current, notice("bad", `${file.name}: ${text}`), resume("Try again"));
     }
   }
@@ -71,12 +81,13 @@ export function uploadsCard(signal) {
   function hover(event) {
     event.preventDefault();
     zone.classList.toggle("ready", event.type === "dragover");
-    if (event.type === "drop") take(event.dataTransfer.files);
+    if (event.type === "drop")
+      droppedFiles(event.dataTransfer).then(take, (error) => toast(error.message));
   }
   for (const type of ["dragover", "dragleave", "drop"]) addEventListener(type, hover, { signal });
 
   list();
-  return card("From this computer", zone, current, earlier);
+  return card("From this computer", zone, folderButton, folder, current, earlier);
 }
 
 function progressOf(file) {
@@ -112,7 +123,7 @@ function uploadItem({ id, name, bytes, offset, scan }, onremoved) {
   }
   const whole = offset === bytes;
   const title = whole
-    ? h("a.clipped", { href: link({ new: true, scan }) }, name)
+    ? h("a.clipped", { href: link(newJobOn(scan)) }, name)
     : h("span.clipped", {}, name);
   const state = whole ? size(bytes) : `${size(offset)} of ${size(bytes)}. Drop it again to resume.`;
   return h(

@@ -1,0 +1,26 @@
+// Measurements that are fetched once, and kept for as long as they are wanted.
+
+import { request } from "../lib/api.js";
+import { persist } from "../lib/timing.js";
+
+/** A function from queries to their `{value, error}`, both absent until `onchange` is called. */
+export function answers(path, read, onchange, signal) {
+  let held = new Map();
+
+  function fetchOne(query) {
+    const answer = {};
+    persist(() => request(path, { query, read, signal, seconds: 120 }), signal)
+      .then(
+        (value) => (answer.value = value),
+        (error) => (answer.error = error),
+      )
+      .then(() => signal.aborted || onchange());
+    return answer;
+  }
+
+  return (queries) => {
+    const keys = queries.map((query) => JSON.stringify(query));
+    held = new Map(keys.map((key, i) => [key, held.get(key) ?? fetchOne(queries[i])]));
+    return keys.map((key) => held.get(key));
+  };
+}

@@ -1,0 +1,89 @@
+// The line's profile in the frame shown, and the space-time cut along it.
+
+import { address, jobPath } from "../lib/api.js";
+import { h, setText } from "../lib/dom.js";
+import { attenuationUnits, dotted } from "../lib/format.js";
+import { icon } from "../lib/icons.js";
+import { iconButton } from "../lib/widgets.js";
+import { colourer } from "../viewer/colours.js";
+import { parsePlane } from "../lib/npy.js";
+import { spellVoxel } from "../viewer/view.js";
+import { answers } from "./answers.js";
+import { chart } from "./chart.js";
+import { distance } from "./marks.js";
+
+export function lineSection(job, view, signal) {
+  const { pixel_size_um, binning } = job.result.parameters;
+  const { factor, units } = attenuationUnits(job.result.parameters);
+  const profile = chart(90);
+  const canvas = h("canvas", { role: "img", "aria-label": "Space-time cut" });
+  const colour = colourer(canvas);
+  const [now, ends, news] = [h("i"), h("p.hint"), h("p.error")];
+  const times = [0, view.frames - 1].map((frame) => {
+    const { seconds, turns } = view.time(frame);
+    return h("span.hint", {}, seconds ? `${seconds} s` : turns);
+  });
+  const sheet = h("div.sheet", { onpointerdown: press, onpointermove: press }, now);
+  const caption = h("figcaption.hint", {}, "Space-time cut: time runs down");
+  const cutFigure = h("figure.cut", {}, caption, h("div.times", {}, times), sheet);
+  const figures = h("div", {}, profile.element, cutFigure);
+  const table = h(
+    "a.button.bare",
+    { download: true, "aria-label": "The line as CSV" },
+    icon("download"),
+    "CSV",
+  );
+  const remove = iconButton("trash", "Remove the line", () => view.set({ line: null }));
+  const element = h(
+    "section.stack",
+    { "aria-label": "Line" },
+    h(
+      "div.spread",
+      {},
+      h("div.names", {}, h("h2", {}, "Line"), ends),
+      h("div.row", {}, table, remove),
+    ),
+    news,
+    figures,
+  );
+  const ask = answers(jobPath(job.id, "cut"), "arrayBuffer", update, signal);
+
+  function press({ buttons, clientY }) {
+    const { top, height } = sheet.getBoundingClientRect();
+    if (buttons)
+      view.set({ frame: (view.frames * (clientY - top)) / height - 0.5, playing: false });
+  }
+
+  function draw(cut) {
+    const { frame, line, low, high } = view;
+    const step = (binning * (pixel_size_um ?? 1) * distance(...line)) / (cut.width - 1 || 1);
+    const row = cut.values.subarray(frame * cut.width, (frame + 1) * cut.width);
+    profile.draw({
+      name: `Profile: attenuation (${units})`,
+      along: `Distance (${pixel_size_um ? "µm" : "pixels"})`,
+      xs: Array.from(row, (_, i) => i * step),
+      series: [{ values: Array.from(row, (value) => factor * value), style: "profile" }],
+      include: [factor * low, factor * high], // so that the scale holds still as it plays
+    });
+    sheet.prepend(colour(cut, null, view.shades(false)));
+    now.style.top = `${(100 * (frame + 0.5)) / view.frames}%`;
+  }
+
+  function update() {
+    const [start, end] = view.line?.map(spellVoxel) ?? [];
+    const [answer] = ask(view.line ? [{ start, end, format: "npy" }] : []);
+    element.hidden = !answer;
+    if (!answer) return canvas.remove();
+    table.href = address(jobPath(job.id, "cut"), { start, end, format: "csv" });
+    setText(
+      ends,
+      dotted(`z,y,x ${start} to ${end}`, !answer.value && !answer.error && "measuring…"),
+    );
+    setText(news, answer.error?.message.replaceAll("`", "") ?? "");
+    figures.hidden = !answer.value;
+    if (answer.value) draw((answer.cut ??= parsePlane(answer.value)));
+  }
+
+  view.watch(update);
+  return element;
+}
