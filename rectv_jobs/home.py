@@ -13,6 +13,7 @@ from rectv_core.common.errors import RectvError
 from rectv_jobs.store.durable import write_once
 
 HEADROOM = 1_000_000  # bytes that results leave free, for the records of jobs
+DRAFT = "draft"  # the folder, beside a plan, of the result that is being written
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class JobFolder:
     @property
     def work(self) -> Path:
         return self.path / "work"
+
+    def draft(self) -> Path | None:
+        """That of the latest plan, if the job has one."""
+        drafts = self.work.glob(f"plan-*/{DRAFT}")
+        return max(drafts, key=lambda folder: folder.parent.stat().st_mtime, default=None)
 
     def attempt(self, token: str) -> Path:
         return self.work / f"attempt-{token}"

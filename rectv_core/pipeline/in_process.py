@@ -10,11 +10,11 @@ from rectv_core.common.progress import Progress, Reporter, report_nothing
 from rectv_core.devices.select import select_device
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
-from rectv_core.pipeline.steps import finish, new_output, solve_parts
+from rectv_core.pipeline.steps import finish, lay_out_result, output_in, solve_parts, summarise
 from rectv_core.pipeline.writing import Output
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
-from rectv_core.results.file import Summary
+from rectv_core.results.file import Summary, new_file
 from rectv_core.scans.opening import open_scan, scan_from_arrays
 from rectv_core.scans.scan import Scan
 
@@ -32,14 +32,18 @@ def reconstruct_file(
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
         plan = make_plan(opened, parameters, device=device).with_provenance(opened)
-        with new_output(output, plan) as out:
-            return run(device, opened, plan, out, report)
+        with new_file(output, plan.problem.shape) as file:
+            layout = lay_out_result(file, plan)
+            with output_in(file, layout) as out:
+                summary = run(device, opened, plan, out, report)
+            finish(plan, summary, file, layout)
+    return summary
 
 
 def run(device: Device, scan: Scan, plan: Plan, out: Output, report: Reporter) -> Summary:
     started = time.monotonic()
-    outcomes = solve_parts(device, scan, plan, plan.parts, out, report)
-    return finish(plan, outcomes, time.monotonic() - started, out)
+    outcomes = solve_parts(device, scan, plan, out, report)
+    return summarise(plan, outcomes, time.monotonic() - started)
 
 
 def warm_up() -> None:

@@ -4,89 +4,85 @@ Parts need nothing from each other, so any process may solve any of them, in any
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-
-import h5py
 
 from rectv_core.common.progress import Meter, Reporter
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.method.device import Device
-from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Reader
 from rectv_core.pipeline.solving import Solution, SolverStatus, solve_part
+from rectv_core.pipeline.spool import Spool
 from rectv_core.pipeline.unfollowed import lost_half_turns, unfollowed
 from rectv_core.pipeline.writing import Outcome, Output, write_part
 from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Part, Plan
 from rectv_core.results.contrast import widest
-from rectv_core.results.file import Summary, describe, new_result
-from rectv_core.results.motion import new_motion
+from rectv_core.results.file import Summary, describe
+from rectv_core.results.layout import Layout, lay_out
+from rectv_core.results.motion import MotionArrays
 from rectv_core.scans.scan import Scan
+
+Watcher = Callable[[SolverStatus], None]
 
 
 def solve_parts(
-    device: Device,
-    scan: Scan,
-    plan: Plan,
-    parts: Sequence[Part],
-    out: Output,
-    report: Reporter,
-    watch: Callable[[SolverStatus], None] | None = None,
-    checkpoint: Checkpoint | None = None,
+    device: Device, scan: Scan, plan: Plan, out: Output, report: Reporter
 ) -> list[Outcome]:
-    """Solve `parts` in turn, while one thread reads the next and another writes the last.
-
-    The percent reported is of these parts alone. A `checkpoint` serves a single part.
-    """
+    """Solve all parts in turn, while one thread reads the next and another writes the last."""
+    parts, outcomes = plan.parts, []
     meter = Meter(report, len(parts), plan.parameters.iterations)
-    outcomes: list[Future[Outcome]] = []
+    with Spool(plan, meter) as spool, Reader(scan, plan) as reader:
+        reading = reader.start(parts[0])
+        for number, part in enumerate(parts):
+            data = meter.wait_for(reading, "reading")
+            if number + 1 < len(parts):
+                reading = reader.start(parts[number + 1])
+            meter.tell("solving")
+            solution, repairs = solve_part(device, plan, part, data, metered(meter)), data.repairs
+            del data
+            meter.begin(number + 1)
+            meter.tell("writing")
+            outcomes.append(outcome_of(device, plan, part, solution, repairs, spool.to(out)))
+            del solution  # before the next part takes its memory
+        spool.drain()
+    return outcomes
 
+
+def metered(meter: Meter, watch: Watcher | None = None) -> Watcher:
     def iterated(status: SolverStatus) -> None:
         meter.iterated(status.iteration, status.done)
         if watch:
             watch(status)
 
-    def write(part: Part, solution: Solution, repairs: Repairs) -> Outcome:
-        usual = write_part(plan, part, solution, out)
-        lost = lost_half_turns(plan, part, solution)
-        return Outcome(device.name, repairs, solution.objective, usual, lost, solution.cramped)
+    return iterated
 
-    with ThreadPoolExecutor(1, "rectv-write") as writer, Reader(scan, plan) as reader:
-        reading = reader.start(parts[0])
-        for number, part in enumerate(parts):
-            meter.begin(number)
-            data = meter.wait_for(reading, "reading")
-            if number + 1 < len(parts):
-                reading = reader.start(parts[number + 1])
-            meter.tell("solving")
-            solution = solve_part(device, plan, part, data, iterated, checkpoint)
-            if outcomes:
-                meter.wait_for(outcomes[-1], "writing")
-            outcomes.append(writer.submit(write, part, solution, data.repairs))
-            del data, solution  # before the next part takes its memory
-        meter.begin(len(parts))
-        meter.wait_for(outcomes[-1], "writing")
-    return [written.result() for written in outcomes]
+
+def outcome_of(
+    device: Device, plan: Plan, part: Part, solution: Solution, repairs: Repairs, out: Output
+) -> Outcome:
+    """Write a solved part, and say what it adds to the summary."""
+    usual = write_part(plan, part, solution, out)
+    lost = lost_half_turns(plan, part, solution)
+    return Outcome(device.name, repairs, solution.objective, usual, lost, solution.cramped)
+
+
+def lay_out_result(path: Path, plan: Plan) -> Layout:
+    nodes = NodeGrid(plan.problem).coordinates if plan.parameters.method == "flow" else None
+    return lay_out(path, plan.problem.shape, nodes, plan.parameters)
 
 
 @contextmanager
-def new_output(path: Path, plan: Plan) -> Iterator[Output]:
-    """In a result file that appears at `path` only when the block has ended well."""
-    with new_result(path, plan.problem.shape) as volume:
-        motion = None
-        if plan.parameters.method == "flow":
-            motion = new_motion(volume.file, NodeGrid(plan.problem).coordinates, plan.parameters)
-        yield Output(volume, motion)
+def output_in(path: Path, layout: Layout) -> Iterator[Output]:
+    with layout.filling(path) as arrays:
+        volume = arrays.pop("volume")
+        yield Output(volume, MotionArrays(**arrays) if arrays else None)
 
 
-def finish(plan: Plan, outcomes: Sequence[Outcome], seconds: float, out: Output) -> Summary:
-    """Sum the job up. If `out` is in a file, that gets its axes and provenance."""
-    summary = summarise(plan, outcomes, seconds)
-    if isinstance(out.volume, h5py.Dataset):
-        describe(out.volume, plan.problem.frame_times, plan.problem.slice_rows, summary)
-    return summary
+def finish(plan: Plan, summary: Summary, path: Path, layout: Layout) -> None:
+    """Give a file that all parts are in its axes and its provenance."""
+    with layout.reopened(path) as volume:
+        describe(volume, plan.problem.frame_times, plan.problem.slice_rows, summary)
 
 
 def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summary:

@@ -52,15 +52,19 @@ def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
     return np.empty(shape, np.float32)
 
 
-def require_disk(shape: tuple[int, ...], place: Path, copies: int = 1) -> None:
-    """Refuse a result that the disk cannot hold `copies` times."""
-    holder = "its disk" if copies == 1 else f"its disk, which must hold it {copies} times at first,"
-    _require_room(shape, shutil.disk_usage(place).free, holder, "Free some space", copies)
+def require_disk(shape: tuple[int, ...], place: Path) -> None:
+    """Refuse a result that the disk cannot hold."""
+    _require_room(shape, shutil.disk_usage(place).free, "its disk", "Free some space")
+
+
+def tile_for(width: int) -> int:
+    """The side of the squares in which a slice is stored."""
+    return math.ceil(width / math.ceil(width / _TILE))
 
 
 @contextmanager
-def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Dataset]:
-    """Yield the volume of a file that appears at `path` only when the block has ended well."""
+def new_file(path: Path, shape: tuple[int, ...]) -> Iterator[Path]:
+    """Yield a file for a result, which appears at `path` only when the block has ended well."""
     if _may_be_measured(path):
         raise RectvError(
             f"{path} exists and is not a result: it may be part of a scan, so it is left alone. "
@@ -68,12 +72,16 @@ def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Da
         )
     with replacing(path) as draft:
         require_disk(shape, draft)
-        # Nobody else knows the draft's name, and some network file systems cannot lock.
-        with h5py.File(draft, "w", locking=False) as file:
-            tile = math.ceil(shape[3] / math.ceil(shape[3] / _TILE))
-            yield file.create_dataset(
-                "entry/data/volume", shape, np.float32, chunks=(1, 1, tile, tile)
-            )
+        yield draft
+
+
+@contextmanager
+def new_result(path: Path, shape: tuple[int, int, int, int]) -> Iterator[h5py.Dataset]:
+    """Yield the volume of a `new_file`."""
+    # Nobody else knows the draft's name, and some network file systems cannot lock.
+    with new_file(path, shape) as draft, h5py.File(draft, "w", locking=False) as file:
+        tile = tile_for(shape[3])
+        yield file.create_dataset("entry/data/volume", shape, np.float32, chunks=(1, 1, tile, tile))
 
 
 def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summary) -> None:
@@ -131,13 +139,11 @@ def _may_be_measured(path: Path) -> bool:
         return True
 
 
-def _require_room(
-    shape: tuple[int, ...], free: int, place: str, remedy: str, copies: int = 1
-) -> None:
-    if copies * (needed := 4 * math.prod(shape)) > free:
+def _require_room(shape: tuple[int, ...], free: int, place: str, remedy: str) -> None:
+    if (needed := 4 * math.prod(shape)) > free:
         raise NoRoomError(
             f"The result takes {size_in_words(needed)}, and {place} has {size_in_words(free)} "
             f"free. {remedy}, or ask for fewer `frames`, `rows` or `half_turns`, or a larger "
             "`binning`.",
-            copies * needed,
+            needed,
         )

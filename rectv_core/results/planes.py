@@ -55,7 +55,7 @@ class Plane:
         low, high = self.display_range
         if abs(high - low) < 1e-20:  # no room for greys, and float32 could not divide by it
             return Image.fromarray(np.uint8(255) * (self.values > low))
-        share = np.clip((self.values - low) / (high - low), 0, 1)
+        share = np.fmin(np.fmax((self.values - low) / (high - low), 0), 1)  # NaN is black
         return Image.fromarray(np.rint(255 * share).astype(np.uint8))
 
 

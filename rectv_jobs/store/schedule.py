@@ -23,7 +23,7 @@ class Claim:
 
     token: str
     record: Record
-    step: int  # 0 plans the job, 1 to N solve its parts, and N + 1 joins them
+    step: int  # 0 plans the job, 1 to N solve its parts, and N + 1 finishes it
     plan: str | None  # its name, from step 1 on
     earlier: list[str]  # the tokens of the step's other attempts
     time: float
@@ -57,15 +57,23 @@ class Schedule:
     def __init__(self, run: Script, lease_seconds: float) -> None:
         self._run, self.lease_seconds = run, lease_seconds
 
-    def claim(self, token: str, worker: Worker) -> Claim | None:
-        """The most urgent step that the worker can run. A token gets the same one every time."""
-        lanes = filter(worker.serves, LANES)
-        reply = self._run("claim", token, self.lease_seconds, worker.name, os.getpid(), *lanes)
+    def claim(self, token: str, worker: Worker, after: Claim | None = None) -> Claim | None:
+        """The most urgent step that the worker can run. A token gets the same one every time.
+
+        A slot that holds the part `after` gets that step only if it is of the same job.
+        """
+        holder, lanes = (worker.name, os.getpid()), filter(worker.serves, LANES)
+        behind = after.token if after else ""
+        reply = self._run("claim", token, self.lease_seconds, *holder, behind, *lanes)
         if not reply:
             return None
         record, step, plan, tokens, time = reply
         earlier = [each for each in tokens.split() if each != token]
         return Claim(token, Record.parse(json.loads(record)), step, plan, earlier, float(time))
+
+    def outranked(self, claim: Claim, worker: Worker) -> bool:
+        """Whether the worker could take a step of a more urgent job."""
+        return bool(self._run("outranked", claim.token, *filter(worker.serves, LANES)))
 
     def renew(self, claim: Claim, report: Report) -> Hold:
         known = json.dumps({k: v for k, v in asdict(report).items() if v is not None})

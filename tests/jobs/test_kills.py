@@ -1,5 +1,6 @@
 """Real processes, killed in the middle of a job."""
 
+import io
 import signal
 from contextlib import ExitStack, suppress
 
@@ -17,7 +18,7 @@ SETTINGS = {"RECTV_LEASE_SECONDS": 2, "RECTV_CHECKPOINT_SECONDS": 0.1}
 
 
 def in_a_later_part(job):
-    return job["stage"] in ("reading", "solving") and job["parts"]["done"]
+    return job["stage"] in ("reading", "solving") and job["parts"]["done"] == 1
 
 
 class Site:
@@ -85,6 +86,10 @@ def kill(*processes):
 
 def test_a_pool_process_is_killed(site):
     job_id, process = site.caught_mid_job()
+    early = site.server.get(f"/v1/jobs/{job_id}/slice?format=npy")
+    np.testing.assert_array_equal(np.load(io.BytesIO(early.content)), site.undisturbed[0, 65])
+    assert early.headers["Cache-Control"] == "no-store"
+    problem(site.server.get(f"/v1/jobs/{job_id}/slice?index=129"), 409)
     kill(process)
     assert site.check(job_id)["attempt"] == 2
     assert site.starts(job_id, step=1) == 1

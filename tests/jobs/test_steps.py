@@ -11,10 +11,14 @@ import pytest
 from jobs.desk import CPU, QUICK, volume_of
 from rectv_core.devices.solver import ResidentSolver
 from rectv_core.parameters import Parameters
+from rectv_core.pipeline import shared
 from rectv_core.pipeline.in_process import reconstruct_file
+from rectv_core.results.draft import Draft
 from rectv_core.results.previews import Preview
-from rectv_worker import steps
+from rectv_worker.hardware import machine_id
 from rectv_worker.slot import Slot
+from rectv_worker.steps import running
+from service.harness import eventually
 
 
 @pytest.fixture(scope="module")
@@ -91,7 +95,7 @@ def die():
 def test_parts_and_checkpoints_outlive_a_worker_and_redis_together(
     new_desk, iterations, undisturbed, redis, monkeypatch
 ):
-    monkeypatch.setattr("rectv_worker.stored_plan._WORK_FOR_EACH_SAVE", 0)
+    monkeypatch.setattr("rectv_worker.steps.stored_plan._WORK_FOR_EACH_SAVE", 0)
     desk = new_desk(checkpoint_seconds=1e-9)
     job_id, iterations.at[7] = desk.post("tall.h5"), die
     with pytest.raises(Death):
@@ -102,27 +106,83 @@ def test_parts_and_checkpoints_outlive_a_worker_and_redis_together(
     np.testing.assert_array_equal(volume_of(desk.result_file(job_id)), undisturbed)
 
 
-def test_what_a_stale_attempt_goes_on_to_write_never_counts(desk, monkeypatch):
+@pytest.mark.parametrize("step", ["part", "finish"])
+def test_a_stale_attempt_with_the_file_open_cannot_change_the_result(desk, monkeypatch, step):
     def overtaken(*arguments):
-        summary = real(*arguments)
         monkeypatch.undo()
-        desk.schedule.lose(stale.token)
-        desk.work()
-        published.append(desk.result_file(job_id).stat().st_ino)
-        arguments[2].parent.mkdir(parents=True)
-        shutil.copy(desk.result_file(job_id), arguments[2])
-        with h5py.File(arguments[2], "r+") as file:
-            file["entry/data/volume"][...] = 7
-        return summary
+        with next(desk.home.job(job_id).work.glob("plan-*/draft/result.h5")).open("r+b") as file:
+            desk.schedule.lose(stale.token)
+            desk.work()
+            published.append(desk.result_file(job_id).read_bytes())
+            file.write(bytes([7]) * len(published[0]))
+        return real(*arguments)
 
-    job_id, real, published = desk.post(), steps.assemble, []
-    desk.step(), desk.step()
-    stale = desk.claim()
-    monkeypatch.setattr(steps, "assemble", overtaken)
+    job_id, published = desk.post(), []
+    module, name = (shared, "outcome_of") if step == "part" else (running, "complete")
+    for _ in range(1 + (step == "finish")):
+        desk.step()
+    stale, real = desk.claim(), getattr(module, name)
+    monkeypatch.setattr(module, name, overtaken)
     Slot(desk, CPU).run(stale)
-    assert [desk.result_file(job_id).stat().st_ino] == published
+    assert [desk.result_file(job_id).read_bytes()] == published
+    assert 0 < volume_of(desk.result_file(job_id)).max() < 1
     assert desk.files(job_id) == ["preview.npz", "result.h5"]
-    assert Preview.load(desk.preview_file(job_id)).images.max() < 7
+
+
+@pytest.mark.parametrize(("machine", "copied"), [(machine_id(), False), ("elsewhere", True)])
+def test_the_draft_becomes_the_result_unless_a_lost_writer_may_live(desk, machine, copied):
+    job_id = desk.post()
+    desk.step(), desk.step()
+    draft = Draft(desk.home.job(job_id).draft())
+    (draft.folder / f"writer-{machine}-lost").touch()
+    with draft.file.open("r+b") as file:
+        file.write(bytes(100))  # as a finish that was killed may leave it
+        file.flush()
+        desk.work()
+        assert os.path.samestat(os.fstat(file.fileno()), desk.result_file(job_id).stat()) != copied
+    assert volume_of(desk.result_file(job_id)).any(axis=(2, 3)).all()
+
+
+def test_finished_rows_can_be_read_while_the_job_runs(desk, undisturbed):
+    job_id = desk.post("tall.h5")
+    desk.step()
+    draft = Draft(desk.home.job(job_id).draft())
+    assert draft.read_plane(1, "y", 9) is None
+    desk.step()
+    assert draft.read_plane(1, "z", 0) is None
+    np.testing.assert_array_equal(draft.read_plane(1, "z", None).values, undisturbed[1, 65])
+    for axis, whole in ("y", undisturbed[1, :, 9]), ("x", undisturbed[1, :, :, 9]):
+        plane = draft.read_plane(1, axis, 9)
+        done = ~np.isnan(plane.values[:, 0])
+        assert 40 < done.sum() < 50
+        np.testing.assert_array_equal(plane.values[done], whole[done])
+        assert not np.asarray(plane.picture())[~done].any()
+
+
+def test_a_slot_reads_its_next_part_while_it_solves_one_and_still_counts_once(desk, iterations):
+    def look():
+        eventually(lambda: desk.workers().queue.parts == 1, seconds=10)
+        seen.append(desk.workers().workers[0].busy)
+
+    desk.schedule.greet(CPU)
+    job_id, seen, iterations.at[2] = desk.post("tall.h5"), [], look
+    desk.work()
+    assert (seen, desk.get(job_id).status, iterations.count) == ([1], "successful", 12)
+
+
+def test_reading_ahead_keeps_no_part_from_an_idle_slot_nor_an_urgent_job_waiting(desk, iterations):
+    desk.schedule.greet(CPU.model_copy(update={"slots": 3}))
+    ready = []
+    iterations.at[2] = lambda: ready.append(desk.workers().queue.parts)
+    desk.post("tall.h5"), desk.work()
+    assert ready == [2]
+
+    desk.schedule.greet(CPU)
+    long, urgent = desk.post("tall.h5"), []
+    iterations.at[12 + 2] = lambda: urgent.append(desk.post(priority="high"))
+    iterations.at[12 + 6] = lambda: ready.extend(desk.get(j).parts.done for j in (long, *urgent))
+    desk.work()
+    assert (ready, desk.get(long).attempt) == ([2, 1, 0], 1)
 
 
 @pytest.mark.parametrize(("end", "left"), [("cancel", ["preview.npz"]), ("delete", [])])

@@ -11,6 +11,7 @@ from rectv_jobs.service import JobService
 from rectv_jobs.store.durable import sync_folder
 from rectv_jobs.store.schedule import Claim
 from rectv_worker.lease import Lease, StaleClaimError, insist
+from rectv_worker.turns import Turns
 from rectv_worker.watchdog import Watchdog
 
 T = TypeVar("T")
@@ -23,8 +24,10 @@ class Attempt:
         claim: Claim,
         leaving: threading.Event,
         watchdog: Watchdog | None = None,
+        turns: Turns | None = None,
     ) -> None:
         self.service, self.claim, self._leaving = service, claim, leaving
+        self.turns = turns or Turns()
         self.lease = Lease(service.schedule, claim, leaving, watchdog)
         self.job_folder = service.home.job(claim.job_id)
         self.scratch = self.job_folder.attempt(claim.token)

@@ -1,9 +1,13 @@
 """Which GPUs a worker has, and whether they can be trusted."""
 
+import hashlib
 import os
+import socket
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
 from multiprocessing import get_context
+from pathlib import Path
 
 from rectv_core.devices.cuda.discovery import take_census
 
@@ -13,6 +17,14 @@ class Hardware:
     gpus: tuple[str, ...]  # each as CUDA_VISIBLE_DEVICES names it
     obstacle: str = ""  # why there are none
     problem: str | None = None  # why they must not be used
+
+
+def machine_id() -> str:
+    """Containers have host names of their own, but share the kernel, its memory and its locks."""
+    name = socket.gethostname()
+    with suppress(OSError):
+        name = Path("/proc/sys/kernel/random/boot_id").read_text()
+    return hashlib.sha256(name.encode()).hexdigest()[:12]
 
 
 def examine_hardware() -> Hardware:

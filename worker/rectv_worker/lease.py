@@ -46,7 +46,8 @@ class Lease:
         self._thread = threading.Thread(target=self._beat, name="lease", daemon=True)
 
     def __enter__(self) -> Self:
-        self._tell_watchdog()
+        if self._watchdog:
+            self._watchdog.watch()
         self._thread.start()
         return self
 

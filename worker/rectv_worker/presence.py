@@ -1,13 +1,11 @@
 """What a worker's main process does beside Celery: it shows itself, and minds its pool."""
 
-import hashlib
 import logging
 import secrets
 import signal
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 
 import psutil
 
@@ -16,7 +14,7 @@ from rectv_jobs.background import repeating
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker
 from rectv_jobs.service import JobService
-from rectv_worker.hardware import Hardware
+from rectv_worker.hardware import Hardware, machine_id
 from rectv_worker.tasks import LEAVE_SIGNAL, READY_SIGNAL
 
 log = logging.getLogger(__name__)
@@ -30,7 +28,7 @@ class Presence:
         self.worker = Worker(
             name=f"{secrets.token_hex(4)}@{host}",
             host=host,
-            machine=_machine(host),
+            machine=machine_id(),
             device="cuda" if hardware.gpus else "cpu",
             slots=slots,
             memory_bytes=free_memory() // slots,
@@ -80,13 +78,6 @@ class Presence:
             for child in psutil.Process().children():
                 with suppress(psutil.Error):
                     child.send_signal(LEAVE_SIGNAL)
-
-
-def _machine(host: str) -> str:
-    """Containers have host names of their own, but share the kernel and its memory."""
-    with suppress(OSError):
-        host = Path("/proc/sys/kernel/random/boot_id").read_text()
-    return hashlib.sha256(host.encode()).hexdigest()[:12]
 
 
 def _lives(process: int) -> bool:

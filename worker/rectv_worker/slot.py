@@ -1,4 +1,7 @@
-"""One of a worker's slots: it runs the most urgent step, and the next, until none is left."""
+"""One of a worker's slots: it runs the most urgent step, and the next, until none is left.
+
+While it solves one part of a job, it reads the next and writes the last, each under its own lease.
+"""
 
 import errno
 import logging
@@ -7,6 +10,8 @@ import secrets
 import shutil
 import threading
 import time
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 
@@ -20,10 +25,12 @@ from rectv_jobs.service import JobService
 from rectv_jobs.store.schedule import Claim
 from rectv_worker.attempt import Attempt
 from rectv_worker.lease import StaleClaimError, insist
+from rectv_worker.turns import Turns
 from rectv_worker.watchdog import Watchdog
 
 log = logging.getLogger(__name__)
 
+_MOST_IN_HAND = 3  # parts: one is read, one solved and one written
 _NO_ROOM = os.strerror(errno.ENOSPC), os.strerror(errno.EDQUOT)
 
 
@@ -40,10 +47,10 @@ class Slot:
             while self.sound and not self.leaving.is_set() and (claim := self._claim()):
                 with suppress(BrokerError):
                     self._service.wake_workers()  # the step before may have readied many
-                self.run(claim)
+                self._run_in_line(claim)
 
-    def run(self, claim: Claim) -> None:
-        attempt = Attempt(self._service, claim, self.leaving, self._watchdog)
+    def run(self, claim: Claim, turns: Turns | None = None) -> None:
+        attempt = Attempt(self._service, claim, self.leaving, self._watchdog, turns)
         started = time.monotonic()
         name = f"job {claim.job_id}: step {claim.step}"
         log.info("%s started on %s", name, self._worker.name)
@@ -53,10 +60,48 @@ class Slot:
         except StaleClaimError:
             outcome = "stopped, as it is no longer wanted,"
         finally:
+            attempt.turns.end()
             attempt.discard()
         log.info("%s %s after %.1f s", name, outcome, time.monotonic() - started)
         with suppress(BrokerError):  # then a sweep does it
             self._service.ledger.settle(claim.job_id)
+
+    def _run_in_line(self, first: Claim) -> None:
+        """Run a step, and the parts of its job that can follow it with no gap."""
+        followers: deque[Future[None]] = deque()
+
+        def call_next(last: Claim, before: Turns) -> None:
+            if claim := self._claim_after(last):
+                turns = Turns(before, partial(call_next, claim), partial(self._gives_way, claim))
+                followers.append(threads.submit(self.run, claim, turns))
+
+        with ThreadPoolExecutor(_MOST_IN_HAND, "rectv-part") as threads:
+            try:
+                self.run(first, Turns(call_next=partial(call_next, first)))
+            finally:
+                while followers:
+                    followers.popleft().result()
+
+    def _claim_after(self, last: Claim) -> Claim | None:
+        """The next part, unless an idle slot could start on it now."""
+        with suppress(BrokerError):
+            if not self.leaving.is_set() and self._spare_steps(last) > 0:
+                return self._service.schedule.claim(secrets.token_hex(8), self._worker, last)
+        return None
+
+    def _gives_way(self, claim: Claim, waiting: bool) -> bool:
+        """Whether a part that was read ahead should go to an idle slot, or after an urgent job."""
+        with suppress(BrokerError):
+            if waiting:
+                return self._spare_steps(claim) < 0
+            return self._service.schedule.outranked(claim, self._worker)
+        return False
+
+    def _spare_steps(self, claim: Claim) -> int:
+        """How many more steps are ready than there are idle slots for."""
+        fleet = self._service.workers()
+        able = [w for w in fleet.workers if w.serves(claim.record.lane) and not w.starting]
+        return fleet.queue.parts - sum(max(0, w.slots - w.busy) for w in able)
 
     def _claim(self) -> Claim | None:
         request = partial(self._service.schedule.claim, secrets.token_hex(8), self._worker)
@@ -66,7 +111,7 @@ class Slot:
         claim, schedule = attempt.claim, self._service.schedule
         try:
             # Imported here, so that a broken installation fails the job and says why.
-            from rectv_worker.steps import run_step
+            from rectv_worker.steps.running import run_step
 
             attempt.prepare()
             run_step(attempt)
@@ -77,6 +122,7 @@ class Slot:
             return "handed back"
         except Exception as error:
             attempt.discard()  # first, as the broker may need the room
+            attempt.turns.wait_for_disk()  # so that the part before still counts
             if shortage := _shortage(attempt, error):
                 attempt.tell(partial(schedule.await_room, claim, *shortage))
                 return "set aside for lack of room"

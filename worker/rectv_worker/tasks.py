@@ -32,7 +32,7 @@ def load_kernels(**_: Any) -> None:
         place = f"GPU {gpu}"
     signal.signal(LEAVE_SIGNAL, lambda *_: os._exit(0))  # nobody need wait for a compilation
     try:
-        import rectv_worker.steps  # noqa: F401
+        import rectv_worker.steps.running  # noqa: F401
         from rectv_core.pipeline.in_process import warm_up
 
         warm_up()

@@ -1,6 +1,7 @@
 """Ending a slot's process when its step stands still, as in a read from a dead file server."""
 
 import faulthandler
+import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
@@ -20,6 +21,13 @@ class Watchdog:
         self._seconds, self._clock = seconds, clock
         self._advanced = self._looked = clock()
         self._computed, self._written = time.process_time(), _bytes_written()
+        self._steps, self._counting = 0, threading.Lock()
+
+    def watch(self) -> None:
+        """A step begins. The slot stands still only when all of its steps do."""
+        with self._counting:
+            self._steps += 1
+            self.look(advanced=True)
 
     def look(self, advanced: bool) -> None:
         """Called several times a second while a step runs."""
@@ -36,7 +44,10 @@ class Watchdog:
             faulthandler.dump_traceback_later(self._seconds, exit=True)
 
     def rest(self) -> None:
-        faulthandler.cancel_dump_traceback_later()
+        with self._counting:
+            self._steps -= 1
+            if self._steps <= 0:
+                faulthandler.cancel_dump_traceback_later()
 
 
 def _bytes_written() -> int:

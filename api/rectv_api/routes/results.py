@@ -1,6 +1,7 @@
 """The result of a job: whole, cropped, a plane at a time, or as an animation."""
 
 import hashlib
+from contextlib import suppress
 from typing import Annotated
 
 from fastapi import APIRouter, Query, Request, Response
@@ -16,7 +17,9 @@ from rectv_api.routes.result_query import (
     Position,
     ResultFile,
     attachment,
+    result_file,
 )
+from rectv_core.results.draft import Draft
 from rectv_core.results.exports.formats import (
     WHOLE,
     Excerpt,
@@ -25,7 +28,8 @@ from rectv_core.results.exports.formats import (
     streamed,
     streamed_velocity,
 )
-from rectv_core.results.planes import PlaneFormat, animation, read_plane
+from rectv_core.results.planes import Axis, Plane, PlaneFormat, animation, read_plane
+from rectv_jobs.job import Job
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"])
 
@@ -107,7 +111,7 @@ async def get_velocity(
 
 @router.get("/slice", response_class=Response, responses=content(*PLANE_TYPES.values()))
 async def get_slice(
-    result: ResultFile,
+    job: OwnJob,
     api: Api,
     frame: Frame = 0,
     axis: Across = "z",
@@ -116,7 +120,16 @@ async def get_slice(
     low: Level = None,
     high: Level = None,
 ) -> Response:
-    """One plane. Every `png` of a result has the same contrast."""
+    """One plane. Every `png` of a result has the same contrast.
+
+    While the job runs, this gives the rows that are finished; the others are NaN, or black.
+    """
+    if not job.ended and (early := await api.imaging.run(_early, api, job, frame, axis, index)):
+        image = await api.imaging.run(early.between(low, high).encode, format)
+        return Response(
+            image, headers={"Cache-Control": "no-store"}, media_type=PLANE_TYPES[format]
+        )
+    result = await api.filing.run(result_file, job, api)
     image = await api.imaging.run(
         lambda: read_plane(result, frame, axis, index).between(low, high).encode(format)
     )
@@ -137,3 +150,10 @@ async def get_animation(
     blocks = await api.exporting.run(animation, result, axis, index, low, high)
     name = attachment(job, ".gif")
     return StreamingResponse(api.exporting.stream(blocks), headers=name, media_type=_GIF)
+
+
+def _early(api: Api, job: Job, frame: int, axis: Axis, index: int | None) -> Plane | None:
+    with suppress(FileNotFoundError):  # the job has just ended
+        if folder := api.service.home.job(job.id).draft():
+            return Draft(folder).read_plane(frame, axis, index)
+    return None

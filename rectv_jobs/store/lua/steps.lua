@@ -1,5 +1,5 @@
 -- Claiming and finishing steps. Step 0 plans a job, steps 1 to N solve its N parts, and step
--- N + 1 joins them. A sweep is step 0 alone.
+-- N + 1 finishes it. A sweep is step 0 alone.
 
 local MOST_ATTEMPTS = 3
 local PLANNED, SOLVED, WRITTEN = 3, 95, 99 -- percent
@@ -47,7 +47,7 @@ local function requeue(lease, message)
   offer(lease.id, lease.step)
 end
 
-local function next_step(lanes)
+local function most_urgent(lanes)
   local best
   for _, lane in ipairs(lanes) do
     local first = call('ZRANGE', key('ready', lane), 0, 0, 'WITHSCORES')
@@ -55,19 +55,45 @@ local function next_step(lanes)
       best = { lane = lane, member = first[1], order = tonumber(first[2]) }
     end
   end
+  return best
+end
+
+-- A slot that reads ahead keeps to one job, so that a job which kills it harms no other.
+local function next_step(lanes, after)
+  local best = most_urgent(lanes)
   if not best then return nil end
-  call('ZREM', key('ready', best.lane), best.member)
   local id, step = string.match(best.member, '(%x+):(%d+)')
+  if after ~= '' and id ~= (lease_of(after) or {}).id then return nil end
+  call('ZREM', key('ready', best.lane), best.member)
   return id, tonumber(step)
 end
 
+-- Whether a lease takes up a slot, or only follows another in the same one.
+local function takes_slot(token)
+  local after = call('HGET', key('lease', token), 'after')
+  return not after or after == '' or call('EXISTS', key('lease', after)) == 0
+end
+
+local function slots_of(id)
+  local slots = 0
+  for _, token in ipairs(members('running', id)) do
+    if takes_slot(token) then slots = slots + 1 end
+  end
+  return slots
+end
+
+function operations.outranked(token, ...)
+  local lease, best = lease_of(token), most_urgent({ ... })
+  return lease ~= nil and best ~= nil and best.order < tonumber(get(lease.id, 'order'))
+end
+
 -- Repeating this with the same token, after a reply that was lost, gives the same step.
-function operations.claim(token, seconds, worker, process, ...)
+function operations.claim(token, seconds, worker, process, after, ...)
   if not lease_of(token) then
-    local id, step = next_step({ ... })
+    local id, step = next_step({ ... }, after)
     if not id then return false end
     call('HSET', key('lease', token), 'id', id, 'step', step, 'since', now)
-    call('HSET', key('lease', token), 'worker', worker, 'process', process)
+    call('HSET', key('lease', token), 'worker', worker, 'process', process, 'after', after)
     call('ZADD', key('running', id), step, token)
     local tokens = 'tokens:' .. step
     call('HSET', key('work', id), tokens, (work(id, tokens) or '') .. ' ' .. token)
@@ -111,7 +137,7 @@ local function record_progress(lease, report, leads)
     iteration = report.iteration,
     iterations = report.iterations,
     device = report.device,
-    seconds_left = report.pace and report.pace * left / call('ZCARD', key('running', id)),
+    seconds_left = report.pace and report.pace * left / slots_of(id),
   })
 end
 

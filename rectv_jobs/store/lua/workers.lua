@@ -41,7 +41,7 @@ local function work_left()
   for _, id in ipairs(with_status('running')) do
     local seconds, percent = shown_number(id, 'seconds_left'), shown_number(id, 'progress')
     if seconds > 0 then
-      seconds = seconds * call('ZCARD', key('running', id))
+      seconds = seconds * slots_of(id)
       left, usual = left + seconds, usual or 100 * seconds / (100 - percent)
     else
       unknown = unknown + 1 - percent / 100
@@ -57,7 +57,10 @@ end
 function operations.fleet(...)
   local held, workers, ready = leases_by_worker(), {}, {}
   for i, worker in ipairs(living_workers()) do
-    worker.busy = #(held[worker.name] or {})
+    worker.busy = 0
+    for _, lease in ipairs(held[worker.name] or {}) do
+      if takes_slot(lease[1]) then worker.busy = worker.busy + 1 end
+    end
     workers[i] = cjson.encode(worker)
   end
   for i, lane in ipairs({ ... }) do ready[i] = call('ZCARD', key('ready', lane)) end

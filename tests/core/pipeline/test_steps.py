@@ -10,12 +10,14 @@ from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
 from rectv_core.pipeline.checkpoints import Checkpoint
-from rectv_core.pipeline.part_files import assemble, solve_to_file
 from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.shared import complete, record_file, solve_into
+from rectv_core.pipeline.steps import lay_out_result
 from rectv_core.pipeline.writing import Output
 from rectv_core.planning.plan import Piece, Plan
 from rectv_core.planning.planner import make_plan
+from rectv_core.results.draft import Draft
 from rectv_core.results.previews import Preview
 from rectv_core.scans.opening import scan_from_arrays
 from rectv_core.scans.simulation import Foam
@@ -29,9 +31,16 @@ def planned(**given):
     return scan, make_plan(scan, parameters)
 
 
-def volume_in(path, name="volume"):
-    with h5py.File(path) as file:
-        return file[name][...]
+def volume_in(draft):
+    with h5py.File(draft.file) as file:
+        return file["entry/data/volume"][...]
+
+
+def new_draft(folder, plan):
+    folder.mkdir(exist_ok=True)
+    draft = Draft(folder)
+    draft.keep_layout(lay_out_result(draft.file, plan))
+    return draft
 
 
 @pytest.mark.parametrize("method", ["flow", "tv", "fbp"])
@@ -39,42 +48,44 @@ def volume_in(path, name="volume"):
 def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, tmp_path):
     whole = planned(method=method, frames=21)[1]
     scan, plan = planned(method=method, frames=21, memory_limit=whole.memory - 1)
-    files = [tmp_path / f"{number}.h5" for number in range(len(plan.parts))]
-    assert len(files) > 1
+    draft = new_draft(tmp_path, plan)
+    assert len(plan.parts) > 1
     device, stored = select_device("cpu"), Plan.from_json(plan.to_json())
     assert stored == plan
-    for number in reversed(range(len(files))):
-        solve_to_file(device, scan, stored, number, files[number])
-    summary = assemble(stored, files, tmp_path / "result.h5")
+    for number, part in reversed([*enumerate(plan.parts)]):
+        record = solve_into(device, scan, stored, number, draft)
+        record_file(plan, part, draft).write_text(record.model_dump_json())
+    summary = complete(stored, draft, draft.file)
 
     expected = np.empty(plan.problem.shape, np.float32)
     in_one = in_process.run(device, scan, plan, Output(expected), report_nothing)
-    np.testing.assert_array_equal(volume_in(tmp_path / "result.h5", "entry/data/volume"), expected)
+    np.testing.assert_array_equal(volume_in(draft), expected)
     assert summary == in_one.model_copy(update={"seconds": summary.seconds})
 
 
 @pytest.mark.parametrize(("stop", "every_seconds"), [(Pause, 1e9), (KeyboardInterrupt, 0)])
 def test_a_part_resumes_from_its_checkpoint_and_ends_the_same(stop, every_seconds, tmp_path):
     (scan, plan), device = planned(rows=(5, 8)), select_device("cpu")
-    solve_to_file(device, scan, plan, 0, tmp_path / "undisturbed.h5")
+    undisturbed, output = (new_draft(tmp_path / name, plan) for name in "ab")
+    solve_into(device, scan, plan, 0, undisturbed)
 
     def stop_at_five(progress):
         if progress.iteration == 5:
             raise stop
 
-    checkpoint, output, heard = Checkpoint(tmp_path / "c", every_seconds), tmp_path / "p.h5", []
+    checkpoint, heard = Checkpoint(tmp_path / "c", every_seconds), []
     with pytest.raises(stop):
-        solve_to_file(device, scan, plan, 0, output, checkpoint=checkpoint, report=stop_at_five)
-    assert not output.exists()
-    solve_to_file(device, scan, plan, 0, output, checkpoint=checkpoint, report=heard.append)
+        solve_into(device, scan, plan, 0, output, checkpoint=checkpoint, report=stop_at_five)
+    assert not volume_in(output).any()
+    solve_into(device, scan, plan, 0, output, checkpoint=checkpoint, report=heard.append)
     assert min(p.iteration for p in heard if p.iteration is not None) in (4, 5)
-    np.testing.assert_array_equal(volume_in(output), volume_in(tmp_path / "undisturbed.h5"))
+    np.testing.assert_array_equal(volume_in(output), volume_in(undisturbed))
 
 
 def test_previews_show_the_middle_slice_on_the_result_s_scale(tmp_path):
     (scan, plan), device, shown = planned(), select_device("cpu"), []
-    solve_to_file(device, scan, plan, 0, tmp_path / "part.h5", show=shown.append)
-    middle = volume_in(tmp_path / "part.h5")[:, 7]
+    solve_into(device, scan, plan, 0, draft := new_draft(tmp_path, plan), show=shown.append)
+    middle = volume_in(draft)[:, 7]
     shown[-1].save(tmp_path / "preview")
     last = Preview.load(tmp_path / "preview")
     assert (last.kind, last.row, len(last.objective)) == ("iterate", 7, 13)

@@ -1,7 +1,10 @@
-"""What each step of a job does: plan it, solve a part, join the parts, or sweep."""
+"""What each step of a job does: plan it, solve a part, finish, or sweep."""
 
 import math
+import os
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Literal
@@ -15,20 +18,23 @@ from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.devices.select import select_device
 from rectv_core.method.device import Device
 from rectv_core.parameters.sweep import Sweep
-from rectv_core.pipeline.part_files import assemble, solve_to_file
 from rectv_core.pipeline.previews import preview_by_fbp
+from rectv_core.pipeline.shared import complete, record_file, solve_into, take_in
 from rectv_core.pipeline.sweep import run_sweep
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
+from rectv_core.results.draft import Draft, Record
 from rectv_core.results.file import Summary
 from rectv_core.results.previews import Preview, shrunk, some_frames
 from rectv_core.scans.provenance.fingerprint import fingerprint
-from rectv_jobs.home import HEADROOM
+from rectv_jobs.home import DRAFT, HEADROOM
 from rectv_jobs.job import Result
+from rectv_jobs.store.durable import rewrite
 from rectv_worker.attempt import Attempt
-from rectv_worker.delivery import deliver
-from rectv_worker.scan_watch import Identity, current_stamp, opened
-from rectv_worker.stored_plan import StoredPlan, ThriftyCheckpoint
+from rectv_worker.steps.delivery import deliver
+from rectv_worker.steps.fence import admitted, take_over
+from rectv_worker.steps.scan_watch import Identity, current_stamp, opened
+from rectv_worker.steps.stored_plan import StoredPlan, ThriftyCheckpoint
 
 _TOUCHED = (
     "The scan's file was modified while the job ran, though no change was seen in the projections "
@@ -48,7 +54,7 @@ def run_step(attempt: Attempt) -> None:
         if claim.step <= len(stored.plan.parts):
             _solve(attempt, stored, stored.part_at(claim.step))
         else:
-            _assemble(attempt, stored)
+            _finish(attempt, stored)
 
 
 def _plan(attempt: Attempt) -> None:
@@ -63,6 +69,7 @@ def _plan(attempt: Attempt) -> None:
             )
         _require_room(attempt, stored)
         attempt.show(preview_by_fbp(device, scan, stored.plan))
+    stored.draft(attempt)
     plan, schedule = stored.plan, attempt.service.schedule
     facts = stored.folder.name, len(plan.parts), _bytes(plan), plan.warnings
     attempt.tell(lambda: schedule.planned(attempt.claim, *facts))
@@ -79,36 +86,67 @@ def _solve(attempt: Attempt, stored: StoredPlan, number: int) -> None:
         if lease.leading:
             attempt.show(preview)
 
-    checkpoint = ThriftyCheckpoint(attempt, stored.checkpoint_file(number), stored.plan.memory)
-    if not stored.part_file(number).exists():
-        draft = attempt.scratch / "part.h5"
+    @contextmanager
+    def on_disk() -> Iterator[None]:
+        attempt.turns.wait_for_disk()
+        with admitted(attempt, draft):
+            yield
+
+    plan, draft = stored.plan, stored.draft(attempt)
+    checkpoint = ThriftyCheckpoint(attempt, stored.checkpoint_file(number), plan.memory)
+    if not _is_written(attempt, stored, number):
         with opened(attempt) as scan:
             stored.scan.require(scan)
-            solve_to_file(
+            record = solve_into(
                 device,
                 scan,
-                stored.plan,
+                plan,
                 number,
                 draft,
                 checkpoint=checkpoint,
                 report=report,
                 show=show,
+                on_device=attempt.turns.on_device,
+                on_disk=on_disk,
             )
-        attempt.keep(draft, stored.part_file(number))
+        _keep(attempt, record, record_file(plan, plan.parts[number], draft))
     checkpoint.path.unlink(missing_ok=True)
     attempt.tell(lambda: attempt.service.schedule.solved(attempt.claim))
 
 
-def _assemble(attempt: Attempt, stored: StoredPlan) -> None:
+def _is_written(attempt: Attempt, stored: StoredPlan, number: int) -> bool:
+    """Whether a part is in the draft. One that an earlier version solved is put there now."""
+    plan, draft = stored.plan, stored.draft(attempt)
+    place = record_file(plan, plan.parts[number], draft)
+    if not place.exists() and stored.part_file(number).exists():
+        with admitted(attempt, draft):
+            record = take_in(plan, number, stored.part_file(number), draft)
+        _keep(attempt, record, place)
+        stored.part_file(number).unlink()
+    return place.exists()
+
+
+def _keep(attempt: Attempt, record: Record, place: Path) -> None:
+    rewrite(attempt.scratch / place.name, record.model_dump_json())
+    attempt.keep(attempt.scratch / place.name, place)
+
+
+def _finish(attempt: Attempt, stored: StoredPlan) -> None:
     attempt.lease.begin("writing", None)
-    plan, draft = stored.plan, attempt.scratch / "result.h5"
+    plan, draft, file = stored.plan, stored.draft(attempt), attempt.scratch / "result.h5"
     if current_stamp(attempt) not in (None, stored.scan.stamp):
         if attempt.claim.awaits_scan:  # its writer may only have paused
             with opened(attempt) as scan:
                 stored.scan.require(scan)
         plan = replace(plan, warnings=(*plan.warnings, _TOUCHED))
-    files = [stored.part_file(number) for number in range(len(plan.parts))]
-    _publish(attempt, draft, assemble(plan, files, draft, attempt.lease.report))
+    for old in stored.folder.glob("part-*.h5"):
+        _is_written(attempt, stored, int(old.stem.removeprefix("part-")))
+    with admitted(attempt, draft):
+        take_over(attempt, draft, file)
+        summary = complete(plan, draft, file)
+    with file.open("r+b") as written:
+        os.fsync(written.fileno())
+    _publish(attempt, file, summary)
 
 
 def _sweep(attempt: Attempt, sweep: Sweep) -> None:
@@ -163,9 +201,11 @@ def _require_room(attempt: Attempt, stored: StoredPlan) -> None:
 
 
 def _bytes_to_write(stored: StoredPlan) -> int:
-    """The parts that are missing, and then their join."""
-    written = sum(file.stat().st_size for file in stored.folder.glob("part-*.h5"))
-    return max(2 * _bytes(stored.plan) - written, _bytes(stored.plan))
+    """What the draft has yet to take of the disk."""
+    draft = Draft(stored.folder / DRAFT)
+    if not draft.file.exists():
+        return _bytes(stored.plan)
+    return max(0, draft.layout.size - 512 * draft.file.stat().st_blocks)
 
 
 def _require_quota(attempt: Attempt, plan: Plan) -> None:

@@ -1,4 +1,4 @@
-"""A plan on disk, beside the parts and checkpoints that were made from it."""
+"""A plan on disk, beside the draft and the checkpoints that were made from it."""
 
 import logging
 import shutil
@@ -10,13 +10,17 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from rectv_core.common.errors import RectvError
+from rectv_core.common.files import replacing
 from rectv_core.devices.solver import Solver
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.pipeline.steps import lay_out_result
 from rectv_core.planning.plan import Plan
-from rectv_jobs.store.durable import rewrite
+from rectv_core.results.draft import Draft
+from rectv_jobs.home import DRAFT
+from rectv_jobs.store.durable import rewrite, sync_folder
 from rectv_worker.attempt import Attempt
-from rectv_worker.scan_watch import Identity
+from rectv_worker.steps.scan_watch import Identity
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +70,24 @@ class StoredPlan:
         order = sorted(range(len(parts)), key=lambda number: middle not in parts[number].slab.kept)
         return order[step - 1]
 
+    def draft(self, attempt: Attempt) -> Draft:
+        """The result, laid out by the first step that asks for it."""
+        draft = Draft(self.folder / DRAFT)
+        if not draft.folder.exists():
+            new = Draft(attempt.scratch / DRAFT)
+            new.folder.mkdir()
+            with replacing(new.file) as file:
+                new.keep_layout(lay_out_result(file, self.plan))
+            sync_folder(new.folder)
+            try:
+                attempt.keep(new.folder, draft.folder)
+            except OSError:
+                if not draft.folder.exists():  # or else another step was first
+                    raise
+        return draft
+
     def part_file(self, number: int) -> Path:
+        """Where version 0.1 put a solved part."""
         return self.folder / f"part-{number}.h5"
 
     def checkpoint_file(self, number: int) -> Path:

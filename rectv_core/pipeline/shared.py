@@ -1,0 +1,112 @@
+"""The steps of a job in separate processes, which all write in one draft of the result."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from pathlib import Path
+
+import h5py
+import numpy as np
+from pydantic import TypeAdapter
+
+from rectv_core.common.progress import Meter, Reporter, report_nothing
+from rectv_core.method.device import Device
+from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.pipeline.previews import previewing
+from rectv_core.pipeline.reading import Reader
+from rectv_core.pipeline.solving import solve_part
+from rectv_core.pipeline.spool import Spool
+from rectv_core.pipeline.steps import finish, metered, outcome_of, output_in, summarise
+from rectv_core.pipeline.writing import Outcome
+from rectv_core.planning.nodes import NodeGrid
+from rectv_core.planning.plan import Part, Plan
+from rectv_core.results.draft import Draft, Record
+from rectv_core.results.file import Summary
+from rectv_core.results.previews import Preview
+from rectv_core.scans.scan import Scan
+
+Turn = Callable[[], AbstractContextManager[object]]
+
+_OUTCOME = TypeAdapter(Outcome)
+
+
+def solve_into(
+    device: Device,
+    scan: Scan,
+    plan: Plan,
+    number: int,
+    draft: Draft,
+    *,
+    checkpoint: Checkpoint | None = None,
+    report: Reporter = report_nothing,
+    show: Callable[[Preview], None] | None = None,
+    on_device: Turn = nullcontext,
+    on_disk: Turn = nullcontext,
+) -> Record:
+    """Solve `plan.parts[number]`, and write it. The percent reported is of this part alone.
+
+    It uses the device only within `on_device`, and the draft only within `on_disk`.
+    """
+    part, meter = plan.parts[number], Meter(report, 1, plan.parameters.iterations)
+    with Reader(scan, plan) as reader:
+        data = meter.wait_for(reader.start(part), "reading")
+    watch = metered(meter, previewing(plan, part, show) if show else None)
+    with ExitStack() as writing:
+        with on_device():
+            started, repairs = time.monotonic(), data.repairs
+            meter.tell("solving")
+            solution = solve_part(device, plan, part, data, watch, checkpoint)
+            del data
+            meter.begin(1)
+            meter.tell("writing")
+            writing.enter_context(on_disk())
+            out = writing.enter_context(output_in(draft.file, draft.layout))
+            spool = writing.enter_context(Spool(plan, meter))
+            outcome = outcome_of(device, plan, part, solution, repairs, spool.to(out))
+            del solution  # before the next part takes its memory
+            seconds = time.monotonic() - started
+        spool.drain()
+    return _record(plan, outcome, seconds)
+
+
+def take_in(plan: Plan, number: int, part_file: Path, draft: Draft) -> Record:
+    """Write a part that an earlier version solved to a file of its own."""
+    part, nodes = plan.parts[number], NodeGrid(plan.problem)
+    with h5py.File(part_file, locking=False) as file, output_in(draft.file, draft.layout) as out:
+        frames, rows = plan.problem.frames_of(part.window), part.slab.kept
+        for when, where in np.ndindex(len(frames), len(rows)):
+            out.volume[frames[when], rows[where]] = file["volume"][when, where]
+        if out.motion is not None:
+            times, rows = nodes.times_of(part.window), nodes.rows_of(part.slab)
+            for when, where in np.ndindex(len(times), len(rows)):
+                out.motion[times[when], rows[where]] = file["motion"][when, where]
+        outcome = _OUTCOME.validate_json(file["outcome"][()])
+        return _record(plan, outcome, float(file["seconds"][()]))
+
+
+def record_file(plan: Plan, part: Part, draft: Draft) -> Path:
+    frames = plan.problem.frames_of(part.window)
+    span = range(frames[0], frames[-1] + 1) if len(frames) else range(0)
+    return draft.record_file(part.window.start, span, part.slab.kept)
+
+
+def complete(plan: Plan, draft: Draft, file: Path) -> Summary:
+    """Make a result of the draft's `file`, or of a copy. It touches no voxel, and may be repeated.
+
+    The summary's `seconds` are those of all parts together.
+    """
+    paths = (record_file(plan, part, draft) for part in plan.parts)
+    facts = [Record.model_validate_json(path.read_bytes()).facts for path in paths]
+    outcomes = [_OUTCOME.validate_json(each["outcome"]) for each in facts]
+    summary = summarise(plan, outcomes, sum(each["seconds"] for each in facts))
+    finish(plan, summary, file, draft.layout)
+    return summary
+
+
+def _record(plan: Plan, outcome: Outcome, seconds: float) -> Record:
+    pixel = plan.parameters.pixel_size_um
+    return Record(
+        contrast=outcome.contrast,
+        voxel_um=pixel and pixel * plan.problem.binning,
+        facts={"outcome": _OUTCOME.dump_json(outcome).decode(), "seconds": seconds},
+    )
