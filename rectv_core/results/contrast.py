@@ -7,7 +7,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 
-_ABOVE_NOISE = 4
+_ABOVE_NOISE = 2
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from rectv_core.common.arrays import Floats, Indices, golden_fractions
 from rectv_core.common.provenance import Log
-from rectv_core.results.contrast import contrast_of, glimpse, widest
+from rectv_core.results.contrast import Contrast, contrast_of, glimpse, widest
 from rectv_core.results.measuring.tables import times_of
 from rectv_core.results.motion import GROUP
 from rectv_core.results.source import VOLUME, Source, open_result, read_source, spacing
@@ -47,7 +47,7 @@ class Outline(BaseModel):
     logs: dict[str, Log]
 
     contrast: tuple[float, float]
-    """A black and a white that suit most of the sample, whatever specks it has."""
+    """A black and a white for the middle slice or, if that is empty, for the others."""
 
     velocity: Speed | None
     """Null unless the `method` was `flow`."""
@@ -94,10 +94,12 @@ def _motion(volume: h5py.Dataset, source: Source) -> Floats:
 
 
 def _contrast(volume: h5py.Dataset) -> tuple[float, float]:
-    frames, rows = _spread(len(volume), 2), _spread(volume.shape[1], _SLICES)
-    contrast = widest(
-        [contrast_of([glimpse(volume[each, z]) for each in frames], lit=True) for z in rows]
-    )
+    def of_slice(z: int) -> Contrast:
+        return contrast_of([glimpse(volume[each, z]) for each in _spread(len(volume), 3)], lit=True)
+
+    # A viewer opens on the middle, which a dense holder in other rows would leave nearly black.
+    if not (contrast := of_slice(volume.shape[1] // 2)).filled:
+        contrast = widest([*map(of_slice, _spread(volume.shape[1], _SLICES))])
     return contrast.low, contrast.high
 
 

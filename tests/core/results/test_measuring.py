@@ -168,3 +168,14 @@ def test_a_speck_sets_the_contrast_only_if_there_is_nothing_else(speck):
     assert -0.6 < widest(slices).low < 0
     assert 1 < widest(slices).high < 1.6
     assert speck in (widest(slices[:2]).low, widest(slices[:2]).high)
+
+
+@pytest.mark.parametrize(("middle", "white"), [(1, 1), (0, 10)])
+def test_a_dense_holder_sets_the_outline_s_contrast_only_if_the_middle_is_empty(
+    tmp_path, middle, white
+):
+    write_result(result := tmp_path / "held.h5", (1, 5, 32, 32), filled=False)
+    with h5py.File(result, "r+") as file:
+        volume = file["entry/data/volume"]
+        volume[0, 2, 8:24, 8:24], volume[0, 4, 8:24, 8:24] = middle, 10
+    assert outline_of(result).contrast == (0, white)
