@@ -76,6 +76,21 @@ def test_the_finished_job_is_as_it_was(ann):
     assert ann.get(f"/v1/jobs/{FINISHED['id']}/preview").status_code == 200
 
 
+def test_the_finished_job_is_measured_cropped_and_linked(ann):
+    volume, job_id = volume_of(FINISHED_FILE), FINISHED["id"]
+    with rectv.Client(str(ann.base_url), ann.key) as client:
+        box = client.curve(job_id, (1, 3), (9, 14), 12)
+        assert box["mean"] == pytest.approx(volume[:, 1:3, 9:14, 12].mean((1, 2)), rel=1e-4)
+        cut = client.cut(job_id, (5, 9, 3), (5, 9, 14))
+        np.testing.assert_array_equal(cut["values"], volume[:, 5, 9, 3:15])
+        assert client.outline(job_id)["velocity"] is None
+        chunk = ann.get(client.make_link(job_id)["url"] + "/0/0/5/0/0")
+    assert chunk.content == volume[0, 5].tobytes()
+    crop = ann.get(f"/v1/jobs/{job_id}/result?frames=0&z=2:4&x=5:9")
+    np.testing.assert_array_equal(volume_of(io.BytesIO(crop.content)), volume[:1, 2:4, :, 5:9])
+    assert "flow" in problem(ann.get(f"/v1/jobs/{job_id}/velocity"), 409)["detail"]
+
+
 def test_a_request_that_the_release_took_makes_no_second_job(ann):
     request = {name: FINISHED[name] for name in ("scan", "parameters", "name")}
     again = ann.post("/v1/jobs", json=request, headers={"Idempotency-Key": "first"})
