@@ -43,6 +43,7 @@ def home(tmp_path_factory):
 @pytest.fixture(scope="package")
 def server(chromium, data, home):
     with serving("--home", home, "--data-root", data, "--demo") as server:
+        server.post(f"/v1/jobs/{server.link['job']}/cancel")  # or every test would wait for it
         yield server
 
 

@@ -8,11 +8,11 @@ from browser.tabs import OFFLINE, new_user
 from service.harness import eventually, invoke, serving
 
 
-def test_the_demo_link_leads_to_a_playing_result(tab, server):
+def test_the_demo_link_leads_to_its_job_and_a_result_plays_by_itself(tab, server, finished):
     tab.page.goto(re.search(r"http://\S+", server.greeting)[0])
     tab.sees("Demo: a flowing foam")
     assert "key" not in tab.place()
-    server.succeeded(server.link["job"])
+    tab.page.goto(f"{tab.url}#job={finished['id']}")
     expect(tab.button("Pause")).to_be_visible()
     canvas, seen = tab.page.locator("canvas"), set()
     eventually(lambda: seen.add(canvas.get_attribute("aria-label")) or len(seen) > 4)

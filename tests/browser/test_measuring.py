@@ -203,6 +203,16 @@ def test_the_velocity_shows_only_where_it_is_trusted(tab, job, volume):
         assert file["entry/motion/velocity"][0, 0, 0, 0].tolist() == [0, 4, 3]
 
 
+def test_a_node_that_is_not_trusted_does_not_slow_its_neighbour(tab):
+    between = tab.visit().evaluate("""async () => {
+        const { velocityAt } = await import("./page/viewer/velocity.js");
+        const field = { values: [0, 4, 3, 1, 0, 0, 0, 0], width: 2, height: 1 };
+        const at = (x) => velocityAt(field, { x, y: 0 }, field, { trusted_above: 0.5 });
+        return [0.375, 0.625].map(at);
+    }""")
+    assert between == [[0, 4, 3], None]
+
+
 def test_another_job_is_compared_at_the_same_place_and_time(tab, server, home, job, volume):
     given = {"method": "fbp", "center": 25, "binning": 2, "rows": [2, 4], "half_turns": [2, 4]}
     other = server.succeeded(server.submit("logged.h5", given, name=MARKUP))

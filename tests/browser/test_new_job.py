@@ -106,7 +106,7 @@ def test_a_browsed_scan_is_copied_as_a_curl_command_that_says_the_same(tab, data
     for label, text in typed.items():
         tab.field(label).fill(text)
     tab.field("Binning").select_option(label="2")
-    tab.field("Speck removal").select_option(label="off")
+    tab.field("Zinger removal").select_option(label="off")
     tab.button("Copy as curl").click()
 
     script = "curl() { printf '%s\\n' \"$@\"; }; RECTV_API_KEY=k; " + tab.clipboard()
@@ -186,7 +186,7 @@ def test_trials_give_images_whose_values_are_taken_by_a_click(tab, server):
     expect(page.locator(".tile img:visible")).to_have_count(2)
     tab.sees("None has")
     tab.button("One at a time").click()
-    expect(page.locator(".tile:visible")).to_have_text("25.25")
+    expect(page.locator(".tile:visible")).to_have_text("25.25nearest")
     assert page.locator(".tile:visible").bounding_box()["width"] >= 480
     page.keyboard.press("ArrowLeft")
     expect(page.locator(".tile:visible")).to_have_text("24")

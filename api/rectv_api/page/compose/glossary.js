@@ -5,14 +5,14 @@ export const GROUPS = {
     rows: ["Detector rows", "Each row gives one slice. 0 : 10 is the ten rows from 0 to 9."],
     half_turns: ["Half-turns", "The stretch of the scan to use. 2 : 4 is half-turns 2 and 3."],
     binning: ["Binning", "Averages neighbouring pixels. Much faster and less noisy, but coarser."],
-    frames: ["Frames", "How many instants to write. More play smoothly but add no detail."],
+    frames: ["Frames", "How many instants to write. With Flow, more show the sample on its way."],
     center: ["Centre of rotation", "The detector column of the axis. A wrong one doubles edges."],
     margin: ["Margin", "Pixels modelled beyond each side, for a sample wider than the detector."],
   },
   "Method and smoothing": {
     method: [
       "Method",
-      "Flow follows the motion and measures it. TV only removes noise and streaks. FBP is the quick, classical way.",
+      "Flow follows the motion and measures it, and is chosen if the sample moves. TV only removes noise and streaks. FBP is the quick, classical way.",
     ],
     tv_weight: ["TV weight", "λ1. Larger removes more noise, and then fine detail too."],
     time_weight: ["Time weight", "λ2. Larger steadies what is at rest, and blurs fast change."],
@@ -23,8 +23,8 @@ export const GROUPS = {
     tolerance: ["Tolerance", "Stops once a step is this share of the largest. 0 runs them all."],
   },
   Corrections: {
-    stripes: ["Ring removal", "Strong takes fainter rings too, and may soften real ones."],
-    zingers: ["Speck removal", "Removes the bright specks that stray X-rays leave."],
+    stripes: ["Stripe removal", "Stripes make rings. Strong takes faint ones, and may soften real ones."],
+    zingers: ["Zinger removal", "Removes the bright specks that stray X-rays leave."],
     paganin: [
       "Phase retrieval",
       "Paganin's method. Give all three, and a pixel size if the scan has none.",

@@ -8,7 +8,7 @@ import { filesCard } from "./files.js";
 import { uploadsCard } from "../upload/uploads.js";
 
 export function showSources(root, signal) {
-  const about = "A simulated foam whose bubbles move in the middle of the scan.";
+  const about = "A simulated foam that flows while it is scanned.";
   const demo = card("No scan at hand?", h("p.quiet", {}, about), demoButton());
   const uploads = may("upload") && uploadsCard(signal);
   setTitle("New job");

@@ -22,9 +22,9 @@ export function gallery({ id, sweep, result, parameters }, take, signal, given =
   const spell = (value) => figure(value, parameter === "center" ? 6 : 3);
   const [label, used] = [labelOf(parameter), result.parameters[parameter]];
   const whose = typeof given[parameter] === "number" ? "as you set it" : "rectv's choice";
-  // The values to try are rounded.
-  const near = parameter === "center" ? 0.006 : 0.006 * used;
-  const marked = values.findIndex((value) => used !== null && Math.abs(value - used) <= near);
+  const gaps = values.map((value) => Math.abs(value - used));
+  const marked = used === null ? -1 : gaps.indexOf(Math.min(...gaps));
+  const exact = gaps[marked] <= 0.006 * (parameter === "center" ? 1 : used); // they are rounded
 
   const view = new View(result);
   const trouble = h("p.error");
@@ -49,7 +49,7 @@ export function gallery({ id, sweep, result, parameters }, take, signal, given =
         "span",
         {},
         values.length > 1 ? spell(value) : `${label} ${spell(value)}`,
-        index === marked && h("span.tally", {}, whose),
+        index === marked && h("span.tally", {}, exact ? whose : "nearest"),
       ),
     ),
   );
@@ -98,7 +98,7 @@ export function gallery({ id, sweep, result, parameters }, take, signal, given =
     .catch(complain);
   time.element.hidden = view.frames < 2;
   layouts.element.hidden = values.length < 2;
-  const unseen = marked < 0 && used !== null ? ` None has ${spell(used)}, ${whose}.` : "";
+  const unseen = marked >= 0 && !exact ? ` None has ${spell(used)}, ${whose}.` : "";
   const advice = h(
     "p.quiet",
     {},

@@ -25,14 +25,18 @@ export function velocityAt({ values, width, height }, { x, y }, voxels, { truste
   const node = (share, count, nodes) =>
     clamp((share * count - 0.5) / (count - 1 || 1), 0, 1) * (nodes - 1);
   const [across, down] = [node(x, voxels.width, width), node(y, voxels.height, height)];
-  const mixed = [0, 0, 0, 0];
+  const sums = [0, 0, 0];
+  let trust = 0;
   for (let i = Math.floor(down); i <= Math.ceil(down); i++) {
     for (let j = Math.floor(across); j <= Math.ceil(across); j++) {
-      const weight = (1 - Math.abs(down - i)) * (1 - Math.abs(across - j));
-      for (let c = 0; c < 4; c++) mixed[c] += weight * values[4 * (i * width + j) + c];
+      const first = 4 * (i * width + j);
+      // By trust too, or a node that measured nothing would slow the edge of the sample.
+      const weight = (1 - Math.abs(down - i)) * (1 - Math.abs(across - j)) * values[first + 3];
+      for (let c = 0; c < 3; c++) sums[c] += weight * values[first + c];
+      trust += weight;
     }
   }
-  return mixed[3] > trusted_above ? mixed : null;
+  return trust > trusted_above ? sums.map((sum) => sum / trust) : null;
 }
 
 export function fieldPainter(context) {
