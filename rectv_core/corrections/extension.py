@@ -2,21 +2,22 @@
 
 A sinogram that is not zero there reconstructs with a bright rim and a cupped middle. Where an edge
 sees air its level is an error of the flats, which we subtract. Where the sample sticks out, we
-continue the view: with what was seen half a turn away, and beyond that as a cylinder's shadow.
+continue the view: with what its opposite saw, and beyond that as a cylinder's shadow.
 """
 
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.ndimage import shift, uniform_filter1d
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.scans.angles.acquisition import Acquisition
 
 Air = tuple[bool, bool]  # whether the left and the right edge see past the sample in every view
 
 EDGE_COLUMNS = 3  # that give the level at an edge
-FULL_TURN = 1.9  # half-turns that show nearly every direction from both sides
 FAINT = 0.02  # of the sinogram's peak: too little to be worth modelling
 
 _AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
@@ -27,6 +28,7 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
     width, wanted, rim = sinograms.shape[2], geometry.columns, geometry.grid.width / 2
     left, right = max(0, -wanted.start), max(0, wanted.stop - width)
     out = np.empty((*sinograms.shape[:2], len(wanted)), np.float32)
+    opposites = None if all(air) else _opposites(Acquisition(geometry.angles, times, width))
     for row, sinogram in enumerate(sinograms):
         padded = np.pad(sinogram - _background(sinogram, geometry, air), ((0, 0), (left, right)))
         for inward, edge, axis, is_air in (
@@ -34,7 +36,7 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
             (padded[:, ::-1], right, right + width - 1 - geometry.center, air[1]),
         ):
             if not is_air:
-                known = _borrow_from_opposite(inward, times, range(edge, edge + width), axis)
+                known = _borrow_from_opposite(inward, opposites, range(edge, edge + width), axis)
                 _taper(inward, known, axis, rim)
         out[row] = padded[:, left + wanted.start : left + wanted.stop]
     return out
@@ -65,22 +67,19 @@ def _background(sinogram: Floats, geometry: Geometry, air: Air) -> Floats | floa
     return levels[0] + (levels[-1] - levels[0]) * np.linspace(0, 1, width, dtype=np.float32)
 
 
-def _borrow_from_opposite(inward: Floats, times: Floats, measured: range, axis: float) -> int:
-    """Fill in, before the `measured` columns, what their far side saw half a turn away.
+def _borrow_from_opposite(
+    inward: Floats, opposites: sparse.csr_array | None, measured: range, axis: float
+) -> int:
+    """Fill in, before the `measured` columns, what their far side saw from the opposite direction.
 
     That is possible when the axis is off the middle. Returns the first column that is now known.
     """
     first = max(0, math.ceil(2 * axis - measured[-1]))
-    if measured.start - first < EDGE_COLUMNS or times[-1] - times[0] < FULL_TURN:
+    if measured.start - first < EDGE_COLUMNS or opposites is None:
         return measured.start
     far_side = inward[:, max(measured.start, int(2 * axis) - measured.start - 8) : measured.stop]
     mirrored = shift(far_side[:, ::-1], (0, 2 * axis - measured[-1] - first), mode="nearest")
-    mirrored = mirrored[:, : measured.start - first]
-    # Half a turn before and after, so that steady motion cancels; at the ends, the one there is.
-    before = np.where(times - 1 < times[0], times + 1, times - 1)
-    after = np.where(times + 1 > times[-1], before, times + 1)
-    opposites = _at_times(mirrored, times, before) + _at_times(mirrored, times, after)
-    inward[:, first : measured.start] = opposites / 2
+    inward[:, first : measured.start] = opposites @ mirrored[:, : measured.start - first]
     return first
 
 
@@ -92,8 +91,16 @@ def _taper(inward: Floats, known: int, axis: float, rim: float) -> None:
         inward[:, :known] = edge_level(inward[:, known:]) * np.sqrt(squared)
 
 
-def _at_times(views: Floats, times: Floats, wanted: Floats) -> Floats:
-    places = np.interp(wanted, times, np.arange(len(times)))
-    below = np.minimum(places.astype(int), len(times) - 2)
-    share = (places - below)[:, None]
-    return (1 - share) * views[below] + share * views[below + 1]
+def _opposites(taken: Acquisition) -> sparse.csr_array | None:
+    """The matrix that takes the views to their opposites, if those were seen."""
+    if not taken.sees_both_sides:
+        return None
+    views = np.arange(len(taken.times))
+    # One before and one after, so that steady motion cancels; at the ends, the one there is.
+    before, after = taken.opposites(-1), taken.opposites(1)
+    after = after.unless(~after.found, before)
+    after = after.unless(~after.found, taken.twins(views, taken.poses, mirrored=True))
+    before = before.unless(~before.found, after)
+    weights = np.hstack([before.weights, after.weights]).ravel() / 2
+    places = views.repeat(4), np.hstack([before.views, after.views]).ravel()
+    return sparse.csr_array((weights, places), shape=(len(views), len(views)))

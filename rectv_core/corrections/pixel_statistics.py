@@ -34,7 +34,9 @@ def pixel_statistics(scan: Scan, rows: slice) -> PixelStatistics | None:
     count, _, columns = scan.projections.shape
     if count < 3 * SECTORS or columns < 16:
         return None
-    opposed = _opposed_sectors(scan)
+    if "sectors" not in scan.memo:
+        scan.memo["sectors"] = _opposed_sectors(scan)
+    opposed = scan.memo["sectors"]
     sectors = opposed or _split_by_angle(scan, np.arange(count), _VIEWS, SECTORS)
 
     def learn(rows: slice) -> Floats:
@@ -54,18 +56,25 @@ def pixel_statistics(scan: Scan, rows: slice) -> PixelStatistics | None:
 
 def _opposed_sectors(scan: Scan) -> list[Indices] | None:
     """Sectors of a half-turn and then their opposites, if the scan makes a whole turn."""
-    times = scan.times - scan.times[0]
-    opposite = np.minimum(np.searchsorted(times, times + 1 - scan.step / 2), len(times) - 1)
-    views = np.flatnonzero((times % 2 < 1) & (np.abs(times[opposite] - times - 1) < scan.step))
-    if len(views) < max(0.9 / scan.step, 2 * SECTORS):
+    taken = scan.acquisition
+    twins = taken.opposites()
+    opposite = np.where(twins.weights[:, 0] >= 0.5, *twins.views.T)
+    views = np.flatnonzero((_bearings(scan) < 1) & twins.found)
+    if len(views) < 2 * SECTORS or taken.coverage(views) < 0.9:
         return None
     sectors = _split_by_angle(scan, views, _VIEWS // 2, SECTORS // 2)
     return [*sectors, *(np.unique(opposite[sector]) for sector in sectors)]
 
 
+def _bearings(scan: Scan) -> Floats:
+    """Each view's angle from the first, the way that the stage set out: 0 to 2 half-turns."""
+    turned = (scan.angles - scan.angles[0]) / np.pi
+    return (np.copysign(1, np.median(turned[:50])) * turned).round(6) % 2
+
+
 def _split_by_angle(scan: Scan, views: Indices, most: int, sectors: int) -> list[Indices]:
     """At most `most` of `views`, from all angles and all over the scan."""
-    by_angle = views[np.argsort((scan.times[views] - scan.times[0]).round(6) % 2, kind="stable")]
+    by_angle = views[np.argsort(_bearings(scan)[views], kind="stable")]
     if len(views) > most:
         # An even stride could take every view from the same turn.
         places = np.arange(most) + golden_fractions(most)

@@ -7,6 +7,8 @@ more row of weights.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,11 +20,16 @@ LOCAL_BASES = ("linear", "step")  # a view takes at most two frames
 
 @dataclass(frozen=True)
 class Timeline:
-    """`size` frames that share the time from `start` to `stop`, in half-turns."""
+    """`size` frames that share the time from `start` to `stop`, in half-turns.
+
+    `cuts` are instants at which the sample jumps. The stretches between them are solved apart, and
+    each has a whole number of equal intervals.
+    """
 
     start: float
     stop: float
     size: int
+    cuts: tuple[float, ...] = ()
 
     @property
     def interval(self) -> float:
@@ -30,11 +37,45 @@ class Timeline:
 
     @property
     def times(self) -> Floats:
-        return self.start + (np.arange(self.size) + 0.5) * self.interval
+        return self.middles(self.size)
+
+    @property
+    def ample_size(self) -> int:
+        """Two frames a half-turn, or one for a stretch of a single half-turn."""
+        return int(self._ample.sum())
+
+    @cached_property
+    def joints(self) -> dict[int, float]:
+        """The frames that begin at a cut, and its time. Too few frames cannot keep every cut."""
+        frames = np.round(np.cumsum(self._ample)[:-1] * self.size / self.ample_size).astype(int)
+        return {int(j): cut for j, cut in zip(frames, self.cuts, strict=True) if 0 < j < self.size}
+
+    @property
+    def stretches(self) -> list[range]:
+        """The frames from one cut to the next."""
+        return [range(*ends) for ends in pairwise([0, *self.joints, self.size])]
+
+    @property
+    def longest(self) -> "Timeline":
+        return self.section(max(self.stretches, key=len))
+
+    def middles(self, count: int) -> Floats:
+        """Of so many equal shares of the frames."""
+        return self._at((np.arange(count) + 0.5) * self.size / count)
 
     def section(self, frames: range) -> "Timeline":
-        start, stop = (self.start + end * self.interval for end in (frames.start, frames.stop))
+        """Of frames within one stretch."""
+        start, stop = self._at(np.array([frames.start, frames.stop], float)).tolist()
         return Timeline(start, stop, len(frames))
+
+    @property
+    def _ample(self) -> Floats:
+        lengths = np.diff([self.start, *self.cuts, self.stop])
+        return np.where(lengths < 1.25, 1, np.round(2 * lengths))
+
+    def _at(self, places: Floats) -> Floats:
+        times = [self.start, *self.joints.values(), self.stop]
+        return np.interp(places, [0, *self.joints, self.size], times)
 
 
 def basis_weights(basis: Basis, timeline: Timeline, times: Floats) -> Floats:

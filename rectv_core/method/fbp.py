@@ -34,18 +34,50 @@ def filtered_backprojection(projector: Projector, sinograms: Floats, filter: Fil
     return volume
 
 
-def half_turn_weights(times: Floats, frame_times: Floats) -> Floats:
+def half_turn_weights(times: Floats, frame_times: Floats, angles: Floats | None = None) -> Floats:
     """The angle (view, frame), in radians, that each view stands for in each frame.
 
     A frame takes the half-turn centred on its time, or the nearest that the scan has. Views next to
     a dropped one stand in for it, and those on the half-turn's two ends share their weight.
+    `angles` are needed unless the stage turned steadily one way.
     """
+    if angles is not None and not _is_steady(times, angles):
+        return _weights_by_direction(times, frame_times, angles)
     step = np.median(np.diff(times))
     borders = np.r_[times[0] - step / 2, (times[1:] + times[:-1]) / 2, times[-1] + step / 2]
     start = np.clip(frame_times - 0.5 - step / 2, borders[0], max(borders[0], borders[-1] - 1))
     share = np.diff(np.clip(borders[:, None], start, start + 1), axis=0)
     share[share < 1e-6 * step] = 0
     return np.pi * share / share.sum(axis=0)
+
+
+def _is_steady(times: Floats, angles: Floats) -> bool:
+    """Whether the direction follows the time, and each view has its own."""
+    turns, steps = np.diff(angles) / np.pi, np.diff(times)
+    slip = np.cumsum(turns - np.sign(np.median(turns)) * steps)
+    return bool(np.abs(slip - slip.round()).max() < 0.01 and np.median(steps) > steps.mean() / 2)
+
+
+def _weights_by_direction(times: Floats, frame_times: Floats, angles: Floats) -> Floats:
+    """Each frame takes views from as far around its time as it needs to see all directions."""
+    weights, folded = np.zeros((len(times), len(frame_times))), angles % np.pi
+    for frame, time in enumerate(frame_times):
+        middle = np.clip(time, times[0] + 0.5, max(times[0] + 0.5, times[-1] - 0.5))
+        distance = np.abs(times - middle)
+        for reach in distance.min() + np.linspace(0.5, 1, 6):
+            views = np.flatnonzero(distance <= reach)
+            views = views[np.argsort(folded[views])]
+            gaps = np.diff(folded[views], append=folded[views[0]] + np.pi)
+            spacing = np.median(gaps[gaps > 0.5 * gaps.mean()])
+            if gaps.max() < 3.5 * spacing:
+                break
+        gaps = np.minimum(gaps, 8 * spacing)
+        # Views along the same line share its arc equally.
+        line = np.cumsum(np.roll(gaps, 1) > spacing / 4)
+        line[line == 0] = line[-1]
+        arcs = np.bincount(line, gaps + np.roll(gaps, 1))[line] / np.bincount(line)[line]
+        weights[views, frame] = np.pi * arcs / arcs.sum()
+    return weights
 
 
 def _response(filter: Filter, period: int) -> Floats:

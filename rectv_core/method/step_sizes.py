@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.common.arrays import Floats
+from rectv_core.common.rotation import SPARSE_STEP, usual_step
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model
 
@@ -52,7 +53,7 @@ def choose_step_sizes(
     """Step sizes for `rows` rows of frames that `weights` (view, frame) mix into views."""
     grid, tv_weight, time_scale = geometry.grid, model.tv_weight, model.time_scale
     steepest = time_scale * (_CROWDING if model.flow else 1)
-    spacing = float(np.median(np.abs(np.diff(geometry.angles))))
+    spacing = _spacing(geometry.angles, weights.shape[1])
     redundancy = _redundancy(geometry.angles, weights, spacing)
     norm = _OVERSHOOT / spacing
     primal = (_FLOW_BALANCE if model.flow else _BALANCE) / (norm * float(redundancy.mean()))
@@ -70,6 +71,14 @@ def choose_step_sizes(
         StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale),
         DataStepSizes(*(each.astype(np.float32) for each in factors)),
     )
+
+
+def _spacing(angles: Floats, frames: int) -> float:
+    """The usual angle between neighbouring directions among the views of a frame or two."""
+    step = usual_step(np.diff(angles))
+    if 0 < step <= np.pi * SPARSE_STEP:
+        return step
+    return min(np.pi * max(frames / 2, 1) / len(angles), step or np.pi)
 
 
 def _redundancy(angles: Floats, weights: Floats, spacing: float) -> Floats:

@@ -13,6 +13,7 @@ from rectv_core.pipeline.reading import read_part
 from rectv_core.pipeline.solving import Solution, SolverStatus, solve_part
 from rectv_core.pipeline.writing import frame_images
 from rectv_core.planning.plan import Part, Piece, Plan
+from rectv_core.planning.selection import views_during
 from rectv_core.results.previews import MOST_FRAMES, Preview, shrunk, some_frames
 from rectv_core.scans.scan import Scan
 
@@ -33,14 +34,14 @@ def preview_by_fbp(device: Device, scan: Scan, plan: Plan) -> Preview:
             frames=half_turns,
         ),
     )
-    count = min(half_turns, MOST_FRAMES, max(1, int(_PREVIEW_VIEWS * scan.step)))
+    count = min(half_turns, MOST_FRAMES, max(1, int(_PREVIEW_VIEWS * scan.acquisition.spacing)))
     chosen = [(2 * i + 1) * half_turns // (2 * count) for i in range(count)]
     windows = [Piece(0, half_turns)] if count == half_turns else [Piece(j, j + 1) for j in chosen]
     middle, times = problem.slices // 2, []
     images: list[Floats] = []
     for window in windows:
-        if len(scan.views(*(round(timeline.start) + j for j in (window.start, window.stop)))) < 2:
-            continue  # a pause in the scan
+        if len(views_during(scan, np.arange(len(scan.times)), quick.problem, window.kept)) < 2:
+            continue  # a pause, in a plan whose clock runs on through it
         part = Part(Piece(middle, middle + 1), window)
         solution = solve_part(device, quick, part, read_part(scan, quick, part), lambda _: None)
         frames = quick.problem.frames_of(window)

@@ -19,7 +19,7 @@ from rectv_core.scans.scan import Scan
 @dataclass(frozen=True)
 class Measurements:
     geometry: Geometry
-    times: Floats
+    times: Floats  # on the clock
     sinograms: Floats  # (slice, view, `geometry.columns`)
     repairs: Repairs
 
@@ -27,7 +27,7 @@ class Measurements:
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     problem, parameters = plan.problem, plan.parameters
     selected = scan.views(*parameters.half_turns or (0, scan.half_turns))
-    views = views_during(scan, selected, problem.timeline, part.window.solved)
+    views = views_during(scan, selected, problem, part.window.solved)
     if len(views) < 2:
         gap = problem.timeline.section(part.window.solved)
         raise ParameterError(
@@ -39,7 +39,7 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     own = own_share(scan, plan, part)
     sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center, own)
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
-    times = scan.times[views]
+    times = problem.clock.reading(scan.times[views])
     return Measurements(geometry, times, extend(sinograms, times, geometry, problem.air), repairs)
 
 
@@ -49,7 +49,7 @@ def own_share(scan: Scan, plan: Plan, part: Part) -> tuple[Indices, range]:
         plan.problem,
         scan.views(*plan.parameters.half_turns or (0, scan.half_turns)),
     )
-    views = views_during(scan, selected, problem.timeline, part.window.kept)
+    views = views_during(scan, selected, problem, part.window.kept)
     return views, problem.detector_rows(part.slab.kept)
 
 

@@ -69,14 +69,15 @@ def solve_part(
     parameters, problem = plan.parameters, plan.problem
     timeline = problem.timeline.section(part.window.solved)
     if parameters.method == "fbp":
-        windows = half_turn_weights(data.times, timeline.times)
+        windows = half_turn_weights(data.times, timeline.times, data.geometry.angles)
         volume = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
         return Solution(volume, [])
 
-    model, search = Model(problem.tv_weight, problem.time_weight / timeline.interval), None
+    time_scale = problem.time_weight / (timeline.interval * problem.clock.pace)
+    model, search = Model(problem.tv_weight, time_scale), None
     if parameters.method == "tv":
         weights = basis_weights(parameters.basis, timeline, data.times)
-        windows = half_turn_weights(data.times, timeline.times)
+        windows = half_turn_weights(data.times, timeline.times, data.geometry.angles)
         slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model)
     else:
         times, duration = data.times - timeline.start, timeline.stop - timeline.start

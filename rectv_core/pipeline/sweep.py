@@ -31,10 +31,10 @@ from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.methods import may_follow
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
 from rectv_core.planning.selection import select_half_turns, views_during
+from rectv_core.planning.timing import weighted
 from rectv_core.results.file import Summary, Volume, describe, new_result
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.sampling import binned_column
-from rectv_core.survey.weights import choose_weights
 
 _DECISIVE = "time_weight", "basis_size"  # from which the method and the other weights follow
 
@@ -131,13 +131,9 @@ def _plans(
     for value in sweep.values:
         problem, method = replace(_varied(job, sweep.parameter, value), frames=frames), chosen
         if sweep.parameter in _DECISIVE:
-            tried, timeline = given.model_copy(update={sweep.parameter: value}), problem.timeline
-            if not may_follow(tried, timeline.stop - timeline.start, timeline.size):
-                method = "tv"
-            weights = choose_weights(
-                tried, method, job.signal, len(views), timeline, problem.slices
-            )
-            problem = replace(problem, tv_weight=weights[0], time_weight=weights[1])
+            tried = given.model_copy(update={sweep.parameter: value})
+            method = method if may_follow(tried, problem.timeline) else "tv"
+            problem = weighted(scan, problem, tried, method, job.signal, job.motion, len(views))
         # A reach as long as the slab keeps it in one piece.
         rows = problem.detector_rows(slab.solved)
         thin = replace(problem, rows=rows, reach=len(slab.solved), beyond=(0, 0))
@@ -177,7 +173,7 @@ def _solve(
     for (first, last), trials in stretches.items():
         meter.tell("reading")
         during = np.arange(first, last + 1)
-        angles, times = scan.angles[during], scan.times[during]
+        angles, times = scan.angles[during], scan.acquisition.readings[during]
         own = own_share(scan, trials[0].plan, trials[0].part)
         sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center, own)
         for trial in trials:
@@ -203,11 +199,7 @@ def _stretches(
     stretches = defaultdict(list)
     for index, plan in enumerate(plans):
         for part in plan.parts:
-            during = views_during(scan, views, plan.problem.timeline, part.window.solved)
-            if len(during) < 2:
-                raise ParameterError(
-                    "half_turns", "the scan pauses. Sweep the stretch before or after the pause."
-                )
+            during = views_during(scan, views, plan.problem, part.window.solved)
             stretches[during[0], during[-1]].append(_Trial(index, plan, part))
     return stretches
 

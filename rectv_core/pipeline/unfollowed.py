@@ -24,7 +24,7 @@ def lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
     if not solution.flow:
         return []
     lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > _MOSTLY_LOST)
-    times = plan.problem.timeline.times
+    times = plan.problem.clock.elapsed(plan.problem.timeline.times)
     return sorted({int(times[interval]) for interval in lost if interval in part.window.kept})
 
 

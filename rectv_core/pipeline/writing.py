@@ -60,7 +60,7 @@ def frame_images(
 ) -> Iterator[Iterator[Floats]]:
     """For each of some `frames` of the result, the images of some of the part's `slices`."""
     problem, keys = plan.problem, solution.volume
-    timeline, times = problem.timeline.section(part.window.solved), problem.frame_times[frames]
+    timeline, times = problem.timeline.section(part.window.solved), problem.instants[frames]
     first = slices.start - part.slab.solved.start - solution.top
     rows, inner = slice(first, first + len(slices)), slice(problem.margin, -problem.margin or None)
     disc = Grid(problem.width).mask()
@@ -88,7 +88,8 @@ def _write_velocity(plan: Plan, part: Part, solution: Solution, out: Volume) -> 
     own_rows, first = nodes.rows_of(part.slab), part.window.solved.start
     rows = nodes.slices[own_rows] - part.slab.solved.start
     # The result's y runs against the array's.
-    scale = np.array([*problem.binning / problem.timeline.interval * np.array([1, -1, 1]), 1], "f4")
+    interval = problem.timeline.section(part.window.solved).interval * problem.clock.pace
+    scale = np.array([*problem.binning / interval * np.array([1, -1, 1]), 1], "f4")
     inside = nodes.in_disc[..., None]
     for time in nodes.times_of(part.window) if len(rows) else ():
         start, stop = (end - first for end in nodes.span(time))

@@ -32,7 +32,7 @@ def fit_in_memory(
     device: Device | None = None,
 ) -> tuple[Division, int]:
     """The division of the job, and the limit that it was made for."""
-    times = scan.times[views]
+    times = problem.clock.reading(scan.times[views])
     workload = Workload(
         problem,
         method=method,

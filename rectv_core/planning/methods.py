@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from rectv_core.common.errors import ParameterError
 from rectv_core.corrections.beam import lit_rows
+from rectv_core.method.bases import Timeline
 from rectv_core.parameters.solver import SolverParameters
 from rectv_core.planning.plan import Problem
 from rectv_core.scans.scan import Scan
@@ -14,7 +15,7 @@ _SHORTEST = 1.9  # half-turns in which every direction is seen twice
 _LEAST_REACH, _MOST_REACH = 2, 10  # slices
 
 
-def may_follow(parameters: SolverParameters, half_turns: float, basis_size: int) -> bool:
+def may_follow(parameters: SolverParameters, timeline: Timeline) -> bool:
     """Whether the method is `flow`, or will be if the sample moves."""
     if parameters.method == "flow" and parameters.basis != "linear":
         raise ParameterError(
@@ -24,7 +25,9 @@ def may_follow(parameters: SolverParameters, half_turns: float, basis_size: int)
     if parameters.method:
         return parameters.method == "flow"
     suited = parameters.basis == "linear" and parameters.time_weight != 0
-    return suited and half_turns >= _SHORTEST and basis_size >= half_turns - 0.5
+    stretch = timeline.longest
+    half_turns = stretch.stop - stretch.start
+    return suited and half_turns >= _SHORTEST and stretch.size >= half_turns - 0.5
 
 
 def with_neighbours(scan: Scan, problem: Problem, motion: MotionTimeline) -> list[Problem]:

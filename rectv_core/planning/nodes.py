@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
-from rectv_core.method.bases import Timeline
 from rectv_core.method.flow.field import node_count
 from rectv_core.planning.plan import Piece, Problem
 from rectv_core.results.motion import MotionGrid
@@ -35,7 +34,7 @@ class NodeGrid:
     @property
     def coordinates(self) -> MotionGrid:
         problem, timeline = self.problem, self.problem.timeline
-        times = Timeline(timeline.start, timeline.stop, _TIMES * timeline.size).times
+        times = problem.clock.elapsed(timeline.middles(_TIMES * timeline.size))
         rows = problem.slice_rows[0] + problem.binning * self.slices
         across = problem.binning * (self.pixels - (problem.width - 1) / 2)
         return MotionGrid(times, rows, -across, across)

@@ -12,6 +12,7 @@ from rectv_core.corrections.extension import Air
 from rectv_core.method.bases import Timeline
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.parameters import Parameters
+from rectv_core.scans.angles.acquisition import Clock
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
 from rectv_core.survey.weights import Signal
@@ -40,6 +41,12 @@ class Piece:
     def solved(self) -> range:
         return range(self.start - self.before, self.stop + self.after)
 
+    def within(self, span: range) -> "Piece":
+        start, stop = max(self.start, span.start), min(self.stop, span.stop)
+        return Piece(
+            start, stop, min(self.before, start - span.start), min(self.after, span.stop - stop)
+        )
+
 
 @dataclass(frozen=True)
 class Part:
@@ -65,6 +72,7 @@ class Problem:
     # the scan has before and after `rows`.
     reach: int = 0
     beyond: tuple[int, int] = (0, 0)
+    clock: Clock = field(default_factory=Clock)  # that `timeline` goes by
 
     @property
     def slices(self) -> int:
@@ -84,8 +92,14 @@ class Problem:
         return self.frames, self.slices, self.width, self.width
 
     @property
+    def instants(self) -> Floats:
+        """The frames of the result, on the clock."""
+        return self.timeline.middles(self.frames)
+
+    @property
     def frame_times(self) -> Floats:
-        return Timeline(self.timeline.start, self.timeline.stop, self.frames).times
+        """The same in half-turns since the first projection, pauses included."""
+        return self.clock.elapsed(self.instants)
 
     @property
     def slice_rows(self) -> Floats:
@@ -122,7 +136,9 @@ class Plan:
     def parts(self) -> list[Part]:
         """Every slab of every window that has something to write, in the order of the scan."""
         moving = self.parameters.method == "flow"
-        windows = [each for each in self.windows if moving or len(self.problem.frames_of(each))]
+        stretches = self.problem.timeline.stretches
+        windows = [each.within(stretch) for each in self.windows for stretch in stretches]
+        windows = [w for w in windows if w.kept and (moving or len(self.problem.frames_of(w)))]
         return [Part(slab, window) for window in windows for slab in self.slabs]
 
     def with_provenance(self, scan: Scan) -> "Plan":

@@ -1,23 +1,23 @@
 """From a scan and the user's parameters to a plan in which nothing is left open."""
 
 import math
+from dataclasses import replace
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.corrections.beam import lit_rows
-from rectv_core.method.bases import Timeline
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
-from rectv_core.parameters.solver import Method, SolverParameters
+from rectv_core.parameters.solver import Method
 from rectv_core.planning.division import Division
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.methods import may_follow, with_neighbours
 from rectv_core.planning.plan import Plan, Problem
-from rectv_core.planning.selection import inherited_crop, select_half_turns, select_rows, time_span
+from rectv_core.planning.selection import inherited_crop, select_half_turns, select_rows
+from rectv_core.planning.timing import check_sizes, choose_timeline, depends_on_motion, weighted
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.finder import find_center
 from rectv_core.survey.sampling import binned_column, survey_scan
-from rectv_core.survey.weights import choose_weights
 
 _NO_ROOM_TO_FOLLOW = (
     "The sample moves, but following it needs more memory than this job may take, so the method is "
@@ -36,36 +36,35 @@ def make_plan(
     rows = select_rows(scan, parameters.rows, parameters.binning)
     half_turns = select_half_turns(scan, parameters.half_turns)
     views, binning = scan.views(*half_turns), parameters.binning
-    start, stop = time_span(scan, views)
-    basis_size, frames = _sizes(parameters, stop - start, len(views))
-    follows = may_follow(parameters, stop - start, basis_size)
+    check_sizes(parameters, len(views))
     lit = lit_rows(scan, rows)
     center, doubts = _center(scan, parameters, views, lit)
     doubts += inherited_crop(scan, parameters)
+    whole = choose_timeline(scan, parameters, views, None)
     weights_open = parameters.tv_weight is None or parameters.time_weight is None
-    found = survey_scan(scan, parameters, views, lit, center, with_motion=weights_open or follows)
+    with_motion = weights_open or may_follow(parameters, whole) or depends_on_motion(scan)
+    found = survey_scan(scan, parameters, views, lit, center, with_motion)
+    timeline = choose_timeline(scan, parameters, views, found.motion)
+    follows, frames = may_follow(parameters, timeline), parameters.frames or timeline.size
     margin = (
         found.edges.margin if parameters.margin is None else math.ceil(parameters.margin / binning)
     )
 
     def pose(method: Method) -> Problem:
-        timeline = Timeline(start, stop, frames if method == "fbp" else basis_size)
-        slices = len(rows) // binning
-        tv_weight, time_weight = choose_weights(
-            parameters, method, found.signal, len(views), timeline, slices
-        )
-        return Problem(
+        problem = Problem(
             rows=rows,
             binning=binning,
             width=scan.projections.shape[2] // binning,
             margin=margin,
             center=binned_column(center, binning),
             air=found.edges.air,
-            timeline=timeline,
+            timeline=replace(timeline, size=frames) if method == "fbp" else timeline,
             frames=frames,
-            tv_weight=tv_weight,
-            time_weight=time_weight,
+            tv_weight=0,
+            time_weight=0,
+            clock=scan.acquisition.clock,
         )
+        return weighted(scan, problem, parameters, method, found.signal, found.motion, len(views))
 
     # In the order of preference. The first that fits in memory is taken.
     candidates: list[tuple[Method, Problem]] = []
@@ -89,7 +88,7 @@ def make_plan(
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
         "center": center,
-        "basis_size": basis_size,
+        "basis_size": timeline.size,
         "frames": frames,
         "tv_weight": problem.tv_weight,
         "time_weight": problem.time_weight,
@@ -106,17 +105,13 @@ def make_plan(
         signal=found.signal,
         motion=found.motion,
         lit_rows=lit,
-        warnings=(*scan.warnings, *doubts, *found.edges.warnings, *_cautions(problem, division)),
+        warnings=(
+            *scan.warnings,
+            *doubts,
+            *found.edges.warnings,
+            *_cautions(scan, views, division),
+        ),
     )
-
-
-def _sizes(parameters: SolverParameters, half_turns: float, views: int) -> tuple[int, int]:
-    """`basis_size` and `frames`."""
-    for field in ("basis_size", "frames"):
-        if (count := getattr(parameters, field)) and count > views:
-            raise ParameterError(field, f"{count} is more than the {views} projections.")
-    basis_size = parameters.basis_size or (1 if half_turns < 1.25 else round(2 * half_turns))
-    return basis_size, parameters.frames or basis_size
 
 
 def _center(
@@ -131,9 +126,9 @@ def _center(
     return center, []
 
 
-def _cautions(problem: Problem, division: Division) -> list[str]:
-    timeline, cautions = problem.timeline, []
-    if (covered := timeline.stop - timeline.start) < 0.95:
+def _cautions(scan: Scan, views: Indices, division: Division) -> list[str]:
+    cautions = []
+    if (covered := scan.acquisition.coverage(views)) < 0.95:
         cautions.append(
             f"The projections cover only {180 * covered:.0f}° of the 180° that a slice needs, so "
             "edges in the missing directions are smeared."

@@ -4,9 +4,9 @@ import numpy as np
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, ScanError
-from rectv_core.method.bases import Timeline
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Span
+from rectv_core.planning.plan import Problem
 from rectv_core.scans.scan import Scan
 
 _FEWEST_COLUMNS = 8
@@ -70,15 +70,21 @@ def inherited_crop(scan: Scan, given: Parameters) -> list[str]:
 
 
 def time_span(scan: Scan, views: Indices) -> tuple[float, float]:
-    """From the first view until the one after the last would have been taken."""
-    ends = scan.times[views[0]], scan.times[views[-1]] + scan.step
+    """On the clock, from the first view until the one after the last would have been taken."""
+    readings, step = scan.acquisition.readings, scan.acquisition.spacing
+    ends = readings[views[0]], readings[views[-1]] + step
     # Jitter or a closing view should not put the frames at odd times.
-    start, stop = (round(end) if abs(end - round(end)) < 1.5 * scan.step else end for end in ends)
+    start, stop = (round(end) if abs(end - round(end)) < 1.5 * step else end for end in ends)
     return (float(start), float(stop)) if start < stop else (float(ends[0]), float(ends[1]))
 
 
-def views_during(scan: Scan, views: Indices, timeline: Timeline, frames: range) -> Indices:
+def views_during(scan: Scan, views: Indices, problem: Problem, frames: range) -> Indices:
     """Those of `views` that were taken during some consecutive `frames`."""
-    section = timeline.section(frames)
-    first, last = np.searchsorted(scan.times[views] + scan.step / 4, [section.start, section.stop])
+    timeline, section = problem.timeline, problem.timeline.section(frames)
+    # Jitter must not move a view to the frame before. A cut is at a view's very time.
+    slack = scan.step / problem.clock.pace / 4
+    ends = [
+        end - (1e-11 if end in timeline.cuts else slack) for end in (section.start, section.stop)
+    ]
+    first, last = np.searchsorted(problem.clock.reading(scan.times[views]), ends)
     return views[first if frames.start else 0 : last if frames.stop < timeline.size else None]

@@ -11,6 +11,7 @@ import numpy as np
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.provenance import Provenance
 from rectv_core.parameters.source import Values
+from rectv_core.scans.angles.acquisition import Acquisition
 
 
 class Stack(Protocol):
@@ -56,6 +57,7 @@ class Scan:
     values: Values
     flats: tuple[Reference, ...] = ()  # by position; `counts` have at least one
     darks: tuple[Reference, ...] = ()
+    restarts: tuple[int, ...] = ()  # projections that a new file or the stamps put after a wait
     pixel_size_um: float | None = None
     half_turn_seconds: float | None = None
     format: str = "arrays"
@@ -68,9 +70,13 @@ class Scan:
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @cached_property
+    def acquisition(self) -> Acquisition:
+        return Acquisition(self.angles, self.times, self.projections.shape[2], self.restarts)
+
+    @property
     def step(self) -> float:
-        """The usual time from one projection to the next, in half-turns."""
-        return usual_step(np.diff(self.times))
+        """The usual time from one angle to the next, in half-turns."""
+        return self.acquisition.step
 
     @property
     def half_turns(self) -> int:
@@ -88,10 +94,3 @@ class Scan:
         # Jitter must not move a half-turn's first view into the one before.
         half_turn = np.clip(np.floor(self.times + self.step / 4), 0, self.half_turns - 1)
         return np.flatnonzero((start <= half_turn) & (half_turn < stop))
-
-
-def usual_step(steps: Floats) -> float:
-    """The median of the steps on which the stage moved: several views may share an angle."""
-    # Gaps and wraps are rare, so the upper decile is still an ordinary step.
-    ordinary = np.quantile(steps, 0.9, method="lower") or np.mean(steps)
-    return float(np.median(steps[steps >= ordinary / 20]))

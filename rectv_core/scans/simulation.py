@@ -60,14 +60,14 @@ class Foam:
         """Of the liquid, per pixel: a ray through its middle keeps 1/e of its photons."""
         return 1 / (2 * self.radius)
 
-    def line_integrals(self, degrees: Floats | None = None) -> Floats:
+    def line_integrals(self, degrees: Floats | None = None, times: Floats | None = None) -> Floats:
         """Attenuation (projection, row, column), averaged across each detector pixel.
 
-        Other `degrees` than the scene's own set the times too: 180° take one half-turn.
+        Other `degrees` than the scene's own set the times too, unless `times` are given.
         """
         degrees = self.degrees if degrees is None else np.asarray(degrees, float)
         cos, sin = np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
-        places = self.bubbles.places(np.abs(degrees - degrees[0]) / 180)
+        places = self.bubbles.places(np.abs(degrees - degrees[0]) / 180 if times is None else times)
         borders = np.arange(self.columns + 1) - 0.5 - self.center
         out = np.empty((len(degrees), self.rows, self.columns), np.float32)
         for row in range(self.rows):

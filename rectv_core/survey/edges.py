@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from rectv_core.common.arrays import Floats
-from rectv_core.corrections.extension import EDGE_COLUMNS, FAINT, FULL_TURN, Air, air_level
+from rectv_core.common.arrays import Floats, Indices
+from rectv_core.corrections.extension import EDGE_COLUMNS, FAINT, Air, air_level
+from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.survey.noise import noise_level
 
 _SECTORS = 12  # of a half-turn, within which views are averaged
@@ -20,11 +21,11 @@ class Edges:
     warnings: tuple[str, ...]
 
 
-def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
-    """Judge both edges from a sample (row, view, column) of a scan."""
+def survey_edges(sinograms: Floats, taken: Acquisition, views: Indices, center: float) -> Edges:
+    """Judge both edges from a sample (row, view, column) of a scan, at `views`."""
     width = sinograms.shape[2]
-    sinograms = sinograms - _fading(sinograms, times)[:, None]
-    sector = np.floor(times % 2 * _SECTORS)
+    sinograms = sinograms - _fading(sinograms, taken.readings[views])[:, None]
+    sector = np.floor(((taken.angles[views] - taken.angles[0]) / np.pi).round(6) % 2 * _SECTORS)
     profiles = np.concatenate([_profiles(sinograms[:, sector == s]) for s in np.unique(sector)])
     # Averaging views does not average away the noise of the flats, so measure what is left.
     noise = noise_level(profiles)
@@ -37,8 +38,8 @@ def survey_edges(sinograms: Floats, times: Floats, center: float) -> Edges:
     # What reaches that far on one side comes round to the other.
     left, right = (ok and radius <= axis + 1 for (_, axis), ok in zip(sides, air, strict=True))
 
-    warnings = []
-    seen_whole = (left and right) or ((left or right) and times[-1] - times[0] > FULL_TURN)
+    warnings, both_sides = [], taken.sees_both_sides and np.ptp(taken.readings[views]) > 1.9
+    seen_whole = (left and right) or ((left or right) and both_sides)
     if not seen_whole:
         cut = [side for side, ok in zip(sides, (left, right), strict=True) if not ok]
         radius = max(radius, *(min(_cylinder_radius(*side), width) for side in cut))

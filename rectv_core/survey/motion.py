@@ -1,30 +1,34 @@
-"""When the sample moved, seen without reconstructing it.
+"""When the sample moved, seen without reconstructing it: each sweep is compared with the next."""
 
-A view and the mirror image of the view half a turn later differ only by noise, unless something
-changed between them.
-"""
-
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import ndimage
 
-from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.arrays import Indices
 from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.scan import Scan
-from rectv_core.survey.opposites import band, opposite_pairs, spread, with_opposites
+from rectv_core.survey.change import Change, Probes, measure_changes, probes_of
+from rectv_core.survey.jumps import find_jumps
+from rectv_core.survey.opposites import BAND_ROWS, band
 
-_PROBES = 512  # places where the scan is compared, shared among its half-turns
+_PROBES = 512  # places where the scan is compared, shared among its sweeps
 _TALL = 48  # rows, of which one band could miss what moves
-_SIGMAS = 4
-_LEAST_SHIFT = 0.15  # pixels; a change that a smaller shift would explain is not motion
+_MOST_BANDS = 12
+_LONG_LAGS = 4  # comparisons over much of the scan, in which slow motion adds up
+_LEAST_CREEP = 0.2  # pixels, over one of those
+
+Changes = dict[int, Change]  # from each sweep to the next
 
 
 @dataclass(frozen=True)
 class HalfTurn:
     index: int
     # The RMS change of the projections, less noise, as a share of their RMS.
-    # None, as `moving` is, where the scan has no opposite views to compare with.
+    # None, as `moving` is, where the scan does not see the same lines again.
     change: float | None
     moving: bool | None
     shift: float | None  # the unbinned pixels that all details would move, to change as much
@@ -33,6 +37,12 @@ class HalfTurn:
 @dataclass(frozen=True)
 class MotionTimeline:
     half_turns: tuple[HalfTurn, ...]
+    jumps: tuple[int, ...] = ()  # the views before which the sample changed much, unseen
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the sample was seen to be still, and not merely never seen to move."""
+        return not self.moving_span and any(each.moving is False for each in self.half_turns)
 
     @property
     def moving_span(self) -> tuple[int, int] | None:
@@ -41,115 +51,103 @@ class MotionTimeline:
         return (moving[0], moving[-1] + 1) if moving else None
 
 
-@dataclass(frozen=True, order=True)
-class _Difference:
-    """Between one half-turn and the next."""
-
-    significant: bool
-    change: float
-    shift: float
-
-
 def motion_timeline(
     scan: Scan, parameters: CorrectionParameters, center: float, views: Indices, rows: range
 ) -> MotionTimeline:
-    """How much the sample changed in each half-turn of `views`, in a few bands of `rows`."""
-    first, last = views[[0, -1]]
-    spans = (scan.views(h, h + 1) for h in range(scan.half_turns))
-    selected = [h for h, span in enumerate(spans) if np.any((first <= span) & (span <= last))]
-    around = range(max(selected[0] - 2, 0), min(selected[-1] + 2, scan.half_turns))
-    differences = _differences(scan, parameters, center, around, rows)
+    """How much the sample changed in each half-turn of `views`, in some bands of `rows`."""
+    taken = scan.acquisition
+    starts = [sweep[0] for sweep in taken.sweeps]
+    first, last = np.maximum(np.searchsorted(starts, views[[0, -1]], "right") - 1, 0)
+    around = range(max(first - 2, 0), min(last + 3, len(starts)))
+    each = int(np.clip(_PROBES // len(around), 4, 48))
+    probes = _probes(taken, {number: (number, number) for number in around}, each)
+    measure = partial(measure_changes, scan, parameters, center)
 
-    def sides(half_turn: int) -> list[_Difference]:
-        return [differences[h] for h in (half_turn - 1, half_turn) if h in differences]
+    # More rows are read only while nothing is seen to move.
+    bands, *others = _bands(rows)
+    changes = _with_slow_motion(taken, measure, probes, bands, range(first, last + 1))
+    for other in others:
+        if any(changes[n].significant for n in range(first, last) if n in changes):
+            break
+        there = measure(probes, other)
+        if any(change.significant for change in there.values()):
+            bands, changes = other, there
 
-    def judge(half_turn: int) -> HalfTurn:
-        if not sides(half_turn):
-            return HalfTurn(half_turn, None, None, None)
-        # A half-turn that matches either of its neighbours was still...
-        verdict = min(sides(half_turn))
-        for other in (half_turn - 1, half_turn + 1):
-            between = differences.get(min(half_turn, other))
-            # ...unless the other one is still too, and unlike it: a jump is laid to both.
-            if between and between.significant and not min(sides(other)).significant:
-                verdict = max(verdict, between)
-        return HalfTurn(half_turn, verdict.change, verdict.significant, verdict.shift)
-
-    return MotionTimeline(tuple(map(judge, selected)))
+    jumps = find_jumps(scan, parameters, center, bands, changes)
+    for number in jumps.values():  # a jump says nothing of the speed
+        changes[number] = replace(changes[number], shift=0)
+    half_turns = []
+    for index in range(scan.half_turns):
+        span = scan.views(index, index + 1)
+        if len(span := span[(views[0] <= span) & (span <= views[-1])]):
+            number = int(np.searchsorted(starts, span[len(span) // 2], "right")) - 1
+            half_turns.append(_judge(index, number, changes))
+    return MotionTimeline(tuple(half_turns), tuple(v for v in jumps if views[0] < v <= views[-1]))
 
 
-def _differences(
-    scan: Scan, parameters: CorrectionParameters, center: float, half_turns: range, rows: range
-) -> dict[int, _Difference]:
-    """How each of `half_turns` differs from the next, where that can be seen."""
-    reach = np.floor(min(center, scan.projections.shape[2] - 1 - center))
-    each = int(np.clip(_PROBES // len(half_turns), 4, 48))
-    probes = {}
-    for half_turn in half_turns:
-        usable = with_opposites(scan, scan.views(half_turn, half_turn + 1))
-        # A probe is two neighbouring views.
-        if len(first := spread(np.arange(len(usable) - 1), each)) >= 3:
-            probes[half_turn] = usable[np.stack([first, first + 1], axis=1)]
-    if not probes or reach < 2:
-        return {}
+def _bands(rows: range) -> list[list[range]]:
+    """The bands to look at together first, and then those to look at one by one."""
+    first = [band(rows, place) for place in ((0.5,) if len(rows) < _TALL else (0.15, 0.5, 0.85))]
+    count = min(len(rows) // BAND_ROWS, _MOST_BANDS)
+    others = (band(rows, place) for place in np.linspace(0, 1, count if count > 1 else 0))
+    fresh = [b for b in others if all(abs(b.start - f.start) > BAND_ROWS // 2 for f in first)]
+    return [first, *([each] for each in fresh)]
 
-    views = np.concatenate(list(probes.values()))
-    pairs = opposite_pairs(scan, views.ravel())
-    # Details must stay in place across a probe, though the rim moves this far between views.
-    stride = np.pi * scan.step * reach
-    blur = max(stride / 2, 1)
-    places = (0.5,) if len(rows) < _TALL else (0.15, 0.5, 0.85)
-    bands = [pairs.read(scan, parameters, band(rows, place), center) for place in places]
-    sides = ndimage.gaussian_filter1d(np.concatenate(bands, axis=2), blur, mode="nearest")
-    offsets = np.arange(-reach, reach + 1)
-    now, later = _at(sides[0], center + offsets), _at(sides[1], center - offsets)
-    later += _misalignment(now, later) * np.gradient(now + later, axis=-1) / 2
-    # Interpolating between views errs about as much as a small shift would.
-    between = pairs.weights[1].prod(-1).mean()  # w (1 − w), if opposites are interpolated
-    least_shift = _LEAST_SHIFT + 0.2 * stride * between
-    cuts = 2 * np.cumsum([len(probe) for probe in probes.values()])[:-1]
-    return {
-        half_turn: _compare(a, b, least_shift, between)
-        for half_turn, a, b in zip(probes, np.split(now, cuts), np.split(later, cuts), strict=True)
+
+def _probes(
+    taken: Acquisition, spans: Mapping[int, tuple[int, int]], most: int
+) -> dict[int, Probes]:
+    """For each span of sweeps, between its first and what follows its last."""
+    found = {
+        key: probes_of(taken, taken.sweeps[first], taken.after(taken.sweeps[last][-1]), most)
+        for key, (first, last) in spans.items()
     }
+    return {key: probes for key, probes in found.items() if probes}
 
 
-def _misalignment(now: Floats, later: Floats) -> float:
-    """The shift between the sides that all views share, which an error in the centre causes."""
-    # What every view shows, such as a tilted background, would pass for a shift.
-    now, later = now - now.mean(0), later - later.mean(0)
-    slopes = np.gradient(now + later, axis=-1) / 2
-    shifts = ((now - later) * slopes).sum((1, 2)) / ((slopes**2).sum((1, 2)) + 1e-30)
-    return float(np.clip(np.median(shifts), -1, 1))
+def _with_slow_motion(
+    taken: Acquisition,
+    measure: Callable[[Mapping[int, Probes], list[range]], Changes],
+    probes: Mapping[int, Probes],
+    bands: list[range],
+    sweeps: range,
+) -> Changes:
+    """The changes from each sweep to the next, including those that show only over many."""
+    changes = measure(probes, bands)
+    if len(sweeps) < 4 or not changes or any(each.significant for each in changes.values()):
+        return changes
+    usual = float(np.median([each.misfit for each in changes.values()]))
+    # Of the longer lags, one after which an interlaced scan comes back to its angles.
+    lag = min(range(len(sweeps) // 3 + 1, len(sweeps))[:16], key=partial(_miss, taken, sweeps[0]))
+    firsts = np.linspace(sweeps[0], sweeps[-1] - lag, _LONG_LAGS).round().astype(int).tolist()
+    spans = {first: (first, first + lag - 1) for first in firsts}
+    for first, change in measure(_probes(taken, spans, 48), bands).items():
+        # Sparse views do not share their change, so the short lags must say what noise is.
+        if change.misfit**2 > 2 * usual**2 + _LEAST_CREEP**2:
+            shift = math.sqrt(change.misfit**2 - usual**2) / lag
+            steady = Change(True, change.share / lag, shift, usual)
+            changes |= dict.fromkeys(range(first, first + lag), steady)
+    return changes
 
 
-def _compare(now: Floats, later: Floats, least_shift: float, between: float) -> _Difference:
-    """Compare views (view, row, offset from the axis), in which each two make a probe."""
-    difference = now - later
-    difference -= difference.mean(-1, keepdims=True)  # the beam's flicker
-    # Stripes leave the same odd pattern in every view.
-    common = difference.mean(0)
-    difference -= (common - common[:, ::-1]) / 2
-    # The two views of a probe share their change but not their noise, which so averages out.
-    products = difference[::2] * difference[1::2]
-    noise = np.mean((difference[::2] - difference[1::2]) ** 2, axis=(1, 2)) / 2
-    # Interpolated opposites have one view in common, and so a known part of their noise.
-    power = max(products.mean() - noise.mean() * between / (2 - 3 * between), 0)
-    error = noise.mean() * np.sqrt(_correlation_length(difference) / products.size)
-    slope_power = float(np.mean(np.diff(now) * np.diff(later)))
-    floor = least_shift**2 * max(slope_power, 0) + 1e-10 * np.mean(now**2)
-    change = np.sqrt(power / np.mean(now**2)) if now.any() else 0
-    shift = np.sqrt(max(power - _SIGMAS * error, 0) / slope_power) if slope_power > 0 else 0
-    return _Difference(bool(power > _SIGMAS * error + floor), float(change), float(shift))
+def _miss(taken: Acquisition, sweep: int, lag: int) -> float:
+    """How far the lines of a sweep are from those of a later one, in whole tenths of a step."""
+    views, later = taken.sweeps[sweep], taken.sweeps[sweep + lag]
+    misses = [taken.twins(views, later, mirrored).miss for mirrored in (True, False)]
+    return float(np.median(np.minimum(*misses)).round(1))
 
 
-def _correlation_length(difference: Floats) -> float:
-    """How many columns' worth of noise make one independent sample of its square."""
-    spectrum = np.mean(np.abs(np.fft.fft(difference[::2] - difference[1::2])) ** 2, axis=(0, 1))
-    return float(np.mean(spectrum**2) / np.mean(spectrum) ** 2) if spectrum.any() else 1
+def _judge(index: int, sweep: int, changes: Changes) -> HalfTurn:
+    def sides(sweep: int) -> list[Change]:
+        return [changes[n] for n in (sweep - 1, sweep) if n in changes]
 
-
-def _at(projections: Floats, columns: Floats) -> Floats:
-    left = np.minimum(columns.astype(int), projections.shape[-1] - 2)
-    share = columns - left
-    return (1 - share) * projections[..., left] + share * projections[..., left + 1]
+    if not sides(sweep):
+        return HalfTurn(index, None, None, None)
+    # A sweep that matches either of its neighbours was still...
+    verdict = min(sides(sweep))
+    for other in (sweep - 1, sweep + 1):
+        between = changes.get(min(sweep, other))
+        # ...unless the other one is still too, and unlike it: a jump is laid to both.
+        if between and between.significant and not min(sides(other)).significant:
+            verdict = max(verdict, between)
+    return HalfTurn(index, verdict.share, verdict.significant, verdict.shift)

@@ -33,7 +33,7 @@ def survey_scan(
     """Of some views and lit rows. The motion takes the longest to find."""
     sampled, binning = _some_views(views), parameters.binning
     sample, following = _read_sample(scan, parameters, sampled, rows, center)
-    edges = survey_edges(sample, scan.times[sampled], binned_column(center, binning))
+    edges = survey_edges(sample, scan.acquisition, sampled, binned_column(center, binning))
     motion, shifts = None, []
     if with_motion:
         motion = motion_timeline(scan, parameters, center, views, rows)
@@ -55,12 +55,12 @@ def _some_views(views: Indices) -> Indices:
 def _read_sample(
     scan: Scan, parameters: CorrectionParameters, views: Indices, rows: range, center: float
 ) -> tuple[Floats, Floats]:
-    """The sinograms of a few slices spread over `rows`, at `views` and at the views after them."""
+    """The sinograms of a few slices spread over `rows`, at `views` and at the views beside them."""
     binning = parameters.binning
     tops = range(0, len(rows), binning)
     chosen = {tops[int((i + 0.5) * len(tops) / _SLICES)] for i in range(_SLICES)}
     bins = [rows[top : top + binning] for top in sorted(chosen)]
-    following = np.where(views + 1 < len(scan.times), views + 1, views - 1)
+    following = scan.acquisition.beside(views)
     both = np.union1d(views, following)
     read = np.concatenate([read_sinograms(scan, parameters, both, b, center)[0] for b in bins])
     return read[:, np.searchsorted(both, views)], read[:, np.searchsorted(both, following)]

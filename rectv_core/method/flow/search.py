@@ -93,7 +93,8 @@ class Search:
         levels = coarse_levels(finest) if count >= _FEWEST_INTERVALS else []
         first, count = (levels[0], count) if levels else (finest, self.intervals)
         flow = Flow.at_rest(self.times * count / self.duration, count, first.rows, first.width)
-        begin: Start = half_turn_weights(self.times, np.linspace(0, self.duration, count + 1))
+        keys = np.linspace(0, self.duration, count + 1)
+        begin: Start = half_turn_weights(self.times, keys, finest.geometry.angles)
         for number, (level, finer) in enumerate(pairwise([*levels, finest])):
             turns = _FROM_COARSER if number else _FROM_REST
             told = partial(_tell_of_level, tell, number, len(levels))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.common.arrays import Array, Floats, Indices
-from rectv_core.scans.scan import usual_step
+from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.rotation import usual_step
 
 _COARSE_STEP = 30  # degrees; beyond it, neighbours in time are not neighbours in angle
 _TICK = 1e-9  # half-turns between views at one angle, so that time never stands still
 
-# Says whether the images go on smoothly into the given views, at which the angles start again.
-Smooth = Callable[[Indices], bool]
+# Given ways to read the angles (reading, view), says which the images bear out, and whether surely.
+Judge = Callable[[Floats], tuple[int, bool]]
 
 
 @dataclass(frozen=True)
@@ -43,15 +43,13 @@ def count_return_views(degrees: Floats) -> int:
     return len(tail) - int(jumps[0]) if len(jumps) else 0
 
 
-def unwrap(degrees: Floats, smooth: Smooth) -> Rotation:
+def unwrap(degrees: Floats, judge: Judge) -> Rotation:
     """Follow the stage through wraps, jitter, pauses, gaps, rewinds and reversals."""
     direction, step = _pace(degrees)
     slack = min(max(3 * step, 1), 10)  # how far the stage may seem to slip back
     if step <= _COARSE_STEP and _swings(degrees, step):
         unwrapped = np.unwrap(degrees, period=360)
-        travelled = np.append(0, np.cumsum(np.abs(np.diff(unwrapped))))
-        note = "The stage turns back and forth, so time follows the angle travelled either way."
-        return Rotation(unwrapped, _times(travelled), (note,))
+        return Rotation(unwrapped, _times(_travelled(unwrapped, step)))
 
     forward = direction * np.diff(degrees)
     span = np.ptp(degrees)
@@ -66,13 +64,25 @@ def unwrap(degrees: Floats, smooth: Smooth) -> Rotation:
     # was rewound. One gives the mirror images of the other, so the pictures must tell.
     restarts = np.append(0, np.cumsum(forward < -slack))
     continuous = degrees + direction * 180 * restarts
-    turning = step <= _COARSE_STEP and smooth(1 + np.flatnonzero(forward < -slack))
+    readings = [unwrapped, continuous]
+    if step > _COARSE_STEP:  # a long step one way looks like its complement the other way
+        readings.append(continuous - direction * 180 * np.arange(len(degrees)))
+    choice, sure = judge(np.array(readings))
     note = (
-        "The angles start again after each half-turn. Judging by the projections, the stage "
-        f"{'kept turning' if turning else 'went back each time'}; if not, set `angles`."
+        "The angles start again after each half-turn. The projections suggest that the stage "
+        f"{'kept turning' if choice else 'went back each time'}, but leave doubt; if it did not, "
+        "set `angles`."
     )
     times = _times(direction * (continuous - degrees[0]))
-    return Rotation(continuous if turning else unwrapped, times, (note,))
+    return Rotation(readings[choice], times, () if sure else (note,))
+
+
+def _travelled(degrees: Floats, step: float) -> Floats:
+    """The angle covered either way. An encoder's noise at rest cancels, and does not add up."""
+    steps = np.diff(degrees)
+    latest = np.maximum.accumulate(np.arange(len(steps)) * (np.abs(steps) > step / 4))
+    way = np.where(steps[latest] < 0, -1, 1)
+    return np.append(0, np.cumsum(way * steps))
 
 
 def _shortest(steps: Floats) -> Floats:
@@ -84,7 +94,7 @@ def _pace(degrees: Floats) -> tuple[int, float]:
     steps = np.diff(degrees)
     if np.ptp(degrees) <= 361:
         steps = _shortest(steps)
-    step = usual_step(np.abs(steps))
+    step = usual_step(steps)
     votes = np.sign(steps[np.abs(steps) >= step / 2]).sum()
     return (-1 if votes < 0 else 1), step
 

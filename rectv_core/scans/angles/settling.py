@@ -1,22 +1,26 @@
 """Settling the angle and the time of each projection, and which projections count."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.rotation import SPARSE_STEP, usual_step
 from rectv_core.parameters.source import SourceParameters
-from rectv_core.scans.angles.rotation import count_return_views, find_glitches, unwrap
+from rectv_core.scans.angles.acquisition import Acquisition
+from rectv_core.scans.angles.rotation import Rotation, count_return_views, find_glitches, unwrap
 from rectv_core.scans.angles.units import detect_unit
 from rectv_core.scans.likeness import distance, outlines
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, StoredAngles
-from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.scan import Stack
 from rectv_core.scans.stacks import runs
 
 _REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
 _LEAST_DEGREES = 10
+_FIRST_VIEWS = 96  # of a sparse order, which are compared
 
 
 def settle_angles(
@@ -39,8 +43,8 @@ def settle_angles(
         _require_two(wanted)
 
     stack = recording.projections
-    rotation = unwrap(degrees[path], lambda views: _goes_on(stack, path, degrees, views))
-    recording.warnings += [*rotation.warnings, *_coverage_warnings(rotation.times)]
+    rotation = unwrap(degrees[path], partial(_likeliest, stack, path))
+    recording.warnings += [*rotation.warnings, *_gap_warnings(rotation, stack.shape[2])]
     used = wanted[path]
     # Rounding gives the same bits whether the angles were stored wrapped, in radians or not.
     return path[used], np.radians(np.round(rotation.degrees[used], 9)), rotation.times[used]
@@ -48,28 +52,53 @@ def settle_angles(
 
 def _short_gaps(wanted: Array, degrees: Floats) -> Array:
     """Views left out whose angles, which may be wrong, are not needed to follow the stage."""
-    step = usual_step(np.abs(np.diff(degrees[wanted])))
+    step = usual_step(np.diff(degrees[wanted]))
     gaps = np.zeros(len(wanted), bool)
     for run in runs(wanted)[1:]:  # views at the start still set the time
         gaps[run] = not wanted[run.start] and (run.stop - run.start) * step < 90
     return gaps
 
 
-def _goes_on(stack: Stack, path: Indices, degrees: Floats, restarts: Indices) -> bool:
-    """Whether the views at which the angles start again follow on from those before them.
+def _likeliest(stack: Stack, path: Indices, readings: Floats) -> tuple[int, bool]:
+    """Which reading (reading, view) of angles that start again is right, and whether surely.
 
-    If the stage went back instead, they are nearer to the earlier views at the same angles.
+    In the first the stage went back each time.
     """
-    angles, chosen = degrees[path], restarts[:8]
-    twins = [
-        start + np.argmin(np.abs(angles[start:stop] - angles[stop]))
-        for start, stop in pairwise([0, *chosen])
-    ]
-    earlier, before, after, twin = outlines(
-        stack, path[np.array([np.maximum(chosen - 2, 0), chosen - 1, chosen, twins])]
+    if usual_step(np.diff(readings[1])) > 180 * SPARSE_STEP:
+        return _smoothest(stack, path, readings)
+    # If it went back, views are like the earlier ones at the same angles, and else like their
+    # mirror images. If it did not, the view at a restart goes on from the one before.
+    angles = np.radians(readings[0])
+    restarts = 1 + np.flatnonzero(np.abs(np.diff(readings[0] - readings[1])) > 90)
+    spans = list(pairwise([0, *restarts, len(angles)]))[:9]
+    later = np.array(
+        [np.linspace(start, stop, 3, endpoint=False) for start, stop in spans[1:]], int
     )
-    usual = distance(earlier, before)
-    return distance(before, after) - usual < (distance(twin, after) - usual) / 3
+    earlier = [
+        start + np.argmax(np.cos(angles[start:stop] - angles[views, None]), axis=1)
+        for (start, stop), views in zip(spans, later, strict=False)
+    ]
+    moved = np.flatnonzero(np.abs(np.diff(readings[1])) > usual_step(np.diff(readings[1])) / 4)
+    neighbours = moved[np.maximum(np.searchsorted(moved, later - 1) - 1, 0)]
+    now, twins, before, first, second = outlines(
+        stack, path[np.array([later, earlier, later - 1, neighbours, neighbours + 1])]
+    )
+    if distance(now, twins) < (stride := distance(first, second)):
+        return 0, True
+    usual = distance(first[:, 0], second[:, 0])
+    onward, back = (distance(now[:, 0], other[:, 0]) - usual for other in (before, twins))
+    turning = onward < back / 3
+    return int(turning), back > stride / 2 if turning else onward > max(stride / 2, 1.5 * back)
+
+
+def _smoothest(stack: Stack, path: Indices, readings: Floats) -> tuple[int, bool]:
+    """The reading of a sparse order by which neighbours in angle are most alike."""
+    profiles = outlines(stack, path[:_FIRST_VIEWS])
+    ordered = profiles[np.argsort(readings[:, :_FIRST_VIEWS] % 360)]
+    roughness = np.array([distance(each[1:], each[:-1]) for each in ordered])
+    best, second = np.argsort(roughness)[:2]
+    sure = roughness[best] < 0.9 * roughness[second]
+    return int(best) if sure else 0, bool(sure)
 
 
 def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
@@ -190,19 +219,14 @@ def _require_two(wanted: Array) -> None:
         raise ScanError("Fewer than two projections are usable. Check that the scan was completed.")
 
 
-def _coverage_warnings(times: Floats) -> list[str]:
-    steps = np.diff(times)
-    step = usual_step(steps)
-    warnings = []
-    if step > 0.25:
-        warnings.append(
-            f"Time follows the angle, so a half-turn holds only {1 / step:.2g} views. "
-            "Set `basis_size` to the number of time steps that the scan can resolve."
-        )
-    elif len(gaps := np.flatnonzero(steps > 2.5 * step)):
-        widest = int(np.argmax(steps))
-        warnings.append(
-            f"Projections are missing in {counted(len(gaps), 'place')}; the widest gap is "
-            f"{180 * steps[widest]:.3g}°, at {times[widest]:.2f} half-turns."
-        )
-    return warnings
+def _gap_warnings(rotation: Rotation, columns: int) -> list[str]:
+    """Of dropped views. A pause is how the scan was meant to be taken."""
+    taken = Acquisition(np.radians(rotation.degrees), rotation.times, columns)
+    steps = np.diff(taken.readings)
+    if taken.is_sparse or not len(gaps := np.flatnonzero(steps > 2.5 * taken.step)):
+        return []
+    widest = int(np.argmax(steps))
+    return [
+        f"Projections are missing in {counted(len(gaps), 'place')}; the widest gap is "
+        f"{180 * steps[widest]:.3g}°, at {rotation.times[widest]:.2f} half-turns."
+    ]

@@ -7,9 +7,10 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import ScanError
+from rectv_core.common.rotation import usual_step
 from rectv_core.parameters.source import AngleUnit
 from rectv_core.scans.likeness import distance, outlines
-from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.scan import Stack
 
 HALF_TURN: dict[AngleUnit, float] = {"degrees": 180, "radians": math.pi}
 
@@ -33,7 +34,7 @@ def detect_unit(numbers: Floats, stack: Stack, source: str, warnings: list[str])
     """The unit that the projections bear out, or in which their angles are the more ordinary."""
     finite = numbers[np.isfinite(numbers)]
     span, steps = float(np.ptp(finite)), np.abs(np.diff(finite))
-    step = usual_step(steps)
+    step = usual_step(np.diff(finite))
     if span <= 2 * math.pi * 1.01 or np.abs(_GOLDEN_RADIANS - step).min() < 2e-4:
         return "radians"
     if step > 1.1 or (179 - 2 * step < span < 361 and steps.max() > 0.9 * span):

@@ -6,22 +6,25 @@ import numpy as np
 
 from rectv_core.common.arrays import Indices
 from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.scan import Scan
-from rectv_core.survey.center.outline import outline_axis
+from rectv_core.survey.center.outline import mass_axis, outline_axis
 from rectv_core.survey.center.registration import Match, register, rough_axis
 from rectv_core.survey.opposites import (
     BAND_ROWS,
+    Pairs,
     band,
     opposite_pairs,
+    own_seam,
     read_band,
-    seam,
+    seam_at,
     spread,
-    with_opposites,
 )
 
 _VIEWS, _MORE_VIEWS = 127, 509  # primes, so that every half-turn gives other angles
 _TOLERANCE = 0.25  # pixels, at two standard errors
 _WHOLE_TURN = 1.75  # half-turns of views that have opposites
+_SEAMS = 16
 _AMPLE = 0.04  # a standard error in pixels that is not worth improving on
 # Shares of the detail that opposite views do not have in common.
 _MOVED, _UNRECOGNISABLE = 0.06, 0.3
@@ -46,19 +49,22 @@ def find_center(
 ) -> Center:
     """The detector column of the rotation axis, from in and around some views and lit rows."""
     _, height, width = scan.projections.shape
-    start, stop = scan.times[views[[0, -1]]]
-    near = np.flatnonzero((start - 2 <= scan.times) & (scan.times < stop + 2))
-    paired = with_opposites(scan, near)
-    # The two ends of a lone half-turn make a single pair, whose noise takes more rows to average.
-    tall = BAND_ROWS if len(paired) > 2 else 4 * BAND_ROWS
+    taken = scan.acquisition
+    start, stop = taken.readings[views[[0, -1]]]
+    near = taken.during(start - 2, stop + 2)
+    paired = opposite_pairs(taken, near)
+    choices = [paired] if len(paired) > 2 else _seams(taken, near)
+    # A few pairs have noise that takes more rows to average.
+    tall = BAND_ROWS if len(paired) > _SEAMS else 4 * BAND_ROWS
     elsewhere = [band(range(height), place, tall) for place in (0.5, 0.2, 0.8)]
-    estimates = []
+    estimates: list[_Estimate] = []
     # Other rows are read only while there is doubt: the selection may show nothing but air.
     for place in dict.fromkeys([band(rows, 0.5, tall), *elsewhere]):
-        if estimate := _estimate(scan, parameters, near, paired, place):
-            estimates.append(estimate)
-            if not estimate.doubt:
-                break
+        estimates += filter(
+            None, (_estimate(scan, parameters, near, each, place) for each in choices)
+        )
+        if any(not estimate.doubt for estimate in estimates):
+            break
     if not estimates:
         middle = (width - 1) / 2
         return Center(
@@ -73,20 +79,35 @@ def find_center(
     return Center(column, f"The rotation axis found, {column:g}, is uncertain: {doubt}. {_REMEDY}")
 
 
+def _seams(taken: Acquisition, views: Indices) -> list[Pairs]:
+    """Where hardly a view has an opposite: the two ends of each half-turn. For a sample that moves
+    as it turns, also the end of each and the start of the next."""
+    sweeps = [each for each in taken.sweeps if views[0] <= each[-1] and each[0] <= views[-1]]
+    longest = max(map(len, sweeps))
+    whole = np.flatnonzero([len(each) > 0.8 * longest for each in sweeps])
+    own = [own_seam(taken, sweeps[number]) for number in spread(whole, _SEAMS)]
+    breaks = spread(taken.breaks[(views[0] < taken.breaks) & (taken.breaks < views[-1])], _SEAMS)
+    across = [
+        pairs for pairs, mirrored in filter(None, (seam_at(taken, v) for v in breaks)) if mirrored
+    ]
+    return [Pairs.joined(seams) for seams in (own, across) if seams]
+
+
 def _estimate(
-    scan: Scan, parameters: CorrectionParameters, views: Indices, paired: Indices, rows: range
+    scan: Scan, parameters: CorrectionParameters, views: Indices, paired: Pairs, rows: range
 ) -> _Estimate | None:
     """From opposite views if they suffice, and else from whatever stays in place."""
-    pairs = opposite_pairs(scan, spread(paired, _VIEWS)) if len(paired) > 2 else seam(scan)
+    pairs = paired.some(_VIEWS)
+    whole_turn = len(paired) * scan.acquisition.spacing > _WHOLE_TURN
     projections = pairs.read(scan, parameters, rows)
     match = register(projections, scan.angles[pairs.views[0, :, 0]])
-    if len(paired) * scan.step > _WHOLE_TURN and (match is None or match.error > _AMPLE):
+    if whole_turn and (match is None or match.error > _AMPLE):
         both = filter(None, [match, _register_details(scan, parameters, paired, rows)])
         match = min(both, key=lambda each: each.error, default=None)
     if match is None:
         return None
     # Motion pulls one way in one half-turn and the other way in the next, so a whole turn cancels.
-    biased = match.changed > _MOVED and len(paired) * scan.step < _WHOLE_TURN
+    biased = match.changed > _MOVED and not whole_turn
     estimate = _judge(match, biased)
     if not estimate.doubt and estimate.error <= _AMPLE:
         return estimate
@@ -97,6 +118,13 @@ def _estimate(
         column, error = outline
         if estimate.doubt or abs(column - estimate.column) < 4 * estimate.error:
             return _Estimate(column, error, _imprecision(error))
+    mass = None if whole_turn else mass_axis(sinogram, scan.angles[views])
+    if (
+        mass
+        and mass[1] < estimate.error
+        and abs(mass[0] - estimate.column) < min(3 * estimate.error, 0.5)
+    ):
+        return _Estimate(*mass, _imprecision(mass[1]))
     if biased and projections.shape[1] == 1:
         # Details that have moved far match the wrong ones, and then overall shapes do better.
         rough = rough_axis(projections, sinogram.mean(0))
@@ -106,10 +134,10 @@ def _estimate(
 
 
 def _register_details(
-    scan: Scan, parameters: CorrectionParameters, paired: Indices, rows: range
+    scan: Scan, parameters: CorrectionParameters, paired: Pairs, rows: range
 ) -> Match | None:
     """For faint scans: more pairs, less what all share, which includes the noise of the flats."""
-    pairs = opposite_pairs(scan, spread(paired, _MORE_VIEWS))
+    pairs = paired.some(_MORE_VIEWS)
     projections = pairs.read(scan, parameters, rows)
     projections -= projections.mean(1, keepdims=True)
     return register(projections, scan.angles[pairs.views[0, :, 0]])
@@ -132,7 +160,8 @@ def _imprecision(error: float) -> str | None:
 
 
 def _shortfall(scan: Scan) -> str | None:
-    covered = scan.times[-1] - scan.times[0]
-    if covered < 1 - max(3 * scan.step, 0.01):
+    taken = scan.acquisition
+    covered = taken.coverage(taken.poses) - taken.spacing
+    if covered < 1 - max(3 * taken.spacing, 0.01) and not taken.opposites().found.any():
         return f"the scan covers only {180 * covered:.0f}°, so no view has an opposite"
     return None

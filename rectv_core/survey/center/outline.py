@@ -1,4 +1,7 @@
-"""The axis from the outline of a round container, which stays put while its contents move."""
+"""The axis from a whole shadow, where few views have an opposite or the sample moves.
+
+A round container stays put while its contents move. A still sample's centre of mass does too.
+"""
 
 import numpy as np
 from scipy import ndimage
@@ -28,10 +31,30 @@ def outline_axis(projections: Floats, angles: Floats) -> tuple[float, float] | N
         return None
     # The container may stand off the axis, and then its middle follows a sinusoid.
     usual = oddness <= 3 * MAD_TO_SIGMA * np.median(oddness)
-    model = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)[usual]
-    inverse, middles = np.linalg.pinv(model), ((left + right) / 2)[usual]
-    misses = middles - model @ inverse @ middles
-    return float(inverse[0] @ middles), float(np.linalg.norm(inverse[0]) * misses.std())
+    return _middle_of_orbit(((left + right) / 2)[usual], angles[usual])
+
+
+def mass_axis(projections: Floats, angles: Floats) -> tuple[float, float] | None:
+    """The same, if the projections all show the same mass, with air on both sides."""
+    width = projections.shape[1]
+    columns, edge = np.arange(width), max(2, width // 50)
+    left, right = projections[:, :edge], projections[:, -edge:]
+    shadows = projections - np.linspace(left.mean(), right.mean(), width)
+    masses, body = shadows.sum(axis=1), np.median(shadows.max(axis=1))
+    unsteady = max(np.std(side.mean(axis=1)) for side in (left, right))
+    if len(angles) < 12 or masses.std() >= 0.01 * masses.mean() or unsteady > 0.03 * body:
+        return None
+    column, error = _middle_of_orbit(shadows @ columns / masses, angles)
+    # What the flats leave at the edges tilts the background in every view alike.
+    rough = np.sqrt(np.mean(np.diff([left.mean(0), right.mean(0)]) ** 2) / edge)
+    return column, float(np.hypot(2 * error, rough * width**2 / 12 / masses.mean()))
+
+
+def _middle_of_orbit(places: Floats, angles: Floats) -> tuple[float, float]:
+    model = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    inverse = np.linalg.pinv(model)
+    misses = places - model @ inverse @ places
+    return float(inverse[0] @ places), float(np.linalg.norm(inverse[0]) * misses.std())
 
 
 def _first_rise(rows: Floats) -> Floats:

@@ -78,7 +78,7 @@ def test_a_stage_that_goes_back_after_each_half_turn(tmp_path):
     found = read(exchange(tmp_path, data=views, theta=DEGREES % 180))
     np.testing.assert_allclose(found.degrees.round(6) % 360, DEGREES % 180)
     np.testing.assert_allclose(found.scan.times, DEGREES / 180)
-    assert "went back each time" in found.warnings
+    assert found.scan.acquisition.breaks.tolist() == [48, 96, 144]
 
 
 def test_a_stage_that_swings():

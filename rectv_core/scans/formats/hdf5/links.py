@@ -3,6 +3,7 @@
 import os
 import posixpath
 import re
+import string
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -181,4 +182,4 @@ def as_text(value: Any) -> str:
     """A string in any of the ways that writers store one; a list is joined with colons."""
     parts = np.ravel(value).tolist()
     texts = (part.decode(errors="replace") if isinstance(part, bytes) else part for part in parts)
-    return ":".join(str(text).strip("\0 ") for text in texts)
+    return ":".join(str(text).strip("\0\ufeff\xa0" + string.whitespace) for text in texts)

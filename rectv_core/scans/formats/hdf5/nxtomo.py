@@ -9,6 +9,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.rotation import usual_step
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.formats.hdf5 import datasets
 from rectv_core.scans.formats.hdf5.generic import Inventory, read_unknown
@@ -16,7 +17,7 @@ from rectv_core.scans.formats.hdf5.links import Node
 from rectv_core.scans.likeness import distance, outlines
 from rectv_core.scans.names import listing
 from rectv_core.scans.recording import INVALID, Recording, needs_angles
-from rectv_core.scans.scan import Stack, usual_step
+from rectv_core.scans.scan import Stack
 from rectv_core.scans.series import join_recordings
 
 _DETECTOR = "instrument/detector"
