@@ -83,7 +83,11 @@ def result_named(output: Path) -> Iterator[Path]:
         return
     with TemporaryDirectory(".partial", ".rectv-", output.parent) as folder:
         yield (result := Path(folder, "result.h5"))
-        export(result, output, format)
+        try:
+            export(result, output, format)
+        except (RectvError, OSError) as error:  # the work of hours must not go with it
+            kept = result.rename(output.with_name(f"{output.stem[:50]}-{secrets.token_hex(4)}.h5"))
+            raise RectvError(f"{error} The result is kept as {kept}.") from error
 
 
 def streamed(result: Path, format: ExportFormat, excerpt: Excerpt = WHOLE) -> Iterator[bytes]:

@@ -177,6 +177,18 @@ def test_a_new_result_is_written_in_the_format_that_its_name_promises(tmp_path):
     assert len(list(tmp_path.iterdir())) == 2
 
 
+def test_a_new_result_is_kept_if_it_cannot_be_converted(tmp_path):
+    def reconstruct():
+        with result_named(tmp_path / "out.tif") as file:
+            write_result(file, (2, 2, 8, 8))
+            (tmp_path / "out.tif").write_text("taken meanwhile")
+
+    with pytest.raises(RectvError, match="is kept as") as refusal:
+        reconstruct()
+    (kept,) = tmp_path.glob("*.h5")
+    assert (str(kept) in str(refusal.value), read_source(kept).shape) == (True, (2, 2, 8, 8))
+
+
 def test_a_sweep_s_slices_are_labelled_with_its_values(result, tmp_path):
     write_result(result, (1, 2, 8, 8))
     sweep = {"parameter": "center", "values": [3.5, 4]}
