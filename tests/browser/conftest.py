@@ -4,8 +4,8 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from browser.tabs import MARKUP, SCENE, Tab
-from service.harness import serving
+from browser.tabs import ENDLESS, MARKUP, SCENE, Tab
+from service.harness import serving, shrink_demo
 
 PATIENCE_MS = 120_000  # allows for a loaded machine
 # Chromium would emulate a GPU, and render an unseen address bar for every tab.
@@ -42,6 +42,7 @@ def home(tmp_path_factory):
 
 @pytest.fixture(scope="package")
 def server(chromium, data, home):
+    shrink_demo(home, SCENE)
     with serving("--home", home, "--data-root", data, "--demo") as server:
         server.post(f"/v1/jobs/{server.link['job']}/cancel")  # or every test would wait for it
         yield server
@@ -82,6 +83,6 @@ def tab(open_tab, server):
 @pytest.fixture
 def endless(server, finished):
     """A job that runs until it is stopped. After `finished`, which could not get past it."""
-    job_id = server.submit(parameters={"iterations": 100_000, "tolerance": 0}, name="endless")
+    job_id = server.submit(parameters=ENDLESS, name="endless")
     yield job_id
     server.delete(f"/v1/jobs/{job_id}")

@@ -13,6 +13,7 @@ SCENE = Foam(columns=48, rows=4, half_turns=4, per_half_turn=48, center_offset=1
 # Without a slash, so that it can name a file too.
 MARKUP = """<img src=x onerror=alert(1)><b id="bold">&amp; 'it' $HOME 泡"""
 OFFLINE = "net::ERR_"
+ENDLESS = {"method": "tv", "iterations": 100_000, "tolerance": 0}
 _PIXELS = """(canvas, [rows, columns]) => {
     const { width, height } = canvas;
     const { data } = canvas.getContext("2d").getImageData(0, 0, width, height);

@@ -2,7 +2,7 @@ from datetime import date
 
 from playwright.sync_api import expect
 
-from browser.tabs import MARKUP, OFFLINE, new_user
+from browser.tabs import ENDLESS, MARKUP, OFFLINE, new_user
 from service.harness import eventually
 
 LIST = "**/v1/jobs?*"
@@ -25,13 +25,13 @@ def test_a_job_is_followed_without_a_reload(tab, server, endless):
     expect(page.get_by_label("Workers and queue")).to_contain_text("Idle")
 
 
-def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, endless):
-    server.solving(endless)  # so that the others stay in the queue
+def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, finished):
+    awaited = {"scan": "absent.h5", "wait_for_scan": 3600}  # such jobs stay in the queue
     with new_user(server, home, "busy") as user:
         names = [MARKUP, *(f"run {number}" for number in range(21))]
         for name in names:
-            user.post(f"/v1/jobs/{user.submit(name=name)}/cancel")
-        waiting = user.submit(name="waiting")
+            user.post(f"/v1/jobs/{user.submit(name=name, **awaited)}/cancel")
+        waiting = user.submit(name="waiting", **awaited)
         tab = open_tab(user)
         page = tab.visit()
         tab.sees("1–20 of 23")
@@ -58,7 +58,7 @@ def test_what_runs_and_fails_shows_beyond_the_page_and_many_jobs_are_handled_at_
 ):
     with new_user(server, home, "night") as user:
         user.wait(user.submit("notes.txt", name=MARKUP))
-        running = user.submit(parameters={"iterations": 100_000, "tolerance": 0}, name="long")
+        running = user.submit(parameters=ENDLESS, name="long")
         user.solving(running)
         for number in range(21):
             user.submit(name=f"run {number}")

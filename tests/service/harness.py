@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from unittest.mock import patch
 from urllib.parse import parse_qsl, urlsplit
 
 import httpx
@@ -13,10 +14,12 @@ import psutil
 from typer.testing import CliRunner
 
 from rectv.cli import app
+from rectv_api.scans import demo
+from rectv_jobs.home import Home
 
 RECTV = [sys.executable, "-m", "rectv"]
-QUICK = {"center": 15.5, "iterations": 3}
-ENDLESS = {"center": 15.5, "iterations": 100_000, "tolerance": 0}
+QUICK = {"method": "tv", "center": 15.5, "iterations": 3}
+ENDLESS = QUICK | {"iterations": 100_000, "tolerance": 0}
 FINAL = {"successful", "failed", "dismissed"}
 
 
@@ -50,11 +53,18 @@ def refusal(done):
 
 def eventually(condition, seconds=300):
     """The condition's first true value. The limit allows for a first compilation of kernels."""
-    deadline = time.monotonic() + seconds
+    began = time.monotonic()
     while not (value := condition()):
-        assert time.monotonic() < deadline, "timed out"
-        time.sleep(0.05)
+        waited = time.monotonic() - began
+        assert waited < seconds, "timed out"
+        time.sleep(min(0.05 + waited / 20, 1))  # or asking would slow down what is waited for
     return value
+
+
+def shrink_demo(home, scene):
+    """The real one takes a minute or two to solve."""
+    with patch.object(demo, "_FOAM", scene):
+        demo.demo_file(Home(home))
 
 
 def alive(process):

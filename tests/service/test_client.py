@@ -40,9 +40,7 @@ def sent(relay, method, header):
 def test_a_job_from_upload_to_deletion(client, data, tmp_path):
     scan = client.upload(data / "scan.h5")
     angles = {"degrees": np.arange(48) * 7.5}
-    job = client.submit(
-        scan, {"center": np.float32(15.5), "iterations": 3, "angles": angles}, name="é"
-    )
+    job = client.submit(scan, QUICK | {"center": np.float32(15.5), "angles": angles}, name="é")
     reports = []
     assert client.wait(job["id"], report=reports.append) == client.job(job["id"]) == reports[-1]
     assert client.inspect(scan)["shape"] == [48, 3, 32]
@@ -119,7 +117,8 @@ def test_refusals_and_failures_raise_with_their_cause_and_are_not_retried(client
 
 
 def test_submit_uploads_waits_and_saves_with_the_key_of_the_home(server, home, data, tmp_path):
-    flags = "--upload", "-o", tmp_path / "r.h5", "--center=15.5", "--iterations=3", "--name=[/b]"
+    flags = "--upload", "-o", tmp_path / "r.h5", "--name=[/b]"
+    flags += tuple(f"--{name}={value}" for name, value in QUICK.items())
     done = invoke("submit", data / "scan.h5", *flags, "--home", home, RECTV_URL=server.base_url)
     job = server.job(done.stdout.strip())
     assert (job["name"], job["parameters"]) == ("[/b]", QUICK)

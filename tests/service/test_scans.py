@@ -143,6 +143,7 @@ def test_a_user_with_no_folder_may_read_the_demo(new_user, tmp_path):
     user = new_user(tmp_path)
     demo = user.post("/v1/scans/demo").json()
     assert user.post("/v1/scans/image", json=demo).headers["content-type"] == "image/png"
+    assert user.post("/v1/scans/inspect", json=demo).json()["parameters"]["method"] == "flow"
 
 
 def test_a_truncated_scan_is_named(server, own):

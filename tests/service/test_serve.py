@@ -8,6 +8,7 @@ import pytest
 from redis import Redis
 
 from rectv_core.common.errors import RectvError
+from rectv_core.scans.simulation import Foam
 from service.harness import (
     ENDLESS,
     alive,
@@ -17,6 +18,7 @@ from service.harness import (
     rectv,
     refusal,
     serving,
+    shrink_demo,
     started,
 )
 
@@ -42,17 +44,19 @@ def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, t
         eventually(lambda: not any(map(alive, family)), seconds=5)
 
 
-def test_the_demo_and_another_job_share_the_cores_on_an_outside_redis(redis_url, data, tmp_path):
+def test_the_demo_runs_and_two_jobs_share_the_cores_on_an_outside_redis(redis_url, data, tmp_path):
     arguments = "--demo", "--workers=2", "--home", tmp_path, "--data-root", data
     variables = {"RECTV_REDIS_URL": redis_url, "RECTV_API_KEY": "a&b#c", "RECTV_THREADS": ""}
+    shrink_demo(tmp_path, Foam(columns=32, rows=2, half_turns=1, per_half_turn=24))
     with serving(*arguments, **variables) as server, Redis.from_url(redis_url) as redis:
         assert server.key == "a&b#c"
         (demo,) = server.get("/v1/jobs").json()["jobs"]
         assert redis.keys(f"rectv:*{demo['id']}")
         assert server.link["job"] == demo["id"]
         assert not (tmp_path / "broker").exists()
-        server.solving(demo["id"])
-        server.solving(server.submit(parameters=ENDLESS))
+        server.succeeded(demo["id"])
+        for job_id in [server.submit(parameters=ENDLESS) for _ in range(2)]:
+            server.solving(job_id)
         share = max(1, len(server.process.cpu_affinity()) // 2)
         assert [p.environ()["RECTV_THREADS"] for p in server.pool()] == [str(share)] * 2
         family = server.process.children(recursive=True)
