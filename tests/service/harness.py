@@ -88,7 +88,7 @@ def started(*arguments, cwd=None, stderr=None, wrapper=(), **variables):
 
 
 @contextmanager
-def serving(*arguments, command="serve", verify=True, **keywords):
+def serving(*arguments, command="serve", verify=False, **keywords):
     if command == "api":  # it prints no key to a pipe
         keywords.setdefault("RECTV_API_KEY", "the-key")
     with started(command, "--port=0", *arguments, **keywords) as process:
@@ -102,9 +102,9 @@ def serving(*arguments, command="serve", verify=True, **keywords):
 
 
 class Caller(httpx.Client):
-    """Somebody with a key."""
+    """Somebody with a key. For HTTPS, `verify` gives the authorities, which are slow to load."""
 
-    def __init__(self, url, key, verify=True):
+    def __init__(self, url, key, verify=False):
         self.key = key
         headers = {"Authorization": f"Bearer {key}"} if key else {}
         super().__init__(base_url=url, headers=headers, timeout=60, trust_env=False, verify=verify)

@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from schemathesis import GenerationMode
 from schemathesis.checks import not_a_server_error
 
+from rectv_core.scans.simulation import Foam
 from service.harness import environment
 from service.relay import relaying
 
@@ -45,7 +46,8 @@ def run(server, new_user, data, tmp_path):
 
     key, run.folder = new_user().key, data / tmp_path.name
     run.folder.mkdir()
-    shutil.copy(data / "scan.h5", run.folder)
+    still = Foam(columns=32, rows=3, half_turns=2, per_half_turn=24, motion="still")
+    still.save(run.folder / "scan.h5")  # which the defaults solve soonest
     return run
 
 

@@ -155,14 +155,13 @@ def test_the_objective_has_a_value_for_the_start_and_each_iteration():
     assert objective[-1] < objective[0]
 
 
-@pytest.mark.parametrize("factor", [1e-6, 1e4])
-def test_the_choice_of_weights_does_not_depend_on_units(factor):
+def test_the_choice_of_weights_does_not_depend_on_units():
     noisy = FOAM.line_integrals() + np.random.default_rng(0).normal(0, 0.01, (192, 1, 64))
-    plain, scaled = (
-        rectv.reconstruct(k * noisy, FOAM.degrees, values="attenuation", center=FOAM.center)
-        for k in (1, factor)
+    given = {"values": "attenuation", "center": FOAM.center}
+    plain, *scaled = (
+        rectv.reconstruct(k * noisy, FOAM.degrees, **given).volume / k for k in (1, 1e-6, 1e4)
     )
-    assert relative_error(scaled.volume / factor, plain.volume) < 1e-3
+    assert max(relative_error(volume, plain) for volume in scaled) < 1e-3
 
 
 def test_an_empty_scan_gives_an_empty_volume():

@@ -22,7 +22,7 @@ from rectv_core.results.previews import Preview
 from rectv_core.scans.opening import scan_from_arrays
 from rectv_core.scans.simulation import Foam
 
-FOAM = Foam(columns=48, rows=14, half_turns=8, per_half_turn=32)
+FOAM = Foam(columns=28, rows=14, half_turns=8, per_half_turn=32)
 
 
 def planned(**given):
@@ -65,7 +65,10 @@ def test_parts_solved_apart_and_in_any_order_give_the_pipeline_s_result(method, 
 
 @pytest.mark.parametrize(("stop", "every_seconds"), [(Pause, 1e9), (KeyboardInterrupt, 0)])
 def test_a_part_resumes_from_its_checkpoint_and_ends_the_same(stop, every_seconds, tmp_path):
-    (scan, plan), device = planned(rows=(5, 8)), select_device("cpu")
+    (scan, plan), device = (
+        planned(method="flow", rows=(5, 8), half_turns=(2, 6)),
+        select_device("cpu"),
+    )
     undisturbed, output = (new_draft(tmp_path / name, plan) for name in "ab")
     solve_into(device, scan, plan, 0, undisturbed)
 
@@ -83,7 +86,7 @@ def test_a_part_resumes_from_its_checkpoint_and_ends_the_same(stop, every_second
 
 
 def test_previews_show_the_middle_slice_on_the_result_s_scale(tmp_path):
-    (scan, plan), device, shown = planned(), select_device("cpu"), []
+    (scan, plan), device, shown = planned(method="flow"), select_device("cpu"), []
     solve_into(device, scan, plan, 0, draft := new_draft(tmp_path, plan), show=shown.append)
     middle = volume_in(draft)[:, 7]
     shown[-1].save(tmp_path / "preview")

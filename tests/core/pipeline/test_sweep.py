@@ -28,9 +28,9 @@ def volume_of(result):
         ("center", "32.5,33.75", [SETTLED, "--method=fbp"]),
         ("center", "32.5,33.75", [SETTLED, "--rows=1:2"]),
         ("center", "32.5,33.75", ["--method=fbp", "--rows=0:2", "--binning=2"]),
-        ("tv_weight", "1e-2,0.5", ["--center=33.75"]),
+        ("tv_weight", "1e-2,0.5", ["--center=33.75", "--method=tv"]),
         ("time-weight", "0,4", ["--center=33.75"]),
-        ("basis_size", "1,4", ["--center=33.75", "--frames=4"]),
+        ("basis_size", "1,4", ["--center=33.75", "--frames=4", "--method=tv"]),
     ],
 )
 @pytest.mark.slow

@@ -52,8 +52,9 @@ def test_the_file_is_nexus_with_axes_and_provenance(scan, tmp_path):
 
 def test_arrays_and_files_give_the_same_result(scan, tmp_path):
     projections, flats, darks = FOAM.counts()
-    rectv.reconstruct(projections, FOAM.degrees, flats=flats, darks=darks).save(tmp_path / "a.h5")
-    rectv.reconstruct_file(scan, tmp_path / "b.h5")
+    result = rectv.reconstruct(projections, FOAM.degrees, flats=flats, darks=darks, iterations=5)
+    result.save(tmp_path / "a.h5")
+    rectv.reconstruct_file(scan, tmp_path / "b.h5", iterations=5)
     with h5py.File(tmp_path / "a.h5") as a, h5py.File(tmp_path / "b.h5") as b:
         for name in "data/volume", "data/half_turn", "data/row", "process/objective":
             np.testing.assert_array_equal(a["entry"][name], b["entry"][name])
@@ -79,7 +80,7 @@ def test_a_cancelled_run_leaves_the_earlier_result_and_nothing_else(scan, tmp_pa
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
-        reconstruct_file(scan, output, Parameters(), report=cancel)
+        reconstruct_file(scan, output, Parameters(iterations=5), report=cancel)
     assert list(tmp_path.iterdir()) == [output]
     assert output.read_text() == "earlier"
 
