@@ -19,7 +19,8 @@ from planes import forget
 from served import Served, served
 
 from rectv_core.parameters import Parameters
-from rectv_core.results.file import Summary, describe, new_result
+from rectv_core.results.file import Summary, describe
+from rectv_core.results.layout import lay_out
 
 SMALL, LARGE_WIDTH, ROUNDS = (12, 128), 512, 30
 
@@ -38,9 +39,11 @@ def write_result(path: Path, shape: tuple[int, int, int, int]) -> None:
     image = random.random(shape[2:], np.float32)
     facts = {"warnings": [], "iterations": 0, "objective": [], "seconds": 0}
     summary = Summary(parameters=Parameters(), shape=shape, display_range=(0, 1), **facts)
-    with new_result(path, shape) as volume:
+    layout = lay_out(path, shape, None, summary.parameters)
+    with layout.filling(path) as arrays:
         for place in np.ndindex(shape[:2]):
-            volume[place] = image
+            arrays["volume"][place] = image
+    with layout.reopened(path) as volume:
         describe(volume, np.arange(shape[0]) / 2, np.arange(shape[1]), summary)
 
 

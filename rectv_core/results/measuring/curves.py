@@ -11,6 +11,7 @@ from rectv_core.common.arrays import Array
 from rectv_core.common.provenance import Log
 from rectv_core.results.boxes import Box, Spans
 from rectv_core.results.measuring.limits import MOST_SLICES, MOST_VOXELS, require_at_most
+from rectv_core.results.measuring.scattered import read_scattered
 from rectv_core.results.measuring.tables import csv_lines, times_of
 from rectv_core.results.source import VOLUME, open_result, read_source
 
@@ -77,7 +78,7 @@ def measure_curve(result: Path, spans: Spans, radius: float, threshold: float | 
             step = max(1, _BLOCK // inside.size)
             for first in range(0, len(core.frames), step):
                 some = block._replace(frames=core.frames[first : first + step])
-                values = volume[some.slices][:, inside]
+                values = read_scattered(volume, some)[:, inside]
                 sums[:, first : first + step] += _sums(values, threshold)
 
     mean, square, fraction = sums / voxels
