@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any, Protocol, runtime_checkable
 
+import numpy as np
+from numpy.typing import DTypeLike
+
 from rectv_core.common.arrays import Array
 from rectv_core.common.errors import RectvError
 from rectv_core.method.device import Device, DeviceArray
@@ -52,5 +55,5 @@ class Accelerator(Device, Protocol):
 
     def free_bytes(self) -> int: ...
 
-    def pinned_zeros(self, shape: tuple[int, ...]) -> Array:
-        """A new float32 array on the host, which the queues of the whole team can copy."""
+    def pinned_zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+        """A new array on the host, which the queues of the whole team can copy."""

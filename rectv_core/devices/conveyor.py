@@ -14,6 +14,7 @@ import numpy as np
 from rectv_core.common.arrays import Floats
 from rectv_core.devices.accelerator import Accelerator, Event
 from rectv_core.devices.chunks import SLOTS, Chunk
+from rectv_core.method.device import DUAL_TYPE
 from rectv_core.method.primal_dual import PrimalDual, State
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
@@ -33,7 +34,7 @@ class _Slot:
         self.gpu, self.iteration = gpu, iteration
         volume = gpu.zeros(projector.volume_shape(rows))
         self.state = State.around(gpu.zeros(projector.spectra_shape(rows)), volume, gpu.zeros)
-        self.inflow = gpu.zeros(volume.shape[1:])
+        self.above = gpu.zeros(self.state.gradient_dual[:1].shape, DUAL_TYPE)
         self.emptied: Event = gpu.compute.mark()
 
 
@@ -58,11 +59,9 @@ class _Load:
     def begin(self) -> None:
         self.slot.iteration.begin(self.state, self.chunk.cut)
 
-    def step(self) -> None:
-        ahead = self.slot.iteration.back_project(self.state, self.chunk.cut)
-        if self.has_inflow:
-            self.slot.gpu.add(ahead[0], self.slot.inflow)
-        self.slot.iteration.advance(self.state, self.chunk.cut, ahead)
+    def step(self, cooling: float) -> None:
+        above = self.slot.above if self.has_inflow else None
+        self.slot.iteration.step(self.state, self.chunk.cut, cooling, above)
 
 
 class Conveyor:
@@ -84,8 +83,8 @@ class Conveyor:
         for gpu in self._gpus:
             projector = Projector(gpu, geometry, weights)
             iteration = PrimalDual(projector, model, sizes, tallest, rows)
-            for height in {each.stop - each.start for chunk in chunks for each in chunk}:
-                iteration.projector.prepare(height)
+            for chunk in chunks:
+                iteration.prepare(chunk.height, chunk.cut)
             slots.append([_Slot(gpu, projector, iteration, tallest) for _ in range(SLOTS)])
         in_turn = cycle(slot for level in zip(*slots, strict=True) for slot in level)
         self._loads = [*map(_Load, chunks, in_turn)]
@@ -93,8 +92,8 @@ class Conveyor:
     def begin(self) -> None:
         self._sweep(_Load.begin)
 
-    def step(self) -> None:
-        self._sweep(_Load.step)
+    def step(self, cooling: float) -> None:
+        self._sweep(lambda load: load.step(cooling))
 
     def examine(self, rows: Sequence[int]) -> tuple[Floats, list[Floats]]:
         """As `PrimalDual.examine`, with the rates of these rows, on the host.
@@ -145,7 +144,7 @@ class Conveyor:
         queue.wait_for(load.slot.emptied)
         if load.has_inflow:
             for frame, dual in enumerate(self._state.gradient_dual[top - 1]):
-                queue.send(dual[_ACROSS_ROWS], load.slot.inflow[frame])
+                queue.send(dual[_ACROSS_ROWS], load.slot.above[0][frame][_ACROSS_ROWS])
         elif own.start:
             send(slice(own.start), *_IN_HALOS)
         load.start_loaded = queue.mark()

@@ -1,17 +1,20 @@
 """How much of a GPU's memory the rows of a slab take."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rectv_core.common.arrays import Floats
 from rectv_core.devices.chunks import SLOTS
+from rectv_core.devices.cuda.source import WAYS, crowded_cells
 from rectv_core.method.flow.field import SPACING, node_count
 from rectv_core.method.flow.moments import MOMENTS
 from rectv_core.method.flow.projector import SPARE_IMAGES
 from rectv_core.method.flow.registration import EQUATIONS
+from rectv_core.method.projection.folding import rows_at_once
 from rectv_core.method.projection.gridding import LANES, Grid
-from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.projection.spectra import VIEWS_AT_ONCE, Geometry
 
 _USABLE = 0.95  # of what is free; the rest is for small tables, and for CUDA itself
+_STATE = 3  # times the volume's bytes: itself, and four components of half the size
 _WARPER_IMAGES = 4  # a row, between its passes; the CPU needs half as many
 _FIELD = 4  # floats a node
 _HOST_FIELDS = 3.5  # that registration keeps on the host, besides those of the device
@@ -23,15 +26,20 @@ class Footprint:
 
     fixed: int
     row: int
+    block_row: int = 0  # more for each row, but for no more than a `block` of them
+    block: int = 0
 
     def __add__(self, other: "Footprint") -> "Footprint":
-        return Footprint(self.fixed + other.fixed, self.row + other.row)
+        sums = self.fixed + other.fixed, self.row + other.row, self.block_row + other.block_row
+        return Footprint(*sums, max(self.block, other.block))
 
     def needs(self, rows: int) -> float:
-        return (self.fixed + rows * self.row) / _USABLE
+        return (self.fixed + rows * self.row + min(rows, self.block) * self.block_row) / _USABLE
 
     def rows_in(self, free: int) -> int:
-        return int(_USABLE * free - self.fixed) // self.row
+        room = int(_USABLE * free - self.fixed)
+        within = room // (self.row + self.block_row)
+        return max(within, (room - self.block * self.block_row) // self.row)
 
 
 def flow_footprint(grid: Grid, frames: int) -> Footprint:
@@ -63,15 +71,22 @@ class Footprints:
         volume, data = 4 * frames * grid.width**2, 4 * views * grid.period
         # The grid of the transform, as much again for cuFFT to work in, and the samples.
         transform = 4 * LANES * (2 * grid.cells**2 + rays * grid.period)
-        state, projecting = 5 * volume + 3 * data, Footprint(transform, volume + data)
-        resident = projecting + Footprint(0, state)
-        streamed = projecting + Footprint(SLOTS * volume, SLOTS * state)
+        transform += 8 * LANES * WAYS * crowded_cells(grid.cells)[1]
+        transform += 32 * min(views, VIEWS_AT_ONCE) * grid.period  # likewise, for the views
+        state, block = _STATE * volume + 3 * data, rows_at_once(frames, views, rays)
+        working = Footprint(transform, 0, volume + data, block + 1)
+        if moving:
+            working = Footprint(transform, volume + data)
+        resident = working + Footprint(0, state)
+        streamed = working + Footprint(SLOTS * (_STATE - 1) * volume, SLOTS * state)
         if moving:
             resident += flow_footprint(grid, frames)
             # Each GPU has the whole field. It registers only while it has no chunks.
             field = 4 * _FIELD * (frames - 1) * node_count(moving) * node_count(grid.width) ** 2
             streamed += _warping(grid, frames) + Footprint(field, 0)
-        return cls(projecting, resident, streamed + Footprint(streamed.row, 0))  # one more row
+        one_more_row = Footprint(streamed.row + streamed.block_row, 0)
+        streamed = replace(streamed, block=max(streamed.block - 1, 0)) + one_more_row
+        return cls(Footprint(transform, volume, data, block), resident, streamed)
 
     def least(self, rows: int) -> float:
         """The free bytes without which a slab of `rows` rows cannot be solved."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -11,9 +12,10 @@ from rectv_core.devices.accelerator import Accelerator, DeviceMemoryError
 from rectv_core.devices.chunks import cut_rows
 from rectv_core.devices.footprint import footprints_of
 from rectv_core.devices.room import room_to_stream, shrinking
+from rectv_core.devices.select import host
 from rectv_core.devices.solver import ResidentSolver, Solver
 from rectv_core.devices.streaming import StreamedSolver, YieldingSolver
-from rectv_core.method.device import Device
+from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.fbp import filtered_backprojection
 from rectv_core.method.primal_dual import State
 from rectv_core.method.projection.projector import Projector
@@ -25,15 +27,21 @@ _START: Filter = "hann"  # a smooth start spares the iterations that would go in
 
 def backproject(
     device: Device, geometry: Geometry, sinograms: Floats, windows: Floats, filter: Filter
-) -> Floats:
-    """The filtered back-projection (row, frame, y, x), on the host."""
+) -> tuple[Device, DeviceArray]:
+    """The filtered back-projection (row, frame, y, x), and the device that it is on."""
+    rows, footprint = len(sinograms), footprints_of(geometry, windows).backprojected
     if not isinstance(device, Accelerator):
-        projector = Projector(device, geometry, windows)
-        return device.download(filtered_backprojection(projector, sinograms, filter))
+        return device, filtered_backprojection(
+            Projector(device, geometry, windows), sinograms, filter
+        )
+    if footprint.needs(rows) <= device.free_bytes():
+        with suppress(DeviceMemoryError):
+            projector = partial(Projector, device, geometry, windows)
+            return device, filtered_backprojection(projector(), sinograms, filter)
     width = geometry.grid.width
-    volume = np.empty((len(sinograms), windows.shape[1], width, width), np.float32)
+    volume = np.empty((rows, windows.shape[1], width, width), np.float32)
     _backproject_in_chunks(device, geometry, sinograms, windows, filter, volume)
-    return volume
+    return host(), volume
 
 
 def start_solver(device: Device, slab: SlabProblem) -> Solver:
@@ -58,7 +66,8 @@ def start_resident(device: Device, slab: SlabProblem) -> ResidentSolver:
             device.assign(volume[row], slab.start(row))
     else:
         volume = filtered_backprojection(projector.reweighted(slab.start), sinograms, _START)
-    measured = device.upload(geometry.to_spectra(sinograms))
+    measured = device.zeros(sinograms.shape)
+    device.to_spectra(geometry, sinograms, None, measured)
     solver = YieldingSolver if isinstance(device, Accelerator) else ResidentSolver
     return solver(projector, measured, volume, slab.model)
 
@@ -74,8 +83,7 @@ def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int)
     else:
         _backproject_in_chunks(gpus[0], geometry, sinograms, slab.start, _START, volume)
     measured = gpus[0].pinned_zeros(sinograms.shape)
-    for row, sinogram in enumerate(sinograms):
-        measured[row] = geometry.to_spectra(sinogram[None])
+    geometry.to_spectra(sinograms, out=measured)
     state = State.around(measured, volume, gpus[0].pinned_zeros)
     solver = StreamedSolver(gpus, geometry, weights, state, slab.model, tallest)
     solver.begin()
@@ -90,7 +98,7 @@ def _backproject_in_chunks(
     filter: Filter,
     out: Floats,
 ) -> None:
-    """Rows do not couple, so no halos; and the host's filtering leaves nothing to overlap."""
+    """Rows do not couple, so there are no halos."""
 
     def fill(tallest: int) -> None:
         projector = Projector(gpu, geometry, windows)

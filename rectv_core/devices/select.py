@@ -1,5 +1,8 @@
 """From the `device` parameter to a device."""
 
+import sys
+from functools import cache
+
 from rectv_core.common.errors import ParameterError
 from rectv_core.devices.cuda.discovery import take_census
 from rectv_core.method.device import Device
@@ -25,3 +28,15 @@ def select_device(name: DeviceName) -> Device:
 def gpu_count() -> int:
     """How many GPUs this process may use. It starts the driver, which does not survive a fork."""
     return take_census().gpus
+
+
+def release_gpus() -> None:
+    """Give back the memory of the arrays that were dropped, so that an idle process holds none."""
+    if cuda := sys.modules.get("rectv_core.devices.cuda.device"):
+        cuda.release()
+
+
+@cache
+def host() -> Device:
+    """The device for arrays that are in the host's memory."""
+    return select_device("cpu")

@@ -7,21 +7,24 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
-from rectv_core.method.device import DeviceArray
+from rectv_core.method.device import DUAL_TYPE, DUAL_UNIT, Device, DeviceArray
 from rectv_core.method.flow.projector import Cut
 from rectv_core.method.flow.search import Evidence, Search
 from rectv_core.method.primal_dual import PrimalDual, State
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.slab import Model
-from rectv_core.method.step_sizes import choose_step_sizes
+from rectv_core.method.step_sizes import choose_step_sizes, cooling
 from rectv_core.method.stopping import History, share_done
 
 _TIMED_ROWS = 12
+_COOLED = 1.4  # times `tolerance`: with cooling, strides this much longer leave as good a picture
 
 
 class Solver(ABC):
     """Keeps its state wherever `download` and `assign` reach it, and hands out host arrays."""
 
+    device: Device | None = None  # that `volume` is on, unless it is in the host's memory
+    cooling = 1.0  # of the step sizes, in the next step
     cramped = False  # whether it had no room for all the motion along the rows
 
     _SAVED = "volume", "gradient_dual", "data_dual", "residual"
@@ -68,6 +71,9 @@ class Solver(ABC):
         return {name: self._download(getattr(self._state, name)[row]) for name in self._SAVED}
 
     def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
+        if (dual := state["gradient_dual"]).dtype != DUAL_TYPE:  # as version 0.1 saved it
+            steps = np.rint(dual * (DUAL_UNIT / (self.model.tv_weight or np.inf)))
+            state = {**state, "gradient_dual": steps.clip(-(2**15), 2**15 - 1).astype(DUAL_TYPE)}
         for name in self._SAVED:
             self._assign(getattr(self._state, name)[row], state[name])
 
@@ -93,12 +99,11 @@ class ResidentSolver(Solver):
         self._projector, device = projector, projector.device
         state = State.around(measured, volume, device.zeros)
         super().__init__(state, model, device.download, device.assign)
-        self._iteration = self._iteration_of(model)
+        self.device, self._iteration = device, self._iteration_of(model)
         self._iteration.begin(state, Cut())
 
     def step(self) -> None:
-        ahead = self._iteration.back_project(self._state, Cut())
-        self._iteration.advance(self._state, Cut(), ahead)
+        self._iteration.step(self._state, Cut(), self.cooling)
 
     def remodel(self, model: Model) -> None:
         del self._iteration  # before the next takes its memory
@@ -116,7 +121,7 @@ class ResidentSolver(Solver):
         projector, rows = self._projector, self.rows
         sizes = choose_step_sizes(projector.geometry, projector.weights, model, rows)
         iteration = PrimalDual(projector, model, sizes, rows, rows)
-        iteration.projector.prepare(rows)
+        iteration.prepare(rows, Cut())
         return iteration
 
 
@@ -139,6 +144,8 @@ def iterate(
     done, fewest = 0.0, 0
     if search:
         tolerance, fewest = search.tolerance(tolerance), search.fewest_iterations
+    else:
+        tolerance = min(_COOLED * tolerance, 0.99)
     while True:
         done = max(done, share_done(history.strides, iterations, tolerance, fewest))
         yield done
@@ -146,6 +153,8 @@ def iterate(
             return
         if search:
             search.refine(len(history.strides), solver)
+        else:
+            solver.cooling = cooling(history.strides)
         solver.step()
         history.objective.append(solver.objective())
         history.strides.append(solver.stride())

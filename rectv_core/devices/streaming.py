@@ -18,8 +18,9 @@ from rectv_core.devices.chunks import cut_with_halos, steepest_in
 from rectv_core.devices.conveyor import Conveyor
 from rectv_core.devices.footprint import footprints_of, registration_footprint
 from rectv_core.devices.room import reserve, room_to_stream, shrinking
+from rectv_core.devices.select import host
 from rectv_core.devices.solver import ResidentSolver, Solver, timed_rows
-from rectv_core.method.device import Device, DeviceArray
+from rectv_core.method.device import DeviceArray
 from rectv_core.method.flow.field import Z
 from rectv_core.method.flow.search import Evidence
 from rectv_core.method.flow.warps import busy_intervals, rows_reached
@@ -59,7 +60,7 @@ class StreamedSolver(Solver):
         self._ready().begin()
 
     def step(self) -> None:
-        self._ready().step()
+        self._ready().step(self.cooling)
 
     def remodel(self, model: Model) -> None:
         self.model, self._conveyor = model, None  # before the next takes its memory
@@ -74,7 +75,7 @@ class StreamedSolver(Solver):
         with suppress(DeviceMemoryError):
             reserve(self._gpu, frames.nbytes + _to_register(frames))
             return Evidence(self._gpu, self._gpu.upload(frames), rows, ramp, steepest)
-        return Evidence(_cpu(), frames, rows, ramp, steepest)
+        return Evidence(host(), frames, rows, ramp, steepest)
 
     def _ready(self) -> Conveyor:
         return self._conveyor or self._fitted(lambda conveyor: conveyor)
@@ -114,6 +115,7 @@ class YieldingSolver(ResidentSolver):
 
     def step(self) -> None:
         if self._streamed:
+            self._streamed.cooling = self.cooling
             self._streamed.step()
         else:
             super().step()
@@ -140,7 +142,7 @@ class YieldingSolver(ResidentSolver):
         with suppress(DeviceMemoryError):
             reserve(self._gpu, _to_register(evidence.frames))
             return evidence
-        return replace(evidence, device=_cpu(), frames=self._gpu.download(evidence.frames))
+        return replace(evidence, device=host(), frames=self._gpu.download(evidence.frames))
 
     def _give_way(self, model: Model) -> StreamedSolver:
         """Move the state to the host, and let go of all else on the GPU."""
@@ -148,14 +150,14 @@ class YieldingSolver(ResidentSolver):
         state = State(**{name: _pinned(gpu, array) for name, array in vars(self._state).items()})
         self._keep(state, np.asarray, np.copyto)
         vars(self).pop("_iteration", None)  # a failed `remodel` has left none
-        del self._projector
+        del self._projector, self.device
         footprints = footprints_of(geometry, weights, self.rows if model.flow else 0)
         gpus, tallest = room_to_stream(gpu, footprints, self.rows)
         return StreamedSolver(gpus, geometry, weights, state, model, tallest)
 
 
 def _pinned(gpu: Accelerator, array: DeviceArray) -> Floats:
-    values = gpu.pinned_zeros(array.shape)
+    values = gpu.pinned_zeros(array.shape, array.dtype)
     gpu.compute.fetch(array, values)
     gpu.compute.finish()
     return values
@@ -164,9 +166,3 @@ def _pinned(gpu: Accelerator, array: DeviceArray) -> Floats:
 def _to_register(frames: DeviceArray) -> float:
     rows, count, width, _ = frames.shape
     return registration_footprint(Grid(width), count).needs(rows)
-
-
-def _cpu() -> Device:
-    from rectv_core.devices.cpu.device import Cpu  # only now need a GPU's job wait for Numba
-
-    return Cpu()

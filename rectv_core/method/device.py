@@ -4,15 +4,29 @@ import math
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from rectv_core.common.arrays import Array
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.step_sizes import StepSizes
 
 # C-contiguous and on the device. Code outside a device only takes its shape and slices its first
 # axis.
 DeviceArray = Any
 Frame = tuple[DeviceArray, int]  # an array (row, ..., y, x), and which of each row's images
+
+# The gradient's dual is no longer than λ1 at the solution, and seldom twice that on the way. So it
+# is stored in 16 bits, as a multiple of λ1 / DUAL_UNIT, and cut off at twice λ1.
+DUAL_TYPE, DUAL_UNIT = np.int16, 2**14
+_LONGEST_STEP = 1e15  # whose square float32 still holds
+
+
+def dual_step(sizes: StepSizes) -> float:
+    """σ, for a dual in those units. With no λ1 the dual counts for nothing, and stays 0."""
+    return min(sizes.dual * DUAL_UNIT / sizes.tv_weight, _LONGEST_STEP) if sizes.tv_weight else 0.0
 
 
 @dataclass(frozen=True)
@@ -81,8 +95,7 @@ class Device(Protocol):
 
     name: str
 
-    def zeros(self, shape: tuple[int, ...]) -> DeviceArray:
-        """A new float32 array."""
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> DeviceArray: ...
 
     def upload(self, array: Array) -> DeviceArray:
         """The array on the device. It may share memory with `array`."""
@@ -97,6 +110,16 @@ class Device(Protocol):
 
     def add(self, array: DeviceArray, other: DeviceArray) -> None:
         """array += other."""
+
+    def copy(self, source: DeviceArray, out: DeviceArray) -> None: ...
+
+    def to_spectra(
+        self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: DeviceArray
+    ) -> None:
+        """`Geometry.to_spectra` of the host's `sinograms`. It may allocate."""
+
+    def compose(self, volume: DeviceArray, weights: Floats, width: int) -> list[Floats]:
+        """For each row, a new image on the host: Σ weights · frames, in a disc of `width`."""
 
     def fourier_transform(self, grid: Grid) -> FourierTransform: ...
 
@@ -142,13 +165,20 @@ class Device(Protocol):
         P shortens each voxel's vector to at most λ1. ∇ is (x, y, row, scaled time) by forward
         differences, 0 where the next voxel is outside. sums (row, frame, width) = Σ |∇volume|.
         In frames that are `warped`, `changes` is the time component of both gradients.
+        `volume` and `ahead` may have one more row than `dual`, as its last row's neighbour.
         """
+
+    def dual_of_changes(
+        self, dual: DeviceArray, warped: DeviceArray, tv_weight: float, out: DeviceArray
+    ) -> None:
+        """out (row, frame, y, x) = the time component of `dual`, in frames that are `warped`."""
 
     def update_volume(
         self,
         volume: DeviceArray,
         ahead: DeviceArray,
         warped: DeviceArray,
+        above: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
         sizes: StepSizes,
@@ -159,6 +189,7 @@ class Device(Protocol):
         ahead = volume + 2 d;  volume += ρ d;  sums (row, frame, width) = Σ d².
 
         The time component of frames that are `warped` is left out: it is in `ahead` already.
+        `above` is the dual of the row before the first, and has no rows if there is none.
         """
 
     def add_up(self, sums: DeviceArray, totals: DeviceArray) -> None:

@@ -3,11 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import scipy.fft
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.choices import Filter
-from rectv_core.common.resources import thread_count
 from rectv_core.method.device import DeviceArray
 from rectv_core.method.projection.projector import Projector
 
@@ -27,10 +25,13 @@ def filtered_backprojection(projector: Projector, sinograms: Floats, filter: Fil
     device, geometry = projector.device, projector.geometry
     volume = device.zeros(projector.volume_shape(len(sinograms)))
     response = _response(filter, geometry.grid.period)
-    spectra = np.empty(projector.spectra_shape(len(sinograms)), np.float32)
-    for row, sinogram in enumerate(sinograms):
-        spectra[row] = geometry.to_spectra(_convolve(sinogram, response)[None])
-    projector.adjoint(device.upload(spectra), volume)
+    block = projector.block(len(sinograms))
+    spectra = device.zeros(projector.spectra_shape(block))
+    for first in range(0, len(sinograms), block):
+        rows = slice(first, first + block)
+        filtered = spectra[: len(sinograms[rows])]
+        device.to_spectra(geometry, sinograms[rows], response, filtered)
+        projector.adjoint(filtered, volume[rows])
     return volume
 
 
@@ -87,10 +88,3 @@ def _response(filter: Filter, period: int) -> Floats:
     ramp[0] = 1 / 4
     window = _WINDOWS[filter](np.linspace(0, 1, period + 1))
     return (np.fft.rfft(ramp).real * window).astype(np.float32)
-
-
-def _convolve(sinogram: Floats, response: Floats) -> Floats:
-    period = sinogram.shape[1]
-    spectrum = scipy.fft.rfft(sinogram, 2 * period, workers=thread_count())
-    spectrum *= response
-    return scipy.fft.irfft(spectrum, workers=thread_count())[:, :period]

@@ -9,12 +9,15 @@ in its over-relaxed form (Condat, 2013). With duals y for the data and p for the
     p ← p + ρ (P(p + σ ∇f̄) − p),   where P shortens each voxel's vector to at most λ1.
 
 With a flow, A and ∂t follow the motion (`flow.projector`), and the iteration is the same.
+
+Without one, a row depends only on its two neighbours. So an iteration goes down the slab a block of
+rows at a time, with p one row behind f, and f̄ never exists but for one block.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from rectv_core.method.device import DeviceArray
+from rectv_core.method.device import DUAL_TYPE, DeviceArray
 from rectv_core.method.flow.projector import Cut, FlowProjector
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.slab import Model
@@ -41,7 +44,7 @@ class State:
         cls, measured: DeviceArray, volume: DeviceArray, zeros: Callable[..., DeviceArray]
     ) -> "State":
         rows, frames, width, _ = volume.shape
-        gradient_dual = zeros((rows, frames, 4, width, width))
+        gradient_dual = zeros((rows, frames, 4, width, width), DUAL_TYPE)
         like_data = (zeros(measured.shape) for _ in range(2))
         totals = (zeros((rows,)) for _ in range(3))
         return cls(measured, volume, gradient_dual, *like_data, *totals)
@@ -71,29 +74,42 @@ class PrimalDual:
         self._by_view = device.upload(self._data.by_view)
         self._by_frequency = device.upload(self._data.by_frequency)
         self._disc = device.upload(projector.geometry.grid.disc())
-        self._ahead = device.zeros(projector.volume_shape(rows))
-        self._predicted = device.zeros(projector.spectra_shape(rows))
+        self._block = rows if model.flow else projector.block(rows)
+        self._lag = int(self._block < rows)  # rows of f̄ that are kept from the block before
+        self._ahead = device.zeros(projector.volume_shape(self._lag + self._block))
+        self._predicted = device.zeros(projector.spectra_shape(self._block))
         self._voxel_sums = device.zeros(self._ahead.shape[:3])
         self._view_sums = device.zeros(self._predicted.shape[:2])
 
+    def prepare(self, rows: int, cut: Cut) -> None:
+        """Take all the memory that a step on such a state needs."""
+        for block, its_cut in self._blocks(rows, cut):
+            held = range(rows)[block]
+            for height in {len(held), len(held[its_cut.own])} - {0}:
+                self.projector.prepare(height)
+
     def begin(self, state: State, cut: Cut) -> None:
         """At the start f̄ is f, which is what ρ = 2 means to the residual's recursion."""
-        self._update_duals(state, cut, state.volume, replace(self._sizes, relaxation=2.0))
+        sizes = replace(self._sizes, relaxation=2.0)
+        for rows, its_cut in self._blocks(len(state.volume), cut):
+            self._update_data_dual(state[rows], its_cut, state.volume[rows], sizes)
+            self._update_gradient_dual(state, rows, state.volume[max(rows.start - 1, 0) :], sizes)
 
-    def back_project(self, state: State, cut: Cut) -> DeviceArray:
-        """Aᵀy, and what of ∇ᵀp is warped: the first half of an iteration."""
-        ahead = self._ahead[: len(state.volume)]
-        self.projector.adjoint(state.data_dual, state.gradient_dual, cut.top, ahead)
-        return ahead
-
-    def advance(self, state: State, cut: Cut, ahead: DeviceArray) -> None:
-        """The second half, from `ahead`: a projection, and a pass over each variable."""
-        sums, warped = self._voxel_sums[: len(ahead)], self.projector.warped
-        self._device.update_volume(
-            state.volume, ahead, warped, state.gradient_dual, self._disc, self._sizes, sums
-        )
-        self._device.add_up(sums, state.movement)
-        self._update_duals(state, cut, ahead, self._sizes)
+    def step(
+        self, state: State, cut: Cut, cooling: float, above: DeviceArray | None = None
+    ) -> None:
+        """`above` is p of the row before the state's, if the slab has one that is not held."""
+        device, dual, lag = self._device, state.gradient_dual, self._lag
+        sizes = self._sizes.cooled(cooling)
+        for rows, its_cut in self._blocks(len(state.volume), cut):
+            block, ahead = state[rows], self._ahead[lag : lag + rows.stop - rows.start]
+            if rows.start:
+                device.copy(self._ahead[self._block :], self._ahead[:1])
+            if rows.start or above is None:
+                above = dual[max(rows.start - 1, 0) : rows.start]
+            self._update_volume(block, its_cut, above, ahead, sizes)
+            self._update_data_dual(block, its_cut, ahead, sizes)
+            self._update_gradient_dual(state, rows, self._ahead[0 if rows.start else lag :], sizes)
 
     def examine(self, state: State, cut: Cut) -> tuple[DeviceArray, DeviceArray]:
         """The frames with their residual put back, and the rates of the own rows' views.
@@ -109,11 +125,34 @@ class PrimalDual:
         self.projector.rates(state.volume, cut, spectra[cut.own])
         return frames, spectra[cut.own]
 
-    def _update_duals(self, state: State, cut: Cut, ahead: DeviceArray, sizes: StepSizes) -> None:
-        device, mine, projector = self._device, state[cut.own], self.projector
-        predicted, sums = self._predicted[: len(mine.volume)], self._view_sums[: len(mine.volume)]
-        projector.forward(ahead, cut, predicted)
-        device.update_data_dual(
+    def _blocks(self, rows: int, cut: Cut) -> Iterator[tuple[slice, Cut]]:
+        own = range(rows)[cut.own]
+        for first in range(0, rows, self._block):
+            ends = (max(end - first, 0) for end in (own.start, own.stop))
+            yield slice(first, min(first + self._block, rows)), Cut(cut.top + first, slice(*ends))
+
+    def _update_volume(
+        self, state: State, cut: Cut, above: DeviceArray, ahead: DeviceArray, sizes: StepSizes
+    ) -> None:
+        device, projector, dual = self._device, self.projector, state.gradient_dual
+        sums, changes = self._voxel_sums[: len(ahead)], projector.changes[: len(ahead)]
+        if len(changes):
+            device.dual_of_changes(dual, projector.warped, sizes.tv_weight, changes)
+        projector.adjoint(state.data_dual, changes, cut.top, ahead)
+        device.update_volume(
+            state.volume, ahead, projector.warped, above, dual, self._disc, sizes, sums
+        )
+        device.add_up(sums, state.movement)
+
+    def _update_data_dual(
+        self, state: State, cut: Cut, ahead: DeviceArray, sizes: StepSizes
+    ) -> None:
+        mine = state[cut.own]
+        if not (rows := len(mine.volume)):
+            return
+        predicted, sums = self._predicted[:rows], self._view_sums[:rows]
+        self.projector.forward(ahead, cut, predicted)
+        self._device.update_data_dual(
             predicted,
             mine.measured,
             mine.residual,
@@ -123,9 +162,19 @@ class PrimalDual:
             sizes,
             sums,
         )
-        device.add_up(sums, mine.misfit)
-        sums, changes = self._voxel_sums[: len(ahead)], (projector.changes, projector.warped)
-        device.update_gradient_dual(
-            state.volume, ahead, *changes, state.gradient_dual, self._disc, sizes, sums
+        self._device.add_up(sums, mine.misfit)
+
+    def _update_gradient_dual(
+        self, state: State, block: slice, ahead: DeviceArray, sizes: StepSizes
+    ) -> None:
+        """In the rows whose next is up to date. `ahead` begins one row before the `block`."""
+        first = max(block.start - 1, 0)
+        done = state[first : block.stop - (block.stop < len(state.volume))]
+        if not (rows := len(done.volume)):
+            return
+        volume, sums = state.volume[first : block.stop], self._voxel_sums[:rows]
+        changes = self.projector.changes, self.projector.warped
+        self._device.update_gradient_dual(
+            volume, ahead[: len(volume)], *changes, done.gradient_dual, self._disc, sizes, sums
         )
-        device.add_up(sums, state.variation)
+        self._device.add_up(sums, done.variation)

@@ -6,7 +6,7 @@ inverse of how many others say the same thing. That makes AᵀΣA nearly a multi
 wherever the scan has information, so that few iterations are needed. The minimiser is unchanged.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,10 +15,14 @@ from rectv_core.common.rotation import SPARSE_STEP, usual_step
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model
 
-# These three were chosen for the fewest iterations on simulated and measured scans.
-_BALANCE = 0.05  # τ, in units of 1 / ‖Aᵀ ramp A‖
-_FLOW_BALANCE = 0.07  # frames must keep up with a field that changes
-_DATA_SHARE = 0.2  # of the budget above; the gradient has the rest
+# These were chosen for the fewest iterations to the same picture, on simulated and measured scans.
+_BALANCE = 0.09  # τ, in units of 1 / ‖Aᵀ ramp A‖
+_DATA_SHARE = 0.11  # of the budget above; the gradient has the rest
+_FLOW_BALANCE, _FLOW_DATA_SHARE = 0.07, 0.2  # frames must keep up with a field that changes
+# A long τ sharpens the start quickly, and a long σ then takes the noise out. So once a stride is
+# under this share of the longest, τ shrinks by this factor each time, to this share of itself.
+_SHARP, _COOLING, _COOLEST = 0.35, 0.87, 0.3
+_WARM = 5  # iterations at least, since the first stride can dwarf the others
 _RELAXATION = 1.8
 
 # ‖Aᵀ ramp A‖ is views / π in the continuum. It overshoots by up to this much where the rays of a
@@ -36,6 +40,13 @@ class StepSizes:
     relaxation: float  # ρ
     tv_weight: float  # λ1
     time_scale: float  # λ2 divided by the time between frames
+    data_share: float = 0  # τ ‖AᵀΣA‖
+
+    def cooled(self, factor: float) -> "StepSizes":
+        """With τ so much shorter, and σ as long as that allows. Σ stays."""
+        share = factor * self.data_share
+        dual = self.dual * (1 - share) / (1 - self.data_share) / factor
+        return replace(self, primal=factor * self.primal, dual=dual, data_share=share)
 
 
 @dataclass(frozen=True)
@@ -56,7 +67,8 @@ def choose_step_sizes(
     spacing = _spacing(geometry.angles, weights.shape[1])
     redundancy = _redundancy(geometry.angles, weights, spacing)
     norm = _OVERSHOOT / spacing
-    primal = (_FLOW_BALANCE if model.flow else _BALANCE) / (norm * float(redundancy.mean()))
+    balance, share = (_FLOW_BALANCE, _FLOW_DATA_SHARE) if model.flow else (_BALANCE, _DATA_SHARE)
+    primal = balance / (norm * float(redundancy.mean()))
 
     # Beyond the knee, neighbouring rays no longer overlap and AᵀA stops falling.
     frequency = (np.arange(grid.frequencies) + 0.5) / grid.period
@@ -64,11 +76,11 @@ def choose_step_sizes(
     ramp = frequency * knee / np.hypot(frequency, knee)
 
     gradient_norm = 4 * (2 + (rows > 1) + (weights.shape[1] > 1) * steepest**2)
-    dual = (1 - _DATA_SHARE) / (primal * gradient_norm)
-    by_view = _DATA_SHARE / (primal * norm * redundancy)
+    dual = (1 - share) / (primal * gradient_norm)
+    by_view = share / (primal * norm * redundancy)
     factors = by_view, np.repeat(ramp, 2), spacing / redundancy
     return (
-        StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale),
+        StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale, share),
         DataStepSizes(*(each.astype(np.float32) for each in factors)),
     )
 
@@ -79,6 +91,13 @@ def _spacing(angles: Floats, frames: int) -> float:
     if 0 < step <= np.pi * SPARSE_STEP:
         return step
     return min(np.pi * max(frames / 2, 1) / len(angles), step or np.pi)
+
+
+def cooling(strides: list[float]) -> float:
+    """The factor for `StepSizes.cooled`, after iterations that made these strides."""
+    sharp = np.flatnonzero(np.array(strides) < _SHARP * np.maximum.accumulate(strides))
+    start = max(int(sharp[0]), _WARM) if len(sharp) else len(strides)
+    return max(_COOLING ** max(len(strides) - start, 0), _COOLEST)
 
 
 def _redundancy(angles: Floats, weights: Floats, spacing: float) -> Floats:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rectv_core.common.progress import Progress, Reporter, report_nothing
-from rectv_core.devices.select import select_device
+from rectv_core.devices.select import release_gpus, select_device
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.steps import finish, lay_out_result, output_in, solve_parts, summarise
@@ -42,7 +42,10 @@ def reconstruct_file(
 
 def run(device: Device, scan: Scan, plan: Plan, out: Output, report: Reporter) -> Summary:
     started = time.monotonic()
-    outcomes = solve_parts(device, scan, plan, out, report)
+    try:
+        outcomes = solve_parts(device, scan, plan, out, report)
+    finally:
+        release_gpus()
     return summarise(plan, outcomes, time.monotonic() - started)
 
 

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats
 from rectv_core.common.progress import Pause
 from rectv_core.devices.placement import backproject, start_solver
+from rectv_core.devices.select import host
 from rectv_core.devices.solver import Solver, iterate
 from rectv_core.method.bases import basis_weights
-from rectv_core.method.device import Device
+from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import Flow
 from rectv_core.method.flow.pyramid import Level
@@ -28,7 +28,8 @@ _SEARCH_SHARE = 0.2  # of a part's time, for the levels below full size
 
 @dataclass(frozen=True)
 class Solution:
-    volume: Floats  # (slice, frame, y, x) with overlap and margin, per binned pixel
+    device: Device  # that `volume` is on
+    volume: DeviceArray  # (slice, frame, y, x) with overlap and margin, per binned pixel
     objective: list[float]  # at the start and after each iteration; empty with FBP
     flow: Flow | None = None
     top: int = 0  # the slice of the part at which `volume` begins
@@ -54,7 +55,7 @@ class SolverStatus:
         reach = rows_reached(busy_intervals(flow, height)) if flow else 0
         rows = range(max(row - reach, 0), min(row + reach + 1, height))
         volume = np.stack([*map(self.solver.frames, rows)])
-        return Solution(volume, [*self.objective], flow, rows.start)
+        return Solution(host(), volume, [*self.objective], flow, rows.start)
 
 
 def solve_part(
@@ -70,8 +71,8 @@ def solve_part(
     timeline = problem.timeline.section(part.window.solved)
     if parameters.method == "fbp":
         windows = half_turn_weights(data.times, timeline.times, data.geometry.angles)
-        volume = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
-        return Solution(volume, [])
+        placed = backproject(device, data.geometry, data.sinograms, windows, parameters.filter)
+        return Solution(*placed, [])
 
     time_scale = problem.time_weight / (timeline.interval * problem.clock.pace)
     model, search = Model(problem.tv_weight, time_scale), None
@@ -104,4 +105,5 @@ def solve_part(
         if checkpoint:
             checkpoint.save(solver, history)
         raise
-    return Solution(solver.result(), history.objective, solver.model.flow, cramped=solver.cramped)
+    placed = solver.device or host(), solver.volume
+    return Solution(*placed, history.objective, solver.model.flow, cramped=solver.cramped)

@@ -2,17 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cache, partial, reduce
 
 import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.corrections.repairs import Repairs
-from rectv_core.devices.select import select_device
 from rectv_core.method.bases import basis_weights
-from rectv_core.method.device import Device
 from rectv_core.method.flow.output import frames_along, velocity_during
-from rectv_core.method.projection.gridding import Grid
 from rectv_core.pipeline.solving import Solution
 from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Part, Plan
@@ -57,29 +53,21 @@ def write_part(plan: Plan, part: Part, solution: Solution, out: Output) -> Contr
 
 def frame_images(
     plan: Plan, part: Part, solution: Solution, slices: range, frames: Indices
-) -> Iterator[Iterator[Floats]]:
+) -> Iterator[list[Floats]]:
     """For each of some `frames` of the result, the images of some of the part's `slices`."""
     problem, keys = plan.problem, solution.volume
     timeline, times = problem.timeline.section(part.window.solved), problem.instants[frames]
     first = slices.start - part.slab.solved.start - solution.top
-    rows, inner = slice(first, first + len(slices)), slice(problem.margin, -problem.margin or None)
-    disc = Grid(problem.width).mask()
-
-    def finished(image: Floats) -> Floats:
-        return np.where(disc, image[inner, inner] / problem.binning, 0)
-
+    rows, device = slice(first, first + len(slices)), solution.device
     if solution.flow:
         clock, height = (times - timeline.start) / timeline.interval, len(part.slab.solved)
-        for volume in frames_along(_host(), keys, solution.top, height, solution.flow, clock):
-            yield map(finished, volume[rows])
+        mixes = frames_along(device, keys, solution.top, height, solution.flow, clock)
     else:
         basis = plan.parameters.basis if plan.parameters.method == "tv" else "step"
-        for mixture in basis_weights(basis, timeline, times).astype(np.float32):
-            yield map(finished, map(partial(_mixed, mixture), keys[rows]))
-
-
-def _mixed(mixture: Floats, frames: Floats) -> Floats:
-    return reduce(np.add, (mixture[j] * frames[j] for j in np.flatnonzero(np.abs(mixture) > 1e-7)))
+        mixes = ((keys, weights) for weights in basis_weights(basis, timeline, times))
+    for volume, weights in mixes:
+        scaled = np.where(np.abs(weights) > 1e-7, weights / problem.binning, 0)
+        yield device.compose(volume[rows], scaled, problem.width)
 
 
 def _write_velocity(plan: Plan, part: Part, solution: Solution, out: Volume) -> None:
@@ -96,9 +84,3 @@ def _write_velocity(plan: Plan, part: Part, solution: Solution, out: Volume) -> 
         planes = velocity_during(solution.flow, start, stop, rows, nodes.pixels + problem.margin)
         for row, plane in zip(own_rows, planes, strict=True):
             out[time, row] = np.where(inside, scale * plane, 0)
-
-
-@cache
-def _host() -> Device:
-    """Frames are made here, while the job's device solves the next part."""
-    return select_device("cpu")

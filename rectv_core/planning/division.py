@@ -54,8 +54,8 @@ class Workload:
             following = math.ceil(flow_footprint(grid, frames).needs(slices))
             following += _FLOW_TABLES * views * frames
         volume, sinogram = frames * grid.width**2, views * grid.period
-        # The solver holds f, f̄ and a dual of four components, and four arrays like the data.
-        volumes, sinograms = (1, 1) if self.method == "fbp" else (6, 4)
+        # The solver holds f, f̄ and a dual of twice their size, and four arrays like the data.
+        volumes, sinograms = (1, 1) if self.method == "fbp" else (4, 4)
         # Meanwhile the last part is being written and the next one read.
         row = (volumes + divided) * volume + (sinograms + 1 + divided) * sinogram
         terms = views * (2 if self.local_basis else frames)  # of the sparse mixing matrices

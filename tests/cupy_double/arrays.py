@@ -139,3 +139,7 @@ class PinnedMemory:
 class PinnedMemoryPointer:
     def __new__(cls, mem, offset):
         return mem._bytes[offset:].data  # like CuPy's, a buffer that keeps the memory alive
+
+
+def alloc_pinned_memory(size):
+    return PinnedMemoryPointer(PinnedMemory(1 << (size - 1).bit_length(), PORTABLE), 0)

@@ -37,7 +37,11 @@ class PlanNd:
         Machine.running.defer(lambda: np.copyto(target, transform()))
 
 
+class Plan1d(PlanNd):
+    pass
+
+
 def get_fft_plan(a, *, axes):
     last = tuple(range(on_device(a).ndim))[-len(axes) :]
-    require(len(axes) in (2, 3) and axes == last, "axes for which CuPy gives no PlanNd")
-    return PlanNd(_shape=a.shape, _axes=axes)
+    require(len(axes) <= 3 and axes == last, "axes for which CuPy's plan needs a transposed array")
+    return (PlanNd if axes[1:] else Plan1d)(_shape=a.shape, _axes=axes)

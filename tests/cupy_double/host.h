@@ -15,6 +15,8 @@ static struct {
 } blockIdx, blockDim, threadIdx;
 
 inline float rsqrtf(float x) { return 1 / sqrtf(x); }
+inline float sinpif(float x) { return sin(M_PI * x); }
+inline float cospif(float x) { return cos(M_PI * x); }
 
 // Run the threads of blocks [first, stop) one after another.
 template <typename Thread>

@@ -14,7 +14,13 @@ import numpy as np
 from cupy_double.arrays import check_fences, on_device
 from cupy_double.machine import Machine, Misuse, require
 
-_DTYPES = {"float": np.float32, "float2": np.complex64, "int": np.int32, "Index": np.int64}
+_DTYPES = {
+    "float": np.float32,
+    "float2": np.complex64,
+    "short": np.int16,
+    "int": np.int32,
+    "Index": np.int64,
+}
 _PARAMETER = re.compile(r"\s*(const )?(\w+)(\*)? (__restrict__ )?(\w+)")
 
 

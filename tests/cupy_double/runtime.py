@@ -46,6 +46,15 @@ def get_default_memory_pool():
     return MemoryPool()
 
 
+class PinnedMemoryPool:
+    def free_all_blocks(self):
+        Machine.running.counts["pinned pool emptied"] += 1
+
+
+def get_default_pinned_memory_pool():
+    return PinnedMemoryPool()
+
+
 class Event:
     def __init__(self, *, disable_timing):
         self._gpu, self._recorded, self._done = Machine.running.gpu, False, False

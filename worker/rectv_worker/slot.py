@@ -18,6 +18,7 @@ from functools import partial
 from rectv_core.common.errors import NoRoomError, OutsideRootsError, RectvError, ScanError
 from rectv_core.common.progress import Pause
 from rectv_core.common.resources import size_in_words
+from rectv_core.devices.select import release_gpus
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import Worker
 from rectv_jobs.home import HEADROOM
@@ -48,6 +49,8 @@ class Slot:
                 with suppress(BrokerError):
                     self._service.wake_workers()  # the step before may have readied many
                 self._run_in_line(claim)
+                if self.sound:
+                    release_gpus()
 
     def run(self, claim: Claim, turns: Turns | None = None) -> None:
         attempt = Attempt(self._service, claim, self.leaving, self._watchdog, turns)

@@ -22,14 +22,14 @@ from rectv_core.devices.cpu.simd import (
     total,
 )
 from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.method.device import DUAL_UNIT
 from rectv_core.method.projection.gridding import LANES
 
 _VIEWS, _LINES = 32, 16
 _single = np.float32  # a Python float in a kernel would turn the arithmetic to double precision
-_TINY = 1e-30  # keeps 0 / 0 out when λ1 is 0
 _Voxel = tuple[int, int, int, int]
 _Masks = tuple[int, int, int]
-_Numbers = tuple[float, float, float, float]
+_Numbers = tuple[float, float, float]
 _Vector = tuple[Any, Any, Any, Any]
 
 
@@ -125,7 +125,7 @@ def _ascend(
     numbers: _Numbers,
 ) -> Any:
     """Update the dual of a vector of voxels, and return their |∇volume|."""
-    (row, frame, y, x), inside, (step, relaxation, tv_weight, time_scale) = at, masks[0], numbers
+    (row, frame, y, x), inside, (step, relaxation, time_scale) = at, masks[0], numbers
     volume, ahead, changes, dual = arrays
     sigma, rho, scale = fill(step), fill(relaxation), fill(time_scale)
     dx, dy, dz, dt = _gradient(ahead, at, masks, scale)
@@ -133,7 +133,7 @@ def _ascend(
         dt = load_some(changes, at, inside)
     px, py, pz, pt = _duals(dual, at, inside)
     qx, qy, qz, qt = px + sigma * dx, py + sigma * dy, pz + sigma * dz, pt + sigma * dt
-    shrink = fill(tv_weight) / larger(_length(qx, qy, qz, qt), fill(max(tv_weight, _TINY)))
+    shrink = fill(DUAL_UNIT) / larger(_length(qx, qy, qz, qt), fill(DUAL_UNIT))
     store_some(dual, (row, frame, 0, y, x), inside, px + rho * (shrink * qx - px))
     store_some(dual, (row, frame, 1, y, x), inside, py + rho * (shrink * qy - py))
     store_some(dual, (row, frame, 2, y, x), inside, pz + rho * (shrink * qz - pz))
@@ -152,13 +152,13 @@ def update_gradient_dual(
     disc: Array,
     step: float,
     relaxation: float,
-    tv_weight: float,
     time_scale: float,
     sums: Array,
     turns: Array,
 ) -> None:
-    arrays, numbers = (volume, ahead, changes, dual), (step, relaxation, tv_weight, time_scale)
-    rows, frames, width, _ = volume.shape
+    """`step` is in the dual's own units."""
+    arrays, numbers = (volume, ahead, changes, dual), (step, relaxation, time_scale)
+    rows, frames, _, width, _ = dual.shape
     while True:
         first = take(turns, _LINES)
         if first >= width:
@@ -177,14 +177,29 @@ def update_gradient_dual(
 
 
 @kernel
+def dual_of_changes(dual: Array, warped: Array, unit: float, out: Array, turns: Array) -> None:
+    rows, frames, width, _ = out.shape
+    while True:
+        image = take(turns, 1)
+        if image >= rows * frames:
+            return
+        row, frame = image // frames, image % frames
+        for y in range(width if warped[frame] else 0):
+            for x in range(width):
+                out[row, frame, y, x] = _single(unit) * dual[row, frame, 3, y, x]
+
+
+@kernel
 def update_volume(
     volume: Array,
     ahead: Array,
     warped: Array,
+    above: Array,
     dual: Array,
     disc: Array,
     step: float,
     relaxation: float,
+    unit: float,
     time_scale: float,
     sums: Array,
     turns: Array,
@@ -204,16 +219,18 @@ def update_volume(
                     at, inside = (row, frame, y, x), between(0, width - disc[y] - x)
                     px, py, pz, pt = _duals(dual, at, inside)
                     # The dual is 0 wherever the gradient is, so only each axis's start is special.
-                    slope = load_some(ahead, at, inside) - (px + py + pz + scale * pt)
-                    slope += load_some(
-                        dual, (row, frame, 0, y, x - 1), inside & between(1 - x, LANES)
-                    )
+                    has_left = inside & between(1 - x, LANES)
+                    inflow = load_some(dual, (row, frame, 0, y, x - 1), has_left)
+                    inflow = inflow - (px + py + pz + scale * pt)
                     if y:
-                        slope += load_some(dual, (row, frame, 1, y - 1, x), inside)
+                        inflow += load_some(dual, (row, frame, 1, y - 1, x), inside)
                     if row:
-                        slope += load_some(dual, (row - 1, frame, 2, y, x), inside)
+                        inflow += load_some(dual, (row - 1, frame, 2, y, x), inside)
+                    elif len(above):
+                        inflow += load_some(above, (0, frame, 2, y, x), inside)
                     if frame:
-                        slope += scale_before * load_some(dual, (row, frame - 1, 3, y, x), inside)
+                        inflow += scale_before * load_some(dual, (row, frame - 1, 3, y, x), inside)
+                    slope = load_some(ahead, at, inside) + fill(unit) * inflow
                     old, move = load_some(volume, at, inside), minus_tau * slope
                     store_some(ahead, at, inside, old + move + move)
                     store_some(volume, at, inside, old + rho * move)

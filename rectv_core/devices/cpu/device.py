@@ -1,17 +1,20 @@
 """The CPU as a `Device`."""
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from rectv_core.common.arrays import Array
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.common.resources import thread_count
-from rectv_core.devices.cpu import descent, mixing
+from rectv_core.devices.cpu import composing, descent, mixing
 from rectv_core.devices.cpu.flow import registration
 from rectv_core.devices.cpu.flow.warper import CpuWarper
 from rectv_core.devices.cpu.fourier import CpuFourierTransform
 from rectv_core.devices.cpu.memory import aligned_zeros
 from rectv_core.devices.cpu.thread_pool import ThreadPool
+from rectv_core.method.device import DUAL_UNIT, dual_step
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.step_sizes import StepSizes
 
 
@@ -23,8 +26,8 @@ class Cpu:
     def __init__(self) -> None:
         self._pool = ThreadPool(thread_count())
 
-    def zeros(self, shape: tuple[int, ...]) -> Array:
-        return aligned_zeros(shape)
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+        return aligned_zeros(shape, dtype)
 
     def upload(self, array: Array) -> Array:
         return np.ascontiguousarray(array)
@@ -40,6 +43,21 @@ class Cpu:
 
     def add(self, array: Array, other: Array) -> None:
         array += other
+
+    def copy(self, source: Array, out: Array) -> None:
+        out[...] = source
+
+    def to_spectra(
+        self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: Array
+    ) -> None:
+        geometry.to_spectra(sinograms, response, out)
+
+    def compose(self, volume: Array, weights: Floats, width: int) -> list[Floats]:
+        images = np.zeros((len(volume), width, width), np.float32)
+        self._pool.run(
+            composing.compose, volume, weights.astype(np.float32), Grid(width).disc(), images
+        )
+        return [*images]
 
     def fourier_transform(self, grid: Grid) -> CpuFourierTransform:
         return CpuFourierTransform(grid, self._pool)
@@ -80,22 +98,27 @@ class Cpu:
         sizes: StepSizes,
         sums: Array,
     ) -> None:
-        numbers = sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale
+        numbers = dual_step(sizes), sizes.relaxation, sizes.time_scale
         arrays = volume, ahead, changes, warped, dual, disc
         self._pool.run(descent.update_gradient_dual, *arrays, *numbers, sums)
+
+    def dual_of_changes(self, dual: Array, warped: Array, tv_weight: float, out: Array) -> None:
+        self._pool.run(descent.dual_of_changes, dual, warped, tv_weight / DUAL_UNIT, out)
 
     def update_volume(
         self,
         volume: Array,
         ahead: Array,
         warped: Array,
+        above: Array,
         dual: Array,
         disc: Array,
         sizes: StepSizes,
         sums: Array,
     ) -> None:
-        numbers = sizes.primal, sizes.relaxation, sizes.time_scale
-        self._pool.run(descent.update_volume, volume, ahead, warped, dual, disc, *numbers, sums)
+        numbers = sizes.primal, sizes.relaxation, sizes.tv_weight / DUAL_UNIT, sizes.time_scale
+        arrays = volume, ahead, warped, above, dual, disc
+        self._pool.run(descent.update_volume, *arrays, *numbers, sums)
 
     def add_up(self, sums: Array, totals: Array) -> None:
         totals[:] = sums.reshape(len(sums), -1).sum(axis=1, dtype=float)

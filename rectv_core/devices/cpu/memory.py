@@ -3,15 +3,16 @@
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Array
 
 _CACHE_LINE = 64
 
 
-def aligned_zeros(shape: tuple[int, ...]) -> Floats:
-    """A float32 array that starts on a cache line, so that no vector of lanes straddles two."""
-    size = 4 * math.prod(shape)
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+    """An array that starts on a cache line, so that no vector of lanes straddles two."""
+    size = np.dtype(dtype).itemsize * math.prod(shape)
     spare = np.zeros(size + _CACHE_LINE, np.uint8)
     start = -spare.ctypes.data % _CACHE_LINE
-    return spare[start : start + size].view(np.float32).reshape(shape)
+    return spare[start : start + size].view(dtype).reshape(shape)

@@ -3,7 +3,7 @@
 Our loops are too short or too ragged for LLVM to vectorise well by itself. Spelt as vectors they
 become one AVX-512 register, two of AVX2 or four of NEON. `load(array, (i, j))` is the vector that
 starts at `array[i, j]`, and indices are neither checked nor wrapped. A mask is an integer with a
-bit for each lane.
+bit for each lane. An array of int16 is converted as it is loaded, and rounded as it is stored.
 """
 
 import operator
@@ -21,8 +21,9 @@ from rectv_core.method.projection.gridding import LANES
 ALL = 2**LANES - 1  # the mask of a whole vector
 
 _VECTOR, _NAME = ir.VectorType(ir.FloatType(), LANES), f"v{LANES}f32"
+_SHORTS, _INTS = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
 _MASK = ir.VectorType(ir.IntType(1), LANES)
-_ZERO, _ALIGNMENT = _VECTOR(None), cgutils.int32_t(4)
+_ZERO = _VECTOR(None)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
@@ -54,7 +55,8 @@ def fill(typing: Any, number: Any) -> Any:
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=4)
+        stored = builder.load(_address(context, builder, signature, values), align=_size(array))
+        return _widened(builder, stored)
 
     return _lanes(array, index), emit
 
@@ -62,7 +64,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=4)
+        address = _address(context, builder, signature, values)
+        builder.store(_narrowed(builder, values[2], array), address, align=_size(array))
 
     return types.void(array, index, vector), emit
 
@@ -83,7 +86,11 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 def _masked_load(typing: Any, array: Any, index: Any, mask: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
-        return _call(builder, f"masked.load.{_NAME}.p0", _VECTOR, address, _ALIGNMENT, bits, _ZERO)
+        (kind, name), alignment = _stored_as(array), cgutils.int32_t(_size(array))
+        stored = _call(
+            builder, f"masked.load.{name}.p0", kind, address, alignment, bits, kind(None)
+        )
+        return _widened(builder, stored)
 
     return _lanes(array, index, mask), emit
 
@@ -92,8 +99,15 @@ def _masked_load(typing: Any, array: Any, index: Any, mask: Any) -> Any:
 def _masked_store(typing: Any, array: Any, index: Any, mask: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         address, bits = _address(context, builder, signature, values), _bits(builder, values[2])
+        name, alignment = f"masked.store.{_stored_as(array)[1]}.p0", cgutils.int32_t(_size(array))
         _call(
-            builder, f"masked.store.{_NAME}.p0", ir.VoidType(), values[3], address, _ALIGNMENT, bits
+            builder,
+            name,
+            ir.VoidType(),
+            _narrowed(builder, values[3], array),
+            address,
+            alignment,
+            bits,
         )
 
     return types.void(array, index, mask, vector), emit
@@ -218,7 +232,30 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     index += [cgutils.intp_t(0)] * (kind.ndim - len(index))
     array = context.make_array(kind)(context, builder, values[0])
     first = cgutils.get_item_pointer(context, builder, kind, array, index)
-    return builder.bitcast(first, _VECTOR.as_pointer())
+    return builder.bitcast(first, _stored_as(kind)[0].as_pointer())
+
+
+def _stored_as(array: Any) -> tuple[Any, str]:
+    return (_SHORTS, f"v{LANES}i16") if array.dtype == types.int16 else (_VECTOR, _NAME)
+
+
+def _size(array: Any) -> int:
+    return 2 if array.dtype == types.int16 else 4
+
+
+def _widened(builder: Any, stored: Any) -> Any:
+    return builder.sitofp(stored, _VECTOR) if stored.type == _SHORTS else stored
+
+
+def _narrowed(builder: Any, vector: Any, array: Any) -> Any:
+    if array.dtype != types.int16:
+        return vector
+    whole = builder.fptosi(_call(builder, f"rint.{_NAME}", _VECTOR, vector), _INTS)
+    # Spelt like this, the clamp and the narrowing become one instruction.
+    for order, limit in (">", 2**15 - 1), ("<", -(2**15)):
+        bound = _INTS([limit] * LANES)
+        whole = builder.select(builder.icmp_signed(order, whole, bound), bound, whole)
+    return builder.trunc(whole, _SHORTS)
 
 
 def _bits(builder: Any, mask: Any) -> Any:

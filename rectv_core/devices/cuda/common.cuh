@@ -1,4 +1,4 @@
-// Shared by all kernels. LANES, TAPS, CELL_BITS, PHASE_BITS and SPACING come from the loader.
+// Shared by all kernels. Constants that are not defined here come from the loader.
 //
 // Every thread writes only what no other thread of its launch touches. So there are no atomics and
 // no barriers, a run repeats bit for bit, and a CPU can run the threads one after another.

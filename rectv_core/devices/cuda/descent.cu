@@ -36,17 +36,21 @@ __device__ inline float length(Vector v) {
     return sqrtf(v.x * v.x + v.y * v.y + v.z * v.z + v.t * v.t);
 }
 
-// A thread for each column of each image.
+__device__ inline short rounded(float dual) {
+    return fminf(fmaxf(rintf(dual), -32768.0f), 32767.0f);
+}
+
+// A thread for each column of each image of `dual`, in whose units `sigma` is.
 KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __restrict__ ahead,
                             const float* __restrict__ changes, const int* __restrict__ warped,
-                            float* __restrict__ dual, const int* __restrict__ disc,
-                            float* __restrict__ sums, float sigma, float rho, float tv_weight,
-                            float time_scale, Index rows, Index frames, Index width) {
+                            short* __restrict__ dual, const int* __restrict__ disc,
+                            float* __restrict__ sums, float sigma, float rho, float time_scale,
+                            Index held_rows, Index rows, Index frames, Index width) {
     const Index thread = thread_index(), image = thread / width, x = thread % width;
     if (image >= rows * frames) return;
     // Where the next voxel is outside, a voxel is its own neighbour.
     const Index area = width * width;
-    const Index deeper = image / frames + 1 < rows ? frames * area : 0;
+    const Index deeper = image / frames + 1 < held_rows ? frames * area : 0;
     const Index later = image % frames + 1 < frames ? area : 0;
     const bool is_warped = warped[image % frames];
     float total = 0;
@@ -62,25 +66,35 @@ KERNEL update_gradient_dual(const float* __restrict__ volume, const float* __res
         };
         total += length(gradient(volume));
 
-        float* stored = dual + 4 * image * area + y * width + x;
-        const Vector p = {stored[0], stored[area], stored[2 * area], stored[3 * area]};
+        short* stored = dual + 4 * image * area + y * width + x;
+        const Vector p = {float(stored[0]), float(stored[area]),
+                          float(stored[2 * area]), float(stored[3 * area])};
         const Vector g = gradient(ahead);
         const Vector q = {p.x + sigma * g.x, p.y + sigma * g.y,
                           p.z + sigma * g.z, p.t + sigma * g.t};
-        const float shrink = length(q) > tv_weight ? tv_weight / length(q) : 1;
-        stored[0] = p.x + rho * (shrink * q.x - p.x);
-        stored[area] = p.y + rho * (shrink * q.y - p.y);
-        stored[2 * area] = p.z + rho * (shrink * q.z - p.z);
-        stored[3 * area] = p.t + rho * (shrink * q.t - p.t);
+        const float shrink = length(q) > DUAL_UNIT ? DUAL_UNIT / length(q) : 1;
+        stored[0] = rounded(p.x + rho * (shrink * q.x - p.x));
+        stored[area] = rounded(p.y + rho * (shrink * q.y - p.y));
+        stored[2 * area] = rounded(p.z + rho * (shrink * q.z - p.z));
+        stored[3 * area] = rounded(p.t + rho * (shrink * q.t - p.t));
     }
     sums[thread] = total;
 }
 
+// A thread for each voxel.
+KERNEL dual_of_changes(const short* __restrict__ dual, const int* __restrict__ warped,
+                       float* __restrict__ out, float unit, Index rows, Index frames, Index area) {
+    const Index voxel = thread_index(), image = voxel / area;
+    if (image < rows * frames && warped[image % frames])
+        out[voxel] = unit * dual[(4 * image + 3) * area + voxel % area];
+}
+
 // A thread for each column of each image.
 KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
-                     const int* __restrict__ warped, const float* __restrict__ dual,
-                     const int* __restrict__ disc, float* __restrict__ sums, float tau, float rho,
-                     float time_scale, Index rows, Index frames, Index width) {
+                     const int* __restrict__ warped, const short* __restrict__ above,
+                     const short* __restrict__ dual, const int* __restrict__ disc,
+                     float* __restrict__ sums, float tau, float rho, float unit, float time_scale,
+                     Index rows_above, Index rows, Index frames, Index width) {
     const Index thread = thread_index(), image = thread / width, x = thread % width;
     if (image >= rows * frames) return;
     const Index area = width * width, row = image / frames, frame = image % frames;
@@ -89,14 +103,15 @@ KERNEL update_volume(float* __restrict__ volume, float* __restrict__ ahead,
     float total = 0;
     for (Index y = 0; y < width; ++y) {
         if (!in_disc(disc, width, y, x)) continue;
-        const float* px = dual + 4 * image * area + y * width + x;
-        const float *py = px + area, *pz = py + area, *pt = pz + area;
+        const short* px = dual + 4 * image * area + y * width + x;
+        const short *py = px + area, *pz = py + area, *pt = pz + area;
+        const int from_above = row ? pz[-4 * frames * area] : rows_above ? above[pz - dual] : 0;
         // The dual is 0 wherever the gradient is, so only the first voxel of each axis is special.
         const float inflow = (x ? px[-1] : 0) - *px + (y ? py[-width] : 0) - *py +
-                             (row ? pz[-4 * frames * area] : 0) - *pz +
+                             from_above - *pz +
                              (frame ? scale_before * pt[-4 * area] : 0) - scale * *pt;
         const Index at = image * area + y * width + x;
-        const float old = volume[at], move = -tau * (ahead[at] + inflow);
+        const float old = volume[at], move = -tau * (ahead[at] + unit * inflow);
         ahead[at] = old + 2 * move;
         volume[at] = old + rho * move;
         total += move * move;

@@ -1,26 +1,40 @@
 """A GPU as a `Device`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
+from typing import Any
 
 import cupy
 import numpy as np
+from numpy.typing import DTypeLike
 
-from rectv_core.common.arrays import Array
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.common.errors import RectvError
 from rectv_core.common.resources import size_in_words
 from rectv_core.devices.accelerator import DeviceMemoryError
 from rectv_core.devices.cuda.fourier import CudaFourierTransform
 from rectv_core.devices.cuda.queues import CudaQueue, KernelQueue, on_gpu
+from rectv_core.devices.cuda.spectra import to_spectra
 from rectv_core.devices.cuda.warper import CudaWarper
-from rectv_core.method.device import DeviceArray
+from rectv_core.method.device import DUAL_UNIT, DeviceArray, dual_step
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.step_sizes import StepSizes
 
 _WAYS = 256  # threads that share the sum of one row
+
+_opened: set[int] = set()
+
+
+def release() -> None:
+    """Give back what CuPy's pools keep of the arrays that were dropped."""
+    for number in _opened:
+        with on_gpu(number):
+            cupy.get_default_memory_pool().free_all_blocks()
+            cupy.get_default_pinned_memory_pool().free_all_blocks()
 
 
 class Gpu:
@@ -39,6 +53,7 @@ class Gpu:
             self.compute = KernelQueue(number)
             self.outward = CudaQueue(number)
             _ = cupy.cuda.cufft  # CuPy loads the library only now
+            _opened.add(number)
         except (ImportError, RuntimeError, cupy.cuda.compiler.CompileException) as error:
             raise RectvError(
                 f"GPU {number} cannot be used ({' '.join(str(error).split())}). Install "
@@ -54,24 +69,19 @@ class Gpu:
             cupy.get_default_memory_pool().free_all_blocks()
             return cupy.cuda.Device(self._number).mem_info[0]
 
-    def pinned_zeros(self, shape: tuple[int, ...]) -> Array:
-        count = math.prod(shape)
-        try:
-            with on_gpu(self._number):
-                # Not from CuPy's pool, which rounds up to a power of two and then keeps the block.
-                memory = cupy.cuda.PinnedMemory(4 * count, cupy.cuda.runtime.hostAllocPortable)
-        except DeviceMemoryError as error:
-            raise RectvError(
-                f"The host cannot pin {size_in_words(4 * count)} more of its memory for the GPU. "
-                "Set a lower `memory_limit`."
-            ) from error
-        array = np.frombuffer(cupy.cuda.PinnedMemoryPointer(memory, 0), np.float32, count)
-        array.fill(0)
-        return array.reshape(shape)
+    def pinned_zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> Array:
+        def allocate(size: int) -> Any:
+            # Not from CuPy's pool, which rounds up to a power of two and then keeps the block.
+            memory = cupy.cuda.PinnedMemory(size, cupy.cuda.runtime.hostAllocPortable)
+            return cupy.cuda.PinnedMemoryPointer(memory, 0)
 
-    def zeros(self, shape: tuple[int, ...]) -> DeviceArray:
+        array = self._pinned(shape, dtype, allocate)
+        array.fill(0)
+        return array
+
+    def zeros(self, shape: tuple[int, ...], dtype: DTypeLike = np.float32) -> DeviceArray:
         with self.compute.current():
-            return cupy.zeros(shape, np.float32)
+            return cupy.zeros(shape, dtype)
 
     def upload(self, array: Array) -> DeviceArray:
         with self.compute.current():
@@ -91,6 +101,28 @@ class Gpu:
     def clear(self, array: DeviceArray) -> None:
         with self.compute.current():
             array.data.memset_async(0, array.nbytes)
+
+    def copy(self, source: DeviceArray, out: DeviceArray) -> None:
+        self.compute.launch("copy_values", out.size, source, out, out.size)
+
+    def to_spectra(
+        self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: DeviceArray
+    ) -> None:
+        to_spectra(self, self.compute, geometry, sinograms, response, out)
+
+    def compose(self, volume: DeviceArray, weights: Floats, width: int) -> list[Floats]:
+        """Each image is pinned, so that it comes at the bus's speed. The pool uses it again."""
+        tables = self.upload(weights.astype(np.float32)), self.upload(Grid(width).disc())
+        image, found = self.zeros((width, width)), []
+        try:
+            for row in range(len(volume)):
+                sizes = *volume.shape[1:3], width
+                self.compute.launch("compose", image.size, volume[row], *tables, image, *sizes)
+                found.append(self._pinned(image.shape, np.float32, cupy.cuda.alloc_pinned_memory))
+                self.compute.fetch(image, found[-1])
+        finally:
+            self.compute.finish()
+        return found
 
     def fourier_transform(self, grid: Grid) -> CudaFourierTransform:
         return CudaFourierTransform(grid, self, self.compute)
@@ -130,23 +162,32 @@ class Gpu:
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        factors = map(float, (sizes.dual, sizes.relaxation, sizes.tv_weight, sizes.time_scale))
+        factors = map(float, (dual_step(sizes), sizes.relaxation, sizes.time_scale))
         arrays = volume, ahead, changes, warped, dual, disc, sums
-        self.compute.launch("update_gradient_dual", sums.size, *arrays, *factors, *sums.shape)
+        counts = len(volume), *sums.shape
+        self.compute.launch("update_gradient_dual", sums.size, *arrays, *factors, *counts)
+
+    def dual_of_changes(
+        self, dual: DeviceArray, warped: DeviceArray, tv_weight: float, out: DeviceArray
+    ) -> None:
+        numbers = tv_weight / DUAL_UNIT, *out.shape[:2], out.shape[2] ** 2
+        self.compute.launch("dual_of_changes", out.size, dual, warped, out, *numbers)
 
     def update_volume(
         self,
         volume: DeviceArray,
         ahead: DeviceArray,
         warped: DeviceArray,
+        above: DeviceArray,
         dual: DeviceArray,
         disc: DeviceArray,
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        factors = map(float, (sizes.primal, sizes.relaxation, sizes.time_scale))
-        arrays = volume, ahead, warped, dual, disc, sums
-        self.compute.launch("update_volume", sums.size, *arrays, *factors, *sums.shape)
+        unit = sizes.tv_weight / DUAL_UNIT
+        factors = map(float, (sizes.primal, sizes.relaxation, unit, sizes.time_scale))
+        arrays = volume, ahead, warped, above, dual, disc, sums
+        self.compute.launch("update_volume", sums.size, *arrays, *factors, len(above), *sums.shape)
 
     def add(self, array: DeviceArray, other: DeviceArray) -> None:
         self.compute.launch("add", array.size, array, other, array.size)
@@ -173,7 +214,7 @@ class Gpu:
             self.compute.launch("blur", count, source, out, taps, *line, count)
             source, out = out, source
         if source is spare:
-            self.compute.launch("copy_values", count, spare, images, count)
+            self.copy(spare, images)
 
     def sum_moments(
         self, pair: DeviceArray, disc: DeviceArray, softness: float, sums: DeviceArray
@@ -188,6 +229,20 @@ class Gpu:
         numbers = span, parity, float(factor), intervals, depth, across
         threads = intervals * depth * across * ((across + 1) // 2)
         self.compute.launch("relax", threads, nodes, system, *numbers)
+
+    def _pinned(
+        self, shape: tuple[int, ...], dtype: DTypeLike, allocate: Callable[[int], Any]
+    ) -> Array:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        try:
+            with on_gpu(self._number):
+                memory = allocate(size)
+        except DeviceMemoryError as error:
+            raise RectvError(
+                f"The host cannot pin {size_in_words(size)} more of its memory for the GPU. "
+                "Set a lower `memory_limit`."
+            ) from error
+        return np.frombuffer(memory, dtype, math.prod(shape)).reshape(shape)
 
     def _apply_mixing(
         self,

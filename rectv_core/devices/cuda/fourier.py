@@ -5,6 +5,7 @@ import numpy as np
 from cupyx.scipy.fftpack import get_fft_plan
 
 from rectv_core.devices.cuda.queues import KernelQueue
+from rectv_core.devices.cuda.source import WAYS, crowded_cells
 from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import LANES, Grid, kernel_table
@@ -18,6 +19,8 @@ class CudaFourierTransform:
         self._width, self._cells, self._frequencies = grid.width, grid.cells, grid.frequencies
         self._taper, self._disc = device.upload(grid.taper()), device.upload(grid.disc())
         self._table = device.upload(kernel_table())
+        self._reach, self._crowded = crowded_cells(grid.cells)
+        self._shares = device.zeros((self._crowded, WAYS, 2, LANES))
         with queue.current():
             self._grid = cupy.empty((LANES // 2, grid.cells, grid.cells), np.complex64)
             self._plan = get_fft_plan(self._grid, axes=(1, 2))
@@ -29,7 +32,9 @@ class CudaFourierTransform:
 
     def spread(self, samples: DeviceArray, batch: Batch[DeviceArray], out: DeviceArray) -> None:
         half = (self._cells // 2 + 1) * self._cells
-        self._interpolate("spread", half, samples, batch, self._grid)
+        middle = self._shares, self._reach
+        self._interpolate("spread_middle", self._crowded * WAYS, samples, batch, *middle)
+        self._interpolate("spread", half, samples, batch, self._grid, *middle)
         self._transform(cupy.cuda.cufft.CUFFT_INVERSE)
         self._copy("crop", self._width**2, self._grid, batch, out)
 
@@ -54,7 +59,7 @@ class CudaFourierTransform:
         threads: int,
         source: DeviceArray,
         batch: Batch[DeviceArray],
-        out: DeviceArray,
+        *others: DeviceArray | int,
     ) -> None:
         sizes = len(batch.rays), self._frequencies, self._cells
-        self._queue.launch(kernel, threads, source, self._table, batch.rays, out, *sizes)
+        self._queue.launch(kernel, threads, source, self._table, batch.rays, *others, *sizes)

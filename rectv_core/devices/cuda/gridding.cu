@@ -105,13 +105,14 @@ __device__ inline Index rays_before(float angle, const Index* rays, Index ray_co
     return low;
 }
 
-// Add to `sum` every sample whose kernel covers the point (y, x), its odd half times `sign`.
+// Add to `sum` every sample whose kernel covers the point (y, x), its odd half times `sign`, from
+// one in every `ways` of the rays.
 //
 // Geometry narrows the search to a fan of rays and a few samples of each, so no table of neighbours
 // is needed. The last word is with the integer arithmetic of `sample`: the adjoint is exact.
 __device__ inline void collect(Sample& sum, Index y, Index x, float sign, const Sample* samples,
                                const float* table, const Index* rays, Index ray_count,
-                               Index frequencies) {
+                               Index frequencies, int way, int ways) {
     Index ray = 0, stop = ray_count;
     const float radius = sqrtf(float(y * y + x * x));
     if (radius > 2 * REACH) {
@@ -120,7 +121,7 @@ __device__ inline void collect(Sample& sum, Index y, Index x, float sign, const 
         ray = rays_before(angle - fan, rays, ray_count);
         stop = rays_before(angle + fan, rays, ray_count);
     }
-    for (; ray < stop; ++ray) {
+    for (ray += way; ray < stop; ray += ways) {
         const Index down = rays[2 * ray], right = rays[2 * ray + 1];
         const float dy = down / CELL, dx = right / CELL, per_cell = rsqrtf(dy * dy + dx * dx);
         const float along = (y * dy + x * dx) * per_cell;
@@ -142,22 +143,56 @@ __device__ inline void collect(Sample& sum, Index y, Index x, float sign, const 
     }
 }
 
-// The adjoint of `sample`. A cell and its opposite take the same samples, so a thread does both:
-// there is one for each cell of lines 0 to cells / 2.
-KERNEL spread(const float* __restrict__ samples, const float* __restrict__ table,
-              const Index* __restrict__ rays, float2* __restrict__ grid, Index ray_count,
-              Index frequencies, Index cells) {
-    const Index cell = thread_index(), line = cell / cells, column = cell % cells;
-    if (line > cells / 2) return;
-    Sample sum = {};
-    // The spectrum repeats, and kernels reach over its border: a cell stands for up to four points.
+// What a cell takes. The spectrum repeats, and kernels reach over its border: a cell stands for up
+// to four points, and their opposites.
+__device__ inline void gather(Sample& sum, Index line, Index column, const float* samples,
+                              const float* table, const Index* rays, Index ray_count,
+                              Index frequencies, Index cells, int way, int ways) {
 #pragma unroll 1
     for (int point = 0; point < 8; ++point) {
         const Index y = line - (point & 1 ? cells : 0), x = column - (point & 2 ? cells : 0);
         const Index sign = point & 4 ? -1 : 1;
         if (ray_count == 0 || sqrtf(float(y * y + x * x)) > cells / 2.0f + REACH) continue;
         collect(sum, sign * y, sign * x, sign, reinterpret_cast<const Sample*>(samples), table,
-                rays, ray_count, frequencies);
+                rays, ray_count, frequencies, way, ways);
+    }
+}
+
+// Every ray passes the cells within `crowded` of the middle. So that no thread holds up the launch,
+// `WAYS` threads share each of those, and leave their `shares` for `spread` to add up.
+KERNEL spread_middle(const float* __restrict__ samples, const float* __restrict__ table,
+                     const Index* __restrict__ rays, float* __restrict__ shares, Index crowded,
+                     Index ray_count, Index frequencies, Index cells) {
+    const Index thread = thread_index(), cell = thread / WAYS, line = cell / (2 * crowded + 1);
+    if (line > crowded) return;
+    const Index column = wrap(cell % (2 * crowded + 1) - crowded, cells);
+    Sample sum = {};
+    gather(sum, line, column, samples, table, rays, ray_count, frequencies, cells, thread % WAYS,
+           WAYS);
+    reinterpret_cast<Sample*>(shares)[thread] = sum;
+}
+
+// The adjoint of `sample`. A cell and its opposite take the same samples, so a thread does both:
+// there is one for each cell of lines 0 to cells / 2.
+KERNEL spread(const float* __restrict__ samples, const float* __restrict__ table,
+              const Index* __restrict__ rays, float2* __restrict__ grid,
+              const float* __restrict__ shares, Index crowded, Index ray_count, Index frequencies,
+              Index cells) {
+    const Index cell = thread_index(), line = cell / cells, column = cell % cells;
+    if (line > cells / 2) return;
+    Sample sum = {};
+    const Index across = (column + crowded) % cells;
+    if (line <= crowded && across <= 2 * crowded) {
+        const Index first = (line * (2 * crowded + 1) + across) * WAYS;
+#pragma unroll 1
+        for (int way = 0; way < WAYS; ++way) {
+            const Sample share = reinterpret_cast<const Sample*>(shares)[first + way];
+#pragma unroll
+            for (int lane = 0; lane < LANES; ++lane)
+                sum.even[lane] += share.even[lane], sum.odd[lane] += share.odd[lane];
+        }
+    } else {
+        gather(sum, line, column, samples, table, rays, ray_count, frequencies, cells, 0, 1);
     }
     const Index mirror = wrap(-line, cells), opposite = mirror * cells + wrap(-column, cells);
 #pragma unroll

@@ -2,16 +2,21 @@
 
 from importlib.resources import files
 
+from rectv_core.method.device import DUAL_UNIT
 from rectv_core.method.flow.field import SPACING
 from rectv_core.method.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
 
-_FILES = "common.cuh", "gridding.cu", "descent.cu", "warping.cu", "registration.cu"
+WAYS = 32  # threads that share each cell near the middle of the spectrum
+
+_FILES = "common.cuh", "gridding.cu", "descent.cu", "stages.cu", "warping.cu", "registration.cu"
 _CONSTANTS = {
     "LANES": LANES,
     "TAPS": TAPS,
     "CELL_BITS": CELL_BITS,
     "PHASE_BITS": PHASE_BITS,
     "SPACING": SPACING,
+    "DUAL_UNIT": DUAL_UNIT,
+    "WAYS": WAYS,
 }
 
 OPTIONS = ("--std=c++17", *(f"-D{name}={value}" for name, value in _CONSTANTS.items()))
@@ -21,3 +26,9 @@ def read_source() -> str:
     """All files as one text: CuPy's cache on disk would not notice a change in an included one."""
     folder = files("rectv_core.devices.cuda")
     return "".join(f'#line 1 "{name}"\n{(folder / name).read_text("utf-8")}' for name in _FILES)
+
+
+def crowded_cells(cells: int) -> tuple[int, int]:
+    """How far from the middle of a spectrum its cells are shared, and how many those are."""
+    reach = cells // 64
+    return reach, (reach + 1) * (2 * reach + 1)

@@ -5,33 +5,32 @@ from collections.abc import Iterator
 import numpy as np
 
 from rectv_core.common.arrays import Floats
-from rectv_core.method.device import Device
+from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.flow.field import SPACING, TIE, Flow, resample
 from rectv_core.method.flow.warps import at_share, busy_intervals, warp_of
 from rectv_core.method.projection.gridding import Grid
 
 
 def frames_along(
-    host: Device, keys: Floats, top: int, height: int, flow: Flow, clock: Floats
-) -> Iterator[Floats]:
-    """The sample (row, y, x) at each time of `clock`, from the rows of a slab that begin at `top`.
+    device: Device, keys: DeviceArray, top: int, height: int, flow: Flow, clock: Floats
+) -> Iterator[tuple[DeviceArray, Floats]]:
+    """The sample at each time of `clock`, from the rows of a slab that begin at `top`.
 
-    `host` is a device that works in the host's memory. Each volume lasts until the next.
+    It is a volume, which lasts until the next, and the weights with which to mix its frames.
     """
-    rows, _, width, _ = keys.shape
-    warper, out = host.warper(Grid(width), rows), host.zeros((rows, 1, width, width))
+    rows, count, width, _ = keys.shape
+    warper, out = device.warper(Grid(width), rows), device.zeros((rows, 1, width, width))
     busy = {interval.number: interval for interval in busy_intervals(flow, height)}
     for place in flow.place_at(clock):
         number = min(int(place), flow.intervals - 1)
-        share = place - number
         if number in busy:
-            warp = at_share(warp_of(host, flow, busy[number], height), share)
+            warp = at_share(warp_of(device, flow, busy[number], height), place - number)
             warper.blend(keys, top, warp, (out, 0), None)
+            yield out, np.ones(1)
         else:
-            np.subtract(keys[:, number + 1], keys[:, number], out=out[:, 0])
-            out *= np.float32(share)
-            out[:, 0] += keys[:, number]
-        yield out[:, 0]
+            weights = np.zeros(count)
+            weights[number : number + 2] = number + 1 - place, place - number
+            yield keys, weights
 
 
 def velocity_during(flow: Flow, start: float, stop: float, rows: Floats, across: Floats) -> Floats:

@@ -24,7 +24,6 @@ from rectv_core.method.projection.projector import Projector
 
 SPARE_IMAGES = 2 * LANES
 
-_TIME = 3  # the component of the gradient's dual
 _NUDGE = 0.12  # of an interval, over which a rate is taken
 
 
@@ -88,12 +87,12 @@ class FlowProjector:
             self._warper.blend(volume, cut.top, warp, None, self._change(warp, len(volume)))
 
     def adjoint(
-        self, spectra: DeviceArray, gradient_dual: DeviceArray | None, top: int, out: DeviceArray
+        self, spectra: DeviceArray, changes: DeviceArray | None, top: int, out: DeviceArray
     ) -> None:
-        """Write to the discs of `out`. The dual of the gradient stands for that of `changes`."""
+        """Write to the discs of `out`. `changes` holds the dual of those, if they count."""
 
         def change(warp: Warp) -> Frame | None:
-            return None if gradient_dual is None else (gradient_dual, 4 * warp.frames[0] + _TIME)
+            return None if changes is None else (changes, warp.frames[0])
 
         self._keys.adjoint(spectra, out)
         for group, projector in self._groups:
@@ -101,7 +100,7 @@ class FlowProjector:
             for i, (warp, gives_change) in enumerate(group):
                 dual = change(warp) if gives_change else None
                 self._warper.unblend(out, top, warp, (scratch, i), dual)
-        for warp in self._plain_changes if gradient_dual is not None else ():
+        for warp in self._plain_changes if changes is not None else ():
             self._warper.unblend(out, top, warp, None, change(warp))
 
     def rates(self, volume: DeviceArray, cut: Cut, out: DeviceArray) -> None:

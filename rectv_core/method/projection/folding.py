@@ -1,5 +1,6 @@
 """Folding of half-turns: views that look along the same line share one ray of the spectrum."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Generic, TypeVar
@@ -12,6 +13,8 @@ from rectv_core.method.projection.gridding import LANES, Grid
 
 # Views share a ray if that moves the image's rim by less than this many pixels.
 _FOLD_WITHIN = 0.05
+_FEWEST_IMAGES, MOST_IMAGES = 64, 256  # projected at once; the fewest give a GPU enough threads
+_IDLE_LANES = 0.05  # of all, for the last batch being short
 
 T = TypeVar("T")
 
@@ -53,6 +56,19 @@ class Batch(Generic[T]):
     starts: T
     lines: T
     weights: T
+
+
+def rows_at_once(frames: int, views: int, rays: int) -> int:
+    """The fewest rows that are projected as quickly, row for row, as any more would be."""
+    if own_rays(frames, views, rays):
+        return LANES
+    heights = range(math.ceil(_FEWEST_IMAGES / frames), max(MOST_IMAGES // frames, 1) + 1)
+    return min(heights, key=lambda n: max(-n * frames % LANES / (n * frames), _IDLE_LANES))
+
+
+def own_rays(frames: int, views: float, rays: int) -> bool:
+    """Whether frames look along different rays, so that a batch had better keep to one frame."""
+    return rays > 2.5 * views / frames
 
 
 def batches(

@@ -7,7 +7,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray
-from rectv_core.method.projection.folding import Batch, batches
+from rectv_core.method.projection.folding import Batch, batches, rows_at_once
 from rectv_core.method.projection.gridding import LANES
 from rectv_core.method.projection.spectra import Geometry
 
@@ -46,6 +46,11 @@ class Projector:
 
     def spectra_shape(self, rows: int) -> tuple[int, int, int]:
         return rows, self.weights.shape[0], self.geometry.grid.period
+
+    def block(self, rows: int) -> int:
+        """How many of so many rows to project at once."""
+        views, frames = self.weights.shape
+        return min(rows, rows_at_once(frames, views, len(self.geometry.folding.angles)))
 
     def forward(self, volume: DeviceArray, out: DeviceArray) -> None:
         self.device.clear(out)

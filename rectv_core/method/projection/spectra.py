@@ -16,6 +16,8 @@ from rectv_core.common.resources import thread_count
 from rectv_core.method.projection.folding import Folding, fold
 from rectv_core.method.projection.gridding import Grid
 
+VIEWS_AT_ONCE = 512  # that are transformed together
+
 
 @dataclass(frozen=True)
 class Geometry:
@@ -35,30 +37,48 @@ class Geometry:
         first = round(self.center + 0.5) - self.grid.frequencies
         return range(first, first + self.grid.period)
 
-    def to_spectra(self, sinograms: Floats) -> Floats:
-        """Sinograms (row, view, `columns`) as float32 (row, view, real and imaginary in turn)."""
-        spectra = np.empty((*sinograms.shape[:2], self.grid.frequencies), np.complex64)
-        for sinogram, spectrum in zip(sinograms, spectra, strict=True):
-            # The odd frequencies of twice the period are the half steps of `Grid.frequencies`.
-            doubled = scipy.fft.rfft(sinogram, 2 * self.grid.period, workers=thread_count())
-            np.multiply(doubled[:, 1::2], self._shift, out=spectrum)
-            spectrum.imag[self.folding.mirrored] *= -1
-        return spectra.view(np.float32)
+    @property
+    def origins(self) -> Floats:
+        """For each view, where in `columns` the shadow of the image's origin pixel falls."""
+        off_axis = self.grid.width // 2 - (self.grid.width - 1) / 2
+        axis = self.center - self.columns.start
+        return axis + off_axis * (np.cos(self.angles) - np.sin(self.angles))
+
+    def to_spectra(
+        self, sinograms: Floats, response: Floats | None = None, out: Floats | None = None
+    ) -> Floats:
+        """Sinograms (row, view, `columns`) as float32 (row, view, real and imaginary in turn).
+
+        They are first filtered by any `response`, at the frequencies of twice their length.
+        """
+        out = np.empty(sinograms.shape, np.float32) if out is None else out
+        period, threads = self.grid.period, thread_count()
+        for first in range(0, len(self.angles), VIEWS_AT_ONCE):
+            some = slice(first, first + VIEWS_AT_ONCE)
+            shift, sign = self._shift(some), np.where(self.folding.mirrored[some], -1, 1)
+            for views, spectra in zip(sinograms[:, some], out[:, some], strict=True):
+                doubled = scipy.fft.rfft(views, 2 * period, workers=threads)
+                if response is not None:
+                    doubled *= response
+                    filtered = scipy.fft.irfft(doubled, overwrite_x=True, workers=threads)
+                    filtered[:, period:] = 0
+                    doubled = scipy.fft.rfft(filtered, workers=threads)
+                # The odd frequencies of twice the period are the half steps of `Grid.frequencies`.
+                np.multiply(doubled[:, 1::2], shift, out=spectra.view(np.complex64))
+                spectra[:, 1::2] *= sign[:, None].astype(np.float32)
+        return out
 
     def to_sinograms(self, spectra: Floats) -> Floats:
         """The inverse of `to_spectra`, and its adjoint."""
         rays = spectra.view(np.complex64)
         doubled = np.zeros((*rays.shape[:2], self.grid.period + 1), np.complex64)
         doubled[..., 1::2] = np.where(self.folding.mirrored[:, None], rays.conj(), rays)
-        doubled[..., 1::2] /= self._shift
+        doubled[..., 1::2] /= self._shift(slice(None))
         return 2 * scipy.fft.irfft(doubled)[..., : self.grid.period]
 
-    @cached_property
-    def _shift(self) -> Array:
-        """The factor that moves each view's origin to the shadow of the image's origin pixel."""
-        width, count = self.grid.width, self.grid.frequencies
-        off_axis = width // 2 - (width - 1) / 2
-        origin = self.center + off_axis * (np.cos(self.angles) - np.sin(self.angles))
-        frequency = (np.arange(count) + 0.5) / self.grid.period
-        phase = 2 * np.pi * np.outer(origin - self.columns.start, frequency)
-        return (np.exp(1j * phase) / np.sqrt(count)).astype(np.complex64)
+    def _shift(self, views: slice) -> Array:
+        """The factor that moves each view's origin to its place in `origins`."""
+        count = self.grid.frequencies
+        turns = np.outer(self.origins[views], (np.arange(count) + 0.5) / self.grid.period)
+        phase = (2 * np.pi * (turns - np.rint(turns))).astype(np.float32)
+        return (np.cos(phase) + 1j * np.sin(phase)) / np.float32(np.sqrt(count))

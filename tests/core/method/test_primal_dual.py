@@ -9,6 +9,7 @@ from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model
+from rectv_core.method.step_sizes import StepSizes, cooling
 from rectv_core.method.stopping import History
 
 TV_WEIGHT = 0.8
@@ -76,6 +77,16 @@ def test_the_solver_finds_the_minimiser_that_a_dense_method_finds(device, option
     assert tiny.objective(tiny.voxels()) == pytest.approx(tiny.objective(best), rel=1e-3)
 
 
+@pytest.mark.parametrize("block", [1, 2, 4])
+def test_going_down_the_slab_in_blocks_changes_nothing(device, monkeypatch, block):
+    whole = Tiny(device, rows=5)
+    expected = solve(whole.solver, 6, 0)
+    monkeypatch.setattr(Projector, "block", lambda self, rows: block)
+    tiny = Tiny(device, rows=5)
+    assert solve(tiny.solver, 6, 0) == pytest.approx(expected, rel=1e-5)
+    assert reference.relative_error(tiny.voxels(), whole.voxels()) < 1e-5
+
+
 def test_the_reported_objective_is_that_of_the_current_volume(device):
     tiny = Tiny(device)
     for _ in range(12):
@@ -89,6 +100,15 @@ def test_tolerance_stops_early_and_zero_runs_every_iteration(device):
     )
     assert 1 < len(loose) < len(tight) < len(every) == 301
     assert every[-1] < loose[-1] < loose[0]
+
+
+def test_cooling_begins_once_the_strides_have_fallen_and_keeps_the_iteration_convergent():
+    strides = [1, 2, 1, 1, 1, 1, 0.6, *[1] * 30]
+    factors = [cooling(strides[:count]) for count in range(len(strides))]
+    assert factors[:7] == [1] * 7
+    assert 1 > factors[7] > factors[8] > factors[-2] == factors[-1] > 0
+    cooled = StepSizes(2, 0.4, 1.8, 1, 1, data_share=0.2).cooled(factors[-1])
+    assert cooled.primal * cooled.dual + cooled.data_share == pytest.approx(1)
 
 
 def test_progress_never_falls_and_ends_at_one(device):

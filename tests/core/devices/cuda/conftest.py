@@ -21,7 +21,8 @@ from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model, SlabProblem
 
 _USERS_OF_CUPY = [
-    f"rectv_core.devices.cuda.{name}" for name in ("queues", "fourier", "warper", "device")
+    f"rectv_core.devices.cuda.{name}"
+    for name in ("queues", "fourier", "spectra", "warper", "device")
 ]
 
 

@@ -127,6 +127,11 @@ def test_cufft_s_names_are_in_the_source_that_cupy_ships(real_cupy):
     assert_accepts(parse_signature(method[1]), inspect.signature(double.PlanNd.fft))
     assert "get_current_stream" in method[2]
     assert "alloc" not in method[2]
+    method = re.search(
+        r"class Plan1d:.*?def fft\((.*?)\):.*?def _single(.*?)\n    c?def", body, re.S
+    )
+    assert_accepts(parse_signature(method[1]), inspect.signature(double.Plan1d.fft))
+    assert "get_current_stream" in method[2]
     assert re.search(r"2: 'CUFFT_ALLOC_FAILED'.*self\.result = result", body, re.DOTALL)
 
 

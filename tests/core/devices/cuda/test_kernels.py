@@ -82,10 +82,20 @@ def test_every_variable_of_the_iteration_is_the_cpu_s(gpus, cpu, slab, options):
     assert disagreement(gpus[1], cpu, slab(**options)) < 1e-4
 
 
-def test_filtered_backprojection_is_the_cpu_s(gpus, cpu, slab):
-    slab_problem = slab()
-    problem = slab_problem.geometry, slab_problem.sinograms, slab_problem.start, "ramp"
-    assert relative_error(backproject(gpus[0], *problem), backproject(cpu, *problem)) < 1e-5
+@pytest.mark.parametrize("options", [{}, {"rows": 2, "width": 9, "views": 1027}], ids=str)
+def test_filtered_backprojection_and_output_frames_are_the_cpu_s(gpus, cpu, slab, options):
+    given = slab(**options)
+    problem, width = (
+        (given.geometry, given.sinograms, given.start, "ramp"),
+        given.geometry.grid.width,
+    )
+
+    def images(device):
+        holder, volume = backproject(device, *problem)
+        assert holder is device
+        return np.stack(device.compose(volume, np.array([0.5, 0, -2]), width - 4))
+
+    assert relative_error(images(gpus[0]), images(cpu)) < 1e-5
 
 
 @pytest.mark.parametrize("options", [{"frames": 19}, FLOWS[0]], ids=str)
@@ -119,11 +129,11 @@ def sparse_arrays():
     """Makes arrays that have memory only where they are touched, and noise in their last rows."""
     rng = np.random.default_rng(0)
 
-    def sparse(*shape, last=2):
+    def sparse(*shape, last=2, dtype=np.float32):
         # As much again before it, for where an index that has overflowed would point.
-        size = 4 * int(np.prod(shape))
+        size = np.dtype(dtype).itemsize * int(np.prod(shape))
         memory = mmap.mmap(-1, 2 * size, mmap.MAP_PRIVATE | getattr(mmap, "MAP_NORESERVE", 0x4000))
-        array = np.frombuffer(memory, np.float32, offset=size).reshape(shape)
+        array = np.frombuffer(memory, dtype, offset=size).reshape(shape)
         array[-last:] = rng.standard_normal(array[-last:].shape)
         return array
 
@@ -134,17 +144,28 @@ def last_image_after_steps(source, rows):
     """Run the threads of the last image of a slab."""
     frames, width, sparse = 2, 128, sparse_arrays()
     volume, ahead, changes = (sparse(rows, frames, width, width) for _ in range(3))
-    dual, sums = sparse(rows, frames, 4, width, width), sparse(rows, frames, width)
+    dual, sums = sparse(rows, frames, 4, width, width, dtype=np.int16), sparse(rows, frames, width)
     grid, last, warped = Grid(width), rows * frames - 1, np.int32([0, 1])
     library = kernels.build(source, OPTIONS)
 
     def run(name, blocks, *arguments):
         kernels.run(library, name, blocks, width, [*map(np.asarray, arguments)])
 
-    arrays, half = (warped, dual, grid.disc(), sums), np.float32(0.5)
+    arrays, half = (dual, grid.disc(), sums), np.float32(0.5)
     image, sizes = range(last, last + 1), (rows, frames, width)
-    run("update_volume", image, volume, ahead, *arrays, *[half] * 3, *sizes)
-    run("update_gradient_dual", image, volume, ahead, changes, *arrays, *[half] * 4, *sizes)
+    run("update_volume", image, volume, ahead, warped, dual, *arrays, *[half] * 4, 0, *sizes)
+    run(
+        "update_gradient_dual",
+        image,
+        volume,
+        ahead,
+        changes,
+        warped,
+        *arrays,
+        *[half] * 3,
+        rows,
+        *sizes,
+    )
     plane = np.zeros((8, grid.cells, grid.cells), np.complex64)
     tables, sizes = (np.int32([last]), grid.taper(), grid.disc()), (1, width, grid.cells)
     run("pad", range(grid.cells**2 // width), volume, *tables, plane, *sizes)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import cupy_double
+import rectv
 from rectv_core.common.errors import RectvError
 from rectv_core.devices import streaming
 from rectv_core.devices.footprint import (
@@ -120,8 +121,8 @@ def test_filtered_backprojection_goes_in_chunks(machine, cpu, tall, footprints, 
     room = footprints.backprojected.needs(5.9)
     machine.memory, machine.limit = [room if known else 2**30], room
     problem = tall.geometry, tall.sinograms, tall.start, "ramp"
-    found = backproject(select_device("cuda"), *problem)
-    assert relative_error(found, backproject(cpu, *problem)) < 1e-5
+    _, found = backproject(select_device("cuda"), *problem)
+    assert relative_error(found, backproject(cpu, *problem)[1]) < 1e-5
     assert (machine.counts["refused allocations"] == 0) == known
 
 
@@ -148,9 +149,16 @@ def test_parts_are_cut_to_stay_on_the_gpu_unless_a_limit_is_given(machine):
     assert make_plan(scan, whole.parameters, device=device).parts == whole.parts
 
 
+def test_a_finished_job_leaves_nothing_in_cupy_s_pools(machine):
+    noise = np.random.default_rng(0).random((16, 2, 16), np.float32)
+    rectv.reconstruct(noise, np.arange(16) * 22.5, values="attenuation", center=7.5, iterations=1)
+    assert machine.peak[0] > machine.used[0] == machine.pooled[0] == 0
+    assert machine.counts["pinned pool emptied"]
+
+
 def test_too_little_pinned_memory_is_a_clear_error(machine, open_gpu, tall):
-    machine.pinnable = 3e6
-    with pytest.raises(RectvError, match=r"cannot pin 4\.92 MB.*`memory_limit`"):
+    machine.pinnable = 2e6
+    with pytest.raises(RectvError, match=r"cannot pin 2\.46 MB.*`memory_limit`"):
         start_streamed([open_gpu(0)], tall, 4)
 
 

@@ -71,6 +71,10 @@ def test_halos_cover_two_warps_and_reach_no_further_than_the_next_chunk(rows, ro
         ({}, 7),
         ({"rows": 1}, 1),
         ({"basis": "fourier", "rows": 11}, 2),
+        (
+            {"frames": 32, "rows": 9, "width": 7, "per_half_turn": 12, "views": 160},
+            4,
+        ),  # blocks of 2
         (RISING, RISING_CHUNK),
         (RISING | {"rows": 21, "rise": 2.9, "frames": 4}, 18),
         ({"rise": 3}, 7),
@@ -217,8 +221,8 @@ def test_a_streamed_step_allocates_nothing_and_moves_the_state_once(machine, ope
     volume, data = solver.frames(0).nbytes, slab_problem.sinograms[0].nbytes
     assert counts["allocations"] == counts["pageable copies"] == 0
     assert counts["host waits"] == 4  # at the end, for two streams of each GPU
-    assert counts["bytes in"] == rows * (5 * volume + 3 * data) + joints * (6 * volume + data)
-    assert counts["bytes out"] == rows * (5 * volume + 2 * data + 3 * 4)
+    assert counts["bytes in"] == rows * (3 * volume + 3 * data) + joints * (3.5 * volume + data)
+    assert counts["bytes out"] == rows * (3 * volume + 2 * data + 3 * 4)
 
 
 def test_a_rising_step_allocates_nothing_and_moves_only_its_halos_more(machine, open_gpu, slab):
@@ -230,5 +234,5 @@ def test_a_rising_step_allocates_nothing_and_moves_only_its_halos_more(machine, 
     volume, data = solver.frames(0).nbytes, slab_problem.sinograms[0].nbytes
     assert counts["allocations"] == counts["pageable copies"] == 0
     assert counts["host waits"] == 4
-    assert counts["bytes in"] == rows * (5 * volume + 3 * data) + halo_rows * (5 * volume + data)
-    assert counts["bytes out"] == rows * (5 * volume + 2 * data + 3 * 4)
+    assert counts["bytes in"] == rows * (3 * volume + 3 * data) + halo_rows * (3 * volume + data)
+    assert counts["bytes out"] == rows * (3 * volume + 2 * data + 3 * 4)

@@ -57,11 +57,11 @@ def test_the_adjoint_is_exact(device, rows, width, speeds):
     projector = FlowProjector(keys, flow, 1.7, rows, rows)
     volume = rng.standard_normal(keys.volume_shape(rows), np.float32) * disc
     spectra = rng.standard_normal(keys.spectra_shape(rows), np.float32)
-    dual = rng.standard_normal((rows, INTERVALS + 1, 4, width, width), np.float32) * disc
+    dual = rng.standard_normal((rows, INTERVALS + 1, width, width), np.float32) * disc
     there, back = np.empty_like(spectra), np.zeros_like(volume)
     projector.forward(volume, Cut(), there)
     projector.adjoint(spectra, dual, 0, back)
-    changes = np.vdot(projector.changes, dual[:, :, 3]) if projector.warped.any() else 0
+    changes = np.vdot(projector.changes, dual) if projector.warped.any() else 0
     gap = np.vdot(there.astype(float), spectra) + changes - np.vdot(volume.astype(float), back)
     assert abs(gap) < 1e-5 * np.linalg.norm(volume) * np.linalg.norm(back)
 
@@ -113,7 +113,8 @@ def test_work_goes_only_where_something_moves():
 def test_frames_between_the_keys_are_carried_along_the_motion(device):
     rows, width, shift, clock = 24, 48, (1.5, -3, 4), np.array([0, 0.3, 2.5, 4])
     keys = np.stack([blob(rows, width, j, shift) for j in range(INTERVALS + 1)], axis=1)
-    found = frames_along(device, keys, 0, rows, steady(rows, width, shift), clock)
+    mixes = frames_along(device, keys, 0, rows, steady(rows, width, shift), clock)
+    found = (np.stack(device.compose(*mix, width)) for mix in mixes)
     for time, volume in zip(clock, found, strict=True):
         assert relative_error(volume, blob(rows, width, time, shift)) < 0.01
 
