@@ -14,7 +14,7 @@ from rectv_core.method.bases import Timeline
 from rectv_core.parameters.solver import Method, SolverParameters
 from rectv_core.survey.noise import noise_between_views
 
-_FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 2.8, 0.35, 0.3
+_FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 2.3, 0.35, 0.3
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,7 @@ class Match:
     ends: float = 1  # how much the first and the last pair count
     in_space: float = 0.6
     in_time: float = 1.2
+    breaking: float = 1  # how steeply a bond in time lets go at a jump
 
 
 def register(
@@ -51,7 +52,9 @@ def register(
         pull = equations[_PULL] if match.span == 1 else None
         bond_in_space(field, match.in_space, equations[_IN_SPACE], pull)
         if interval + 1 < flow.intervals:
-            equations[_IN_TIME] = bond_in_time(field, flow.nodes[interval + 1, :TIE], match.in_time)
+            equations[_IN_TIME] = bond_in_time(
+                field, flow.nodes[interval + 1, :TIE], match.in_time, match.breaking
+            )
 
     nodes, system = device.upload(flow.nodes.copy()), device.upload(system)
     for half_sweep in range(2 * _SWEEPS):
@@ -88,13 +91,24 @@ def _pose(
         # Air has no detail, and so does not hold back what moves beside it.
         rest = _REST_ANYWHERE + _REST_BY_DETAIL * detail
         system[own, _REST] = rest * giving(squared(field), _AT_REST)
-        # miss / seen is the square of the shift that would cause the mismatch. Noise gives about 3.
-        miss, seen = smoothed(np.array([moments.mismatch, detail]), _TRUST_NODES)
-        trust[own] = seen**2 / (seen**2 + miss**2 + 1e-12)
+        trust[own], matched = _trust(moments)
         mismatch[own] = smoothed(moments.mismatch / (moments.count + 1e-3), _TIE_NODES)
         # Squared, the detail of noise has little say.
-        lost[own] = np.sum(detail**2, where=trust[pair] < 0.5) / (np.sum(detail**2) + 1e-30)
+        lost[own] = np.sum(detail**2, where=~matched) / (np.sum(detail**2) + 1e-30)
     return system, trust, mismatch, lost
+
+
+def _trust(moments: Moments) -> tuple[Floats, Array]:
+    """How well each node's displacement is known, and whether its detail found a match.
+
+    A straight edge matches however far it slides along itself, so trust needs edges both ways.
+    """
+    miss = smoothed(moments.mismatch, _TRUST_NODES) + 1e-6
+    zz, zy, zx, yy, yx, xx = smoothed(moments.tensor, _TRUST_NODES)
+    seen = zz + yy + xx
+    both_ways = 4 * (zz * yy + zz * xx + yy * xx - zy**2 - zx**2 - yx**2) / (seen + 1e-6)
+    # miss / seen is the square of the shift that would cause the mismatch. Noise gives about 3.
+    return both_ways**2 / (both_ways**2 + miss**2), seen > miss
 
 
 def _share_of_motion(moments: Moments) -> Floats:

@@ -32,15 +32,15 @@ _FROM_REST: _Turns = (
     (Match(0.7), 1),
     (Match(0.7), 0),
 )
-_REFINED = Match(1, ends=0.3, in_space=0.15, in_time=1)
+_REFINED = Match(1, ends=0.3, in_space=0.15, in_time=4, breaking=3)
 _FROM_COARSER: _Turns = ((None, 1), (_REFINED, 1), (_REFINED, 1), (_REFINED, 0))
-_ROUND, _LAST_TURNS = 6, 3  # iterations; and the turns at full size
+_ROUND, _LAST_TURNS = 5, 3  # iterations; and the turns at full size
 
 _TV_BY_NOISE = 0.45  # λ1, in units of σ √(views in an interval)
 _TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames to a wrong field
-_MORE_TV = 1.4  # at full size, than at the end
+_MORE_TV = 1.2  # at full size, than at the end
 _FEWEST_INTERVALS = 3  # with fewer, hardly a view is repeated
-_HEAD_START = 2.0
+_HEAD_START = 4.0
 
 Start = Floats | Callable[[int], Floats]
 

@@ -34,10 +34,12 @@ def bond_in_space(field: Floats, stiffness: float, bonds: Floats, pull: Floats |
             pull[second] += usual
 
 
-def bond_in_time(field: Floats, later: Floats, stiffness: float) -> Floats:
+def bond_in_time(field: Floats, later: Floats, stiffness: float, breaking: float) -> Floats:
+    """With `breaking` at 1, a bond still pulls across a jerk, and draws it into the rest around."""
     squares = np.array([squared(later - field), squared(later + field) / 4])
     jump, speed = smoothed(squares, _JUMP_NODES)
-    return stiffness / (1 + jump / (_JUMP**2 + _JUMP_SHARE**2 * speed))
+    usual = _JUMP**2 + _JUMP_SHARE**2 * speed
+    return stiffness / (1 + jump / (breaking * usual)) ** breaking
 
 
 def giving(square: Floats, scale: float) -> Floats:

@@ -5,14 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, Warp
 from rectv_core.method.flow.field import TIE, Flow, X, Y, Z
 
 _STILL = 0.15  # voxels: less than this is what noise puts in the field
 _FEW_NODES = 4  # that noise alone may take further
+_LEAKED, _MOST_LEAKED = 0.2, 0.4  # of a jerk, into the intervals at rest: its share, and in voxels
+_ASKEW = 0.3  # of a displacement across the rows, that error may turn along them
+_WIDESPREAD = 0.2  # of the nodes: more than such errors reach
 _LOOSE = 0.3  # a tie below this marks a change that is no motion
-_APART, _MOST_INSTANTS = 1.2, 6  # voxels between the instants that are projected; their number
+_APART, _MOST_INSTANTS = 1.8, 6  # voxels between the instants that are projected; their number
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,10 @@ class Interval:
 
 
 def busy_intervals(flow: Flow, rows: int) -> list[Interval]:
-    found = (_interval(flow, number, rows) for number in range(flow.intervals))
+    numbers, count = range(flow.intervals), flow.trust[0].size
+    fastest = max(_furthest(_distances(flow, number), count) for number in numbers)
+    error = min(max(_STILL, _LEAKED * fastest), _MOST_LEAKED)
+    found = (_interval(flow, number, rows, error) for number in numbers)
     return [interval for interval in found if interval]
 
 
@@ -59,18 +65,27 @@ def rows_reached(intervals: list[Interval]) -> int:
     return math.ceil(deepest) + 1 if deepest else 0
 
 
-def _interval(flow: Flow, number: int, rows: int) -> Interval | None:
-    nodes, trusted = flow.nodes[number], flow.trust[number] > 0.5
-    distance = np.linalg.norm(nodes[:TIE], axis=0)
+def _distances(flow: Flow, number: int) -> Floats:
+    """Of an interval's nodes. Material that has moved far need not match well to be followed."""
+    heed = np.where(flow.trust[number] > 0.5, np.float32(1), np.float32(0.25))
+    return heed * np.linalg.norm(flow.nodes[number, :TIE], axis=0)
 
-    def several(marks: Array) -> bool:
-        return int(marks.sum()) > _FEW_NODES + marks.size // 2000
 
-    # Material that has moved far need not match well to be worth following.
-    moved = np.where(trusted, 1, 0.25) * distance > _STILL
-    if not several(moved):
-        return Interval(number, (0, 0, 0), 1) if several(nodes[TIE] < _LOOSE) else None
+def _furthest(values: Floats, count: int) -> float:
+    """The largest, but for as many of `count` nodes as noise alone may take further."""
+    few = _FEW_NODES + count // 2000
+    return float(np.partition(values, -1 - few, axis=None)[-1 - few]) if values.size > few else 0
+
+
+def _interval(flow: Flow, number: int, rows: int, error: float) -> Interval | None:
+    nodes, heeded = flow.nodes[number], _distances(flow, number)
+    moved, count = heeded > _STILL, heeded.size
+    if _furthest(heeded, count) <= error and moved.mean() < _WIDESPREAD:
+        changes = _furthest(1 - nodes[TIE], count) > 1 - _LOOSE
+        return Interval(number, (0, 0, 0), 1) if changes else None
+    distance, rise = np.linalg.norm(nodes[:TIE, moved], axis=0), np.abs(nodes[Z, moved])
+    steep = _furthest(rise - np.maximum(_STILL, _ASKEW * distance), count) > 0
+    rises = rows > 1 and (steep or np.mean(rise > _STILL) > _WIDESPREAD)
     z, y, x = longest_of(nodes)
-    rises = rows > 1 and several(moved & (np.abs(nodes[Z]) > _STILL))
-    steps = math.ceil(np.percentile(distance[moved], 95) / _APART)
+    steps = math.ceil(np.percentile(distance, 95) / _APART)
     return Interval(number, (z if rises else 0, y, x), min(steps, _MOST_INSTANTS))
