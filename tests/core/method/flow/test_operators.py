@@ -105,9 +105,16 @@ def test_work_goes_only_where_something_moves():
     flow.nodes[2, Z] = 0.8
     flow.nodes[3, TIE, :, :3, :3] = 0.2  # something appears
     sideways, rising, appearing = busy_intervals(flow, 9)
-    assert (sideways.number, sideways.steps, sideways.longest[Z]) == (1, 3, 0)
+    assert (sideways.number, sideways.steps, sideways.longest[Z]) == (1, 2, 0)
     assert (rising.number, rising.steps, rising.longest[Z]) == (2, 1, pytest.approx(0.8))
     assert (appearing.number, appearing.shares, appearing.longest) == (3, [], (0, 0, 0))
+
+
+@pytest.mark.parametrize(("jerk", "nodes", "busy"), [(3, 4, [1]), (0, 4, [2]), (3, 12, [1, 2])])
+def test_a_slight_move_is_left_out_only_if_it_is_local_and_beside_a_jerk(jerk, nodes, busy):
+    flow = steady(1, 64, (0, 0, 0))
+    flow.nodes[1, X], flow.nodes[2, Y, :, :nodes, :nodes] = jerk, 0.3
+    assert [interval.number for interval in busy_intervals(flow, 1)] == busy
 
 
 def test_frames_between_the_keys_are_carried_along_the_motion(device):
