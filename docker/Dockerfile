@@ -13,7 +13,7 @@ ENV RECTV_HOME=/var/lib/rectv \
     PYTHONUNBUFFERED=1
 WORKDIR /var/lib/rectv
 COPY --from=build /wheels /wheels
-RUN pip install --no-cache-dir /wheels/*.whl
+RUN pip install --no-cache-dir "$(echo /wheels/*.whl)[formats]"
 ENTRYPOINT ["rectv"]
 
 # CUDA's libraries come as wheels, so only the driver is the host's.

@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from pathlib import Path
 
 from rectv_core.scans import names
-from rectv_core.scans.formats.folders import TIFF_SUFFIXES
+from rectv_core.scans.formats.folders import FRAME_SUFFIXES
 from rectv_core.scans.formats.neighbours import FEWEST_TIFFS, is_companion
 from rectv_jobs.outputs import RESULT_MARK
 
@@ -66,7 +66,7 @@ def _holds_tiffs(folder: Path, look_inside: bool = True) -> bool:
     masters, hdf5 = _masters(files), (name for name in files if not name.endswith(".npy"))
     if sum(_is_scan(name, files, masters) for name in hdf5) > 1:
         return False
-    tiffs = (name for name in files if name.lower().endswith(TIFF_SUFFIXES))
+    tiffs = (name for name in files if name.lower().endswith(FRAME_SUFFIXES))
     series = Counter(re.sub(r"[\W\d_]", "", name) for name in tiffs)
     if max(series.values(), default=0) >= FEWEST_TIFFS:
         return True

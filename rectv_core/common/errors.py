@@ -31,3 +31,7 @@ class ParameterError(RectvError):
 
     def __str__(self) -> str:
         return f"{self.field}: {self.problem}"
+
+
+class Serious(str):
+    """A warning that the picture may be wrong. Those come first."""

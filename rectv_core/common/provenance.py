@@ -24,6 +24,7 @@ class Provenance(BaseModel, frozen=True):
     metadata: dict[str, Any] = {}
     sample: dict[str, str] = {}
     experiment: dict[str, str] = {}
+    frame_seconds: list[float] = []  # by the scan's time stamps, if it has any
     logs: dict[str, Log] = {}
 
 

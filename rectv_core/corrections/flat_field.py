@@ -59,13 +59,24 @@ class FlatField:
     def __init__(self, scan: Scan, rows: slice, batches: int | None = None) -> None:
         """With `batches`, only so many times `FRAMES_AT_ONCE` of the flats and darks are read."""
         self.scan, self.rows = scan, rows
+        # The pixels (row, column) outside the beam.
+        self.shaded = np.zeros((rows.stop - rows.start, scan.projections.shape[2]), bool)
         if scan.values != "counts":
             return
         self._flats = _Series.read(scan, "flats", rows, batches)
         no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
         self._darks = _Series.read(scan, "darks", rows, batches) if scan.darks else no_dark
         for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
-            flat[_defective(flat, self._darks.at(np.array([position]))[0])] = np.nan
+            dark = self._darks.at(np.array([position]))[0]
+            defective, shaded = _defective(flat, dark)
+            self.shaded |= shaded
+            sets = [each for each in scan.flats if each.position == position]
+            if any(each.scale != 1 for each in sets):
+                counts = [each.images.shape[0] for each in sets]
+                flat[...] = dark + (flat - dark) / np.average(
+                    [1 / each.scale for each in sets], weights=counts
+                )
+            flat[defective | shaded] = np.nan
 
     def read(self, views: Indices) -> tuple[Floats, Array]:
         """Line integrals (view, row, column), NaN where unusable, and which were clamped."""
@@ -93,6 +104,8 @@ class FlatField:
         dark = self._darks.at(views)
         beam = self._flats.at(views) - dark
         beam[beam <= 0] = np.nan
+        if self.scan.beam is not None:
+            beam = beam * self.scan.beam[views, None, None].astype(np.float32)
         if (zero := counts == 0).any():
             counts[zero & (dark > _PEDESTAL)] = np.nan
         counts -= dark
@@ -109,14 +122,14 @@ def glance(scan: Scan, view: int) -> Floats:
     return np.nan_to_num(np.concatenate(pieces))
 
 
-def _defective(flat: Floats, dark: Floats) -> Array:
-    """Pixels that respond to the open beam quite unlike their neighbours, glow in the dark, or
-    lie outside the beam."""
+def _defective(flat: Floats, dark: Floats) -> tuple[Array, Array]:
+    """Pixels that respond to the open beam quite unlike their neighbours or glow in the dark; and
+    those that lie outside the beam."""
     response, dark = np.nan_to_num(flat - dark), np.nan_to_num(dark)
     usual = running_median(response, 9)
     glows = dark - running_median(dark, 9) > _DEAD * usual
     odd = (response <= _DEAD * np.abs(usual)) | (response > _HOT * usual)
-    return odd | glows | _shaded(usual)
+    return odd | glows, _shaded(usual)
 
 
 def _shaded(response: Floats) -> Array:

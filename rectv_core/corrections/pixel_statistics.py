@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
+from rectv_core.corrections.blocked import blocked_rays
 from rectv_core.corrections.flat_field import FlatField
 from rectv_core.corrections.memo import remembered
 from rectv_core.corrections.pixels import along_rows
@@ -87,6 +88,7 @@ def _measure(field: FlatField, views: Indices) -> Floats:
     sums = []
     for batch in np.array_split(views, -(-len(views) // _VIEWS_AT_ONCE)):
         data, _ = field.read(batch)
+        data[blocked_rays(field.scan, batch, data)] = np.nan
         if len(gaps := np.flatnonzero(np.isnan(data))):
             data.flat[gaps] = np.nan_to_num(along_rows(data, gaps)[0])
         change = data - np.roll(data, 1, axis=0)

@@ -2,7 +2,9 @@
 
 from dataclasses import astuple, dataclass
 
-# Every scan has some zingers, and repairing those leaves no trace.
+# Every detector has some bad pixels and every scan some zingers. Repairing those leaves no trace.
+_FEW_PIXELS = 12
+_USUAL_DEFECTS = 1e-3  # of all values
 _FEW_ZINGERS = 10
 _USUAL_ZINGERS = 1e-4  # of all values
 
@@ -16,29 +18,48 @@ class Repairs:
     lost: int = 0  # the same, but with no sound neighbour
     zingers: int = 0
     opaque: int = 0  # at the dark level over a whole region, and clamped
+    shaded: int = 0  # those of the defective and the lost that lie beside the beam
+    blocked: int = 0  # by a post, and filled
 
     def __add__(self, other: "Repairs") -> "Repairs":
         return Repairs(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
-    def warnings(self) -> list[str]:
-        """What the user should know, in words."""
+    def refusal(self) -> str | None:
+        """Why nothing is to be had from these values, if most of those in the beam are bad."""
+        dead, lit = self.defective + self.lost - self.shaded, self.values - self.shaded
+        if lit and dead + self.opaque <= lit / 2:
+            return None
+        cause = (
+            "saw no light. Check the darks, and that the beam was on and gets through the sample"
+            if self.opaque > dead
+            else "are dead, blank or not finite. Check that the flats and the projections were lit"
+        )
+        share = (dead + self.opaque) / lit if lit else 1
+        return (
+            f"Most of the scan would need repair: {share:.0%} of its pixel values {cause}. "
+            "`rows`, `half_turns` and `exclude` can select a sound part."
+        )
+
+    def warnings(self, pixels: int) -> list[str]:
+        """What the user should know, most serious first. A projection has so many `pixels`."""
+        many_defects = self.defective > self.values * max(_FEW_PIXELS / pixels, _USUAL_DEFECTS)
         many_zingers = self.zingers > max(_FEW_ZINGERS, _USUAL_ZINGERS * self.values)
         findings = [
-            (
-                self.defective,
-                "were dead, hot, zero or not finite, and were repaired from their neighbours.",
-            ),
             (
                 self.lost,
                 "were unusable, as were all their neighbours, so the result is not measured "
                 "there. Check that the flats are brighter than the darks, and leave out blank "
                 "projections and rows outside the beam.",
             ),
-            (self.zingers * many_zingers, "were zingers, and were repaired from their neighbours."),
             (
                 self.opaque,
                 "saw no measurable light and were clamped, so attenuation is too low there. "
                 "If the sample is not opaque, check the darks.",
             ),
+            (
+                self.defective * many_defects,
+                "were dead, hot, zero or not finite, and were repaired from their neighbours.",
+            ),
+            (self.zingers * many_zingers, "were zingers, and were repaired from their neighbours."),
         ]
         return [f"{n:,} of {self.values:,} pixel values {text}" for n, text in findings if n]

@@ -7,6 +7,8 @@ import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections import paganin, pixels
+from rectv_core.corrections.alignment import Alignment
+from rectv_core.corrections.blocked import blocked_rays, bridge
 from rectv_core.corrections.flat_field import BAND_PIXELS, FRAMES_AT_ONCE, FlatField
 from rectv_core.corrections.memo import MOST_ROWS, remembered
 from rectv_core.corrections.pixel_statistics import pixel_statistics
@@ -69,6 +71,7 @@ class _Layout:
     pixels: int  # of one projection's band, with its halo
     views: int
     blur: float | None  # the length of the phase filter
+    alignment: Alignment | None
 
     @classmethod
     def of(cls, scan: Scan, parameters: CorrectionParameters, rows: int) -> "_Layout":
@@ -77,10 +80,14 @@ class _Layout:
         if parameters.paganin:
             blur = paganin.blur_length(parameters.paganin, scan.pixel_size_um)
             halo += paganin.row_reach(blur)
+        if alignment := Alignment.of(scan, parameters):
+            halo += alignment.row_reach
         most = max(BAND_PIXELS // columns, 2 * halo, parameters.binning)
         rows = max(1, min(rows, most - most % parameters.binning))
         area = min(rows + 2 * halo, height) * columns
-        return cls(rows, halo, area, max(_BLOCK_PIXELS // area, FRAMES_AT_ONCE - 2), blur)
+        return cls(
+            rows, halo, area, max(_BLOCK_PIXELS // area, FRAMES_AT_ONCE - 2), blur, alignment
+        )
 
 
 class _Band:
@@ -100,16 +107,23 @@ class _Band:
         self._field = FlatField(scan, wider)
         self._asked = slice(rows.start - top, rows.stop - top)
         self._blur, self._zingers = layout.blur, parameters.zingers
-        learn = partial(_calibrate, scan, parameters.stripes, center)
-        key = "calibration", parameters.stripes, center
+        self._alignment, self._top = layout.alignment, top
+        learn = partial(_calibrate, scan, parameters.stripes, center, layout.alignment)
+        key = "calibration", parameters.stripes, center, (center and parameters.axis_tilt) or 0
         self._offsets, self._typical, self._noise = remembered(scan, key, wider, learn)
+        # Flats of a shorter exposure must not make every value look too bright.
+        self._open_beam = np.minimum(np.quantile(self._typical, 0.05, axis=1, keepdims=True), 0)
 
     def read(self, views: Indices, own: Array) -> tuple[Floats, Repairs]:
         """Line integrals (view, row, column), unbinned, and the repairs in `own` (view, row)."""
         wider = np.unique(np.clip([views - 1, views, views + 1], 0, self._count - 1))
         asked = np.searchsorted(wider, views)
         data, unlit = self._field.read(wider)
+        blocked = blocked_rays(self._field.scan, wider, data)
         data -= self._offsets
+        if blocked.any():
+            bridge(data, blocked, self._typical)
+            unlit &= ~blocked
         counted = np.zeros(data.shape[:2], bool)
         counted[asked, self._asked] = own
 
@@ -117,7 +131,9 @@ class _Band:
             return int(counted.flat[where // data.shape[2]].sum())
 
         gaps = np.flatnonzero(np.isnan(data))
-        zingers = pixels.find_zingers(data, self._noise) if self._zingers else gaps[:0]
+        zingers = (
+            pixels.find_zingers(data - self._open_beam, self._noise) if self._zingers else gaps[:0]
+        )
         bad = np.sort(np.concatenate([gaps, zingers]))
         pixels.fill(data, bad)
         lost = bad[np.isnan(data.flat[bad])]
@@ -129,19 +145,32 @@ class _Band:
             lost=count(lost),
             zingers=count(zingers),
             opaque=count(np.flatnonzero(unlit)),
+            shaded=int(counted.sum(axis=0) @ self._field.shaded.sum(axis=1)),
+            blocked=count(np.flatnonzero(blocked)),
         )
-        if self._blur is None:
-            return data[asked, self._asked], repairs
-        return paganin.retrieve(data[asked], self._blur, self._asked), repairs
+        keep = slice(0, data.shape[1]) if self._alignment else self._asked
+        data = (
+            data[asked, keep]
+            if self._blur is None
+            else paganin.retrieve(data[asked], self._blur, keep)
+        )
+        if self._alignment:
+            data = self._alignment.apply(data, views, self._top, self._asked)
+        return data, repairs
 
 
-def _calibrate(scan: Scan, stripes: Stripes, center: float | None, rows: slice) -> Floats:
+def _calibrate(
+    scan: Scan, stripes: Stripes, center: float | None, alignment: Alignment | None, rows: slice
+) -> Floats:
     """Three images: what to subtract from each pixel, its typical value, and its noise."""
     if (found := pixel_statistics(scan, rows)) is None:
         # Where the noise is unknown, nothing counts as a zinger.
         blank = np.zeros((rows.stop - rows.start, scan.projections.shape[2]), np.float32)
         return np.stack([blank, blank, blank + np.inf])
-    offsets, faulty = find_stripes(found, stripes, center)
+    centers = (
+        None if center is None else (alignment or Alignment(scan, 0, ())).axis_columns(center, rows)
+    )
+    offsets, faulty = find_stripes(found, stripes, centers)
     # A pixel that cannot be trusted gets an offset of NaN, which makes it a gap in every view.
     trusted = np.where(faulty | found.stuck, np.nan, offsets)
     return np.stack([trusted, found.profiles.mean(0) - offsets, found.noise])

@@ -36,14 +36,18 @@ _STRONG = _Strength(contrast=4.5, grain=3, length=5)
 
 
 def find_stripes(
-    statistics: PixelStatistics, mode: Stripes, center: float | None
+    statistics: PixelStatistics, mode: Stripes, centers: Floats | None
 ) -> tuple[Floats, Array]:
-    """The offset (row, column) to subtract, and the pixels too far off for that to mend them."""
+    """The offset (row, column) to subtract, and the pixels too far off for that to mend them.
+
+    `centers` are the axis's column in each row.
+    """
     strength = _STRONG if mode == "strong" else _AUTO
     offsets = np.zeros_like(statistics.noise)
     faulty = np.zeros(offsets.shape, bool)
     for row in range(len(offsets)):
         sectors = statistics.profiles[:, row].astype(float)
+        center = None if centers is None else float(centers[row])
         clear = _all_lone(sectors, center, strength.contrast)
         faulty[row] = np.abs(clear) > _FAULTY
         if mode == "off":

@@ -1,12 +1,29 @@
 """Parameters that say how to clean the projections."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 
 from rectv_core.parameters.base import NUMERIC, Model
 
 Stripes = Literal["auto", "strong", "off"]
+
+MOST_TILT = 10  # degrees
+
+
+def _as_offsets(value: Any) -> Any:
+    """One number is a steady drift."""
+    numbers = value if isinstance(value, list | tuple) else [value]
+    if len(numbers) == 1 and type(total := numbers[0]) in (int, float):
+        return (-total / 2, total / 2) if total else ()
+    return value
+
+
+Offsets = Annotated[
+    tuple[Annotated[float, Field(ge=-1e4, le=1e4), NUMERIC], ...],
+    Field(max_length=1000),
+    BeforeValidator(_as_offsets),
+]
 
 
 class Paganin(Model):
@@ -32,6 +49,14 @@ class CorrectionParameters(Model):
     stripes: Stripes = "auto"
     """Remove the detector's stripes, which become rings. `auto` acts only on clear evidence;
     `strong` also takes wider and fainter ones, and may soften rings that are in the sample."""
+
+    axis_tilt: Annotated[float, Field(ge=-MOST_TILT, le=MOST_TILT), NUMERIC] | None = None
+    """Degrees by which the rotation axis leans, towards higher columns in higher rows. The
+    projections are turned back about the detector's middle. Found when absent."""
+
+    axis_drift: Offsets | None = None
+    """The columns by which the axis moves during the scan, or its offsets from `center` at evenly
+    spaced times from the first projection to the last. Found when absent."""
 
     paganin: Paganin | None = None
     """Phase retrieval, which needs the pixel size. None is done when absent."""

@@ -4,7 +4,16 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-_OF_ONE_SCAN = {"center", "rows", "half_turns", "exclude"}
+_OF_ONE_SCAN = {
+    "center",
+    "axis_tilt",
+    "axis_drift",
+    "monitor",
+    "blocked_rays",
+    "rows",
+    "half_turns",
+    "exclude",
+}
 _SOURCES = "angles", "flats", "flats_after", "darks"
 
 

@@ -1,8 +1,8 @@
 """Parameters that say what to reconstruct, how, and on what."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import ByteSize, Field
+from pydantic import ByteSize, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from rectv_core.common.choices import Basis, Filter
 from rectv_core.parameters.base import NUMERIC, Model, Span
@@ -12,6 +12,19 @@ DeviceName = Literal["auto", "cpu", "cuda"]
 
 Count = Annotated[int, Field(ge=1, le=100_000), NUMERIC]
 Weight = Annotated[float, Field(ge=0, le=1e12), NUMERIC]
+
+
+def _one_message(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError("must be detector, full, or from 8 to 65536 pixels") from None
+
+
+SliceWidth = Annotated[
+    Literal["detector", "full"] | Annotated[int, Field(ge=8, le=65_536), NUMERIC],
+    WrapValidator(_one_message),
+]
 
 
 class SolverParameters(Model):
@@ -29,12 +42,16 @@ class SolverParameters(Model):
     center: Annotated[float, NUMERIC] | None = None
     """Column of the rotation axis, 0-based and unbinned. Found when absent."""
 
+    slice_width: SliceWidth = "detector"
+    """How wide a slice is: as the `detector`; `full`, for all that an axis off its middle lets it
+    see; or so many unbinned pixels."""
+
     basis: Basis = "linear"
     """The functions in which each voxel's history is written."""
 
     basis_size: Count | None = None
     """How many basis functions or, with `flow`, intervals between key frames. When absent, two a
-    half-turn, or one for a single half-turn."""
+    recorded half-turn, or one for a single half-turn; fewer where views are sparse."""
 
     frames: Count | None = None
     """How many time frames to write. One for each basis function when absent."""

@@ -102,8 +102,18 @@ class SourceParameters(Model):
     darks: ImageSource | None = None
     """Overrides the scan's darks."""
 
+    flat_scale: Positive | None = None
+    """The projections' exposure as a multiple of the flats', where the two differ."""
+
+    monitor: bool | None = None
+    """Divide by the scan's beam monitor. When absent, if it has one that the projections follow."""
+
+    blocked_rays: bool | None = None
+    """Leave out what the posts of a load frame block. Looked for when absent."""
+
     projections: Name | None = None
-    """The HDF5 dataset of projections or, in a folder, a pattern such as `tomo_*.tif`."""
+    """The HDF5 dataset of projections or, in a folder, a pattern such as `tomo_*.tif` or, for a
+    series of tomograms, `scan_*.h5`."""
 
     image_key: Name | None = None
     """The HDF5 dataset that marks each frame: 0 projection, 1 flat, 2 dark, 3 invalid."""

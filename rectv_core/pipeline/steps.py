@@ -5,6 +5,7 @@ Parts need nothing from each other, so any process may solve any of them, in any
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import asdict
 from pathlib import Path
 
 from rectv_core.common.progress import Meter, Reporter
@@ -92,12 +93,14 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     objective = [sum(each[min(i, len(each) - 1)] for each in histories) for i in range(longest)]
     contrast = widest([outcome.contrast for outcome in outcomes])
     repairs = sum((outcome.repairs for outcome in outcomes), Repairs())
+    pixels = len(plan.problem.rows) * plan.problem.width * plan.problem.binning
     devices = {outcome.device for outcome in outcomes}
     device = devices.pop() if len(devices) == 1 else "auto"
     return Summary(
         parameters=plan.parameters.model_copy(update={"device": device}),
         shape=plan.problem.shape,
-        warnings=[*plan.warnings, *unfollowed(outcomes), *repairs.warnings()],
+        warnings=plan.warnings_with([*unfollowed(outcomes), *repairs.warnings(pixels)]),
+        repairs=asdict(repairs),
         iterations=max(0, longest - 1),
         objective=objective,
         seconds=seconds,

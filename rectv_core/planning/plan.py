@@ -1,5 +1,6 @@
 """The plan of a job: plain data, from which any process can solve any of its parts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Literal
 
@@ -60,7 +61,7 @@ class Problem:
 
     rows: StoredRange  # unbinned; one bin or more, or else the single short bin that there is
     binning: int
-    width: int  # of the detector and of a slice
+    width: int  # of a slice
     margin: int  # modelled beyond each side of a slice
     center: float
     air: Air
@@ -128,7 +129,8 @@ class Plan:
     signal: Signal
     motion: MotionTimeline | None  # not looked for if nothing was left for it to decide
     lit_rows: StoredRange
-    warnings: tuple[str, ...]
+    warnings: tuple[str, ...]  # most serious first
+    notes: int = 0  # how many of the last only say how the scan was read
     provenance: Provenance = field(default_factory=Provenance)
     format: Literal[1] = 1  # of the stored plan, and of the parts and checkpoints beside it
 
@@ -140,6 +142,11 @@ class Plan:
         windows = [each.within(stretch) for each in self.windows for stretch in stretches]
         windows = [w for w in windows if w.kept and (moving or len(self.problem.frames_of(w)))]
         return [Part(slab, window) for window in windows for slab in self.slabs]
+
+    def warnings_with(self, later: Sequence[str]) -> list[str]:
+        """Its own warnings and those that running it gave, most serious first."""
+        split = len(self.warnings) - self.notes
+        return [*self.warnings[:split], *later, *self.warnings[split:]]
 
     def with_provenance(self, scan: Scan) -> "Plan":
         """For a plan that will be run: reading the scan's logs is too slow for a mere look."""

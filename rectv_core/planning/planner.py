@@ -1,10 +1,9 @@
 """From a scan and the user's parameters to a plan in which nothing is left open."""
 
-import math
 from dataclasses import replace
 
 from rectv_core.common.arrays import Indices
-from rectv_core.common.errors import ParameterError
+from rectv_core.common.errors import ParameterError, Serious
 from rectv_core.corrections.beam import lit_rows
 from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
@@ -13,10 +12,15 @@ from rectv_core.planning.division import Division
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.methods import may_follow, with_neighbours
 from rectv_core.planning.plan import Plan, Problem
-from rectv_core.planning.selection import inherited_crop, select_half_turns, select_rows
+from rectv_core.planning.selection import (
+    inherited_crop,
+    select_half_turns,
+    select_rows,
+    select_width,
+)
 from rectv_core.planning.timing import check_sizes, choose_timeline, depends_on_motion, weighted
 from rectv_core.scans.scan import Scan
-from rectv_core.survey.center.finder import find_center
+from rectv_core.survey.center.axis import find_axis
 from rectv_core.survey.sampling import binned_column, survey_scan
 
 _NO_ROOM_TO_FOLLOW = (
@@ -38,23 +42,22 @@ def make_plan(
     views, binning = scan.views(*half_turns), parameters.binning
     check_sizes(parameters, len(views))
     lit = lit_rows(scan, rows)
-    center, doubts = _center(scan, parameters, views, lit)
-    doubts += inherited_crop(scan, parameters)
+    axis = find_axis(scan, parameters, views, lit)
+    doubts = [*filter(None, [axis.warning]), *inherited_crop(scan, parameters)]
+    parameters, center = axis.stated_in(parameters), axis.center
     whole = choose_timeline(scan, parameters, views, None)
     weights_open = parameters.tv_weight is None or parameters.time_weight is None
     with_motion = weights_open or may_follow(parameters, whole) or depends_on_motion(scan)
     found = survey_scan(scan, parameters, views, lit, center, with_motion)
     timeline = choose_timeline(scan, parameters, views, found.motion)
     follows, frames = may_follow(parameters, timeline), parameters.frames or timeline.size
-    margin = (
-        found.edges.margin if parameters.margin is None else math.ceil(parameters.margin / binning)
-    )
+    width, margin, cropped = select_width(scan, parameters, center, found.edges.radius)
 
     def pose(method: Method) -> Problem:
         problem = Problem(
             rows=rows,
             binning=binning,
-            width=scan.projections.shape[2] // binning,
+            width=width,
             margin=margin,
             center=binned_column(center, binning),
             air=found.edges.air,
@@ -87,7 +90,6 @@ def make_plan(
         "method": method,
         "rows": (rows.start, rows.stop),
         "half_turns": half_turns,
-        "center": center,
         "basis_size": timeline.size,
         "frames": frames,
         "tv_weight": problem.tv_weight,
@@ -95,6 +97,10 @@ def make_plan(
         "margin": margin * binning,
         "memory_limit": memory_limit,
     }
+    warnings = [*doubts, *cropped, *found.edges.warnings, *_cautions(scan, views, division)]
+    notes = [text for text in scan.warnings if not isinstance(text, Serious)]
+    warnings = [text for text in scan.warnings if text not in notes] + warnings
+    warnings.sort(key=lambda text: not isinstance(text, Serious))
     used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
     return Plan(
         parameters=used,
@@ -105,25 +111,9 @@ def make_plan(
         signal=found.signal,
         motion=found.motion,
         lit_rows=lit,
-        warnings=(
-            *scan.warnings,
-            *doubts,
-            *found.edges.warnings,
-            *_cautions(scan, views, division),
-        ),
+        warnings=(*map(str, warnings), *notes),
+        notes=len(notes),
     )
-
-
-def _center(
-    scan: Scan, parameters: Parameters, views: Indices, rows: range
-) -> tuple[float, list[str]]:
-    """The one given, or else the one found, with any warning that comes with it."""
-    if (center := parameters.center) is None:
-        found = find_center(scan, parameters, views, rows)
-        return found.column, [found.warning] if found.warning else []
-    if not 0 <= center <= (last := scan.projections.shape[2] - 1):
-        raise ParameterError("center", f"{center:g} is not among the scan's columns, 0 to {last}.")
-    return center, []
 
 
 def _cautions(scan: Scan, views: Indices, division: Division) -> list[str]:

@@ -1,5 +1,7 @@
 """Which rows, views and stretch of time the parameters select from a scan."""
 
+import math
+
 import numpy as np
 
 from rectv_core.common.arrays import Indices
@@ -46,6 +48,35 @@ def select_half_turns(scan: Scan, wanted: Span | None) -> tuple[int, int]:
             f"{_FEWEST_VIEWS}. Take in more half-turns, or check the angles.",
         )
     return start, stop
+
+
+def select_width(
+    scan: Scan, given: Parameters, center: float, radius: float
+) -> tuple[int, int, list[str]]:
+    """The width and the margin of a slice, and any warning. The sample reaches to `radius`.
+
+    All three are in binned pixels.
+    """
+    columns, binning = scan.projections.shape[2], given.binning
+    detector = columns // binning
+    full = detector + 2 * round(abs(center - (columns - 1) / 2) / binning)
+    if isinstance(given.slice_width, int):
+        if (width := given.slice_width // binning) < _FEWEST_COLUMNS:
+            raise ParameterError(
+                "slice_width", f"binning leaves fewer than {_FEWEST_COLUMNS} pixels of it."
+            )
+    else:
+        width = full if given.slice_width == "full" else detector
+    # What is not written must still be modelled.
+    margin = max(0, math.ceil(max(radius, detector / 2) - width / 2))
+    margin = margin if given.margin is None else math.ceil(given.margin / binning)
+    if given.slice_width != "detector" or min(2 * radius, full) < 1.05 * width + 2:
+        return width, margin, []
+    cropped = (
+        f"The axis is off the detector's middle, so {full * binning} pixels across were measured, "
+        f"and a slice of {width * binning} crops the sample. `slice_width: full` keeps it all."
+    )
+    return width, margin, [cropped]
 
 
 def inherited_crop(scan: Scan, given: Parameters) -> list[str]:

@@ -1,5 +1,6 @@
 """The result file: HDF5 that is valid NeXus and needs no other file."""
 
+import json
 import math
 import shutil
 from collections.abc import Iterator
@@ -39,6 +40,7 @@ class Summary(BaseModel):
     parameters: Parameters
     shape: tuple[int, int, int, int]
     warnings: list[str]
+    repairs: dict[str, int] = {}  # counts of pixel values, by what was wrong with them
     iterations: int
     objective: list[float]
     seconds: float
@@ -104,7 +106,9 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
         data.create_dataset(name, data=values).attrs["long_name"] = meaning
         data.attrs[f"{name}_indices"] = dimension
     if seconds := parameters.half_turn_seconds:
-        data.create_dataset("time", data=half_turn * seconds).attrs["units"] = "s"
+        stamped = summary.provenance.frame_seconds
+        times = stamped if len(stamped) == len(half_turn) else half_turn * seconds
+        data.create_dataset("time", data=times).attrs["units"] = "s"
         data.attrs["time_indices"] = 0
     if pixel := parameters.pixel_size_um:
         volume.attrs["voxel_size_um"] = pixel * parameters.binning
@@ -123,6 +127,7 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
     # A file's name in a warning may hold bytes that are not UTF-8.
     warnings = [text.encode(errors="backslashreplace") for text in summary.warnings]
     process["warnings"] = np.array(warnings, h5py.string_dtype())
+    process["repairs"] = json.dumps(summary.repairs)
     write_provenance(file["entry"], summary.provenance)
 
 

@@ -36,6 +36,7 @@ class Source:
     warnings: list[str]
     origin: Provenance
     sweep: Sweep | None
+    time: Floats | None = None  # in seconds
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -62,7 +63,7 @@ class Source:
     @property
     def times(self) -> Floats:
         """Of the frames: in seconds if those are known, else in half-turns."""
-        return self.half_turn * (self.half_turn_seconds or 1.0)
+        return self.half_turn if self.time is None else self.time
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -78,7 +79,7 @@ class Source:
             "parameters": self.parameters,
             "warnings": self.warnings,
             "sweep": self.sweep and self.sweep.model_dump(mode="json"),
-        } | self.origin.model_dump()
+        } | self.origin.model_dump(exclude={"frame_seconds"})
 
     def slices(self, every: int = 1) -> Iterator[Floats]:
         """Each slice of each frame in turn."""
@@ -110,6 +111,7 @@ def read_source(path: Path, spans: Spans | None = None) -> Source:
                 path=path,
                 box=Spans().within(volume.shape),
                 **{axis: data[axis][()].astype(float) for axis in ("half_turn", "row", "y", "x")},
+                time=data["time"][()] if "time" in data else None,
                 display_range=(float(low), float(high)),
                 version=process["version"].asstr()[()],
                 parameters=json.loads(process["parameters"][()]),
@@ -142,6 +144,7 @@ def _cropped(whole: Source, box: Box) -> Source:
         whole,
         box=box,
         half_turn=whole.half_turn[frames],
+        time=None if whole.time is None else whole.time[frames],
         row=whole.row[z],
         y=whole.y[y],
         x=whole.x[x],

@@ -1,17 +1,29 @@
 """Making a checked scan of what a reader found, or of arrays."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rectv_core.common.arrays import Array, Floats, Indices
-from rectv_core.common.errors import ParameterError, ScanError
-from rectv_core.parameters.source import SourceParameters
+from rectv_core.common.errors import ParameterError, ScanError, Serious
+from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.angles.settling import settle_angles
+from rectv_core.scans.angles.stamps import read_stamps
+from rectv_core.scans.light.posts import find_posts
+from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference, Scan
-from rectv_core.scans.stacks import STANDARD_AXES, Sliceable, images_like, select, stack_of, uniform
+from rectv_core.scans.stacks import (
+    STANDARD_AXES,
+    Sliceable,
+    images_like,
+    restarts_in,
+    select,
+    stack_of,
+    uniform,
+)
 from rectv_core.scans.values import settle_values
 
 
@@ -25,31 +37,52 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     used, angles, times = settle_angles(recording, parameters)
     recording.used = used
     # The others may be unreadable.
-    recording = replace(recording, projections=select(recording.projections, used))
-    values = settle_values(recording, parameters)
+    sound = replace(recording, projections=select(recording.projections, used))
+    values = settle_values(sound, parameters)
+    kept, blocked_above = _unblocked(sound, parameters, values, angles)
+    used, angles, times = used[kept], angles[kept], times[kept]
+    recording.used = used
 
     def references(role: Role) -> tuple[Reference, ...]:
         return tuple(
-            Reference(each.images, int(np.searchsorted(used, each.position)))
-            for each in recording.references[role]
+            replace(each, position=int(np.searchsorted(used, each.position)))
+            for each in sound.references[role]
         )
 
+    stamps = read_stamps(recording, times)
     found = {
         "pixel_size_um": recording.pixel_size_um,
-        "half_turn_seconds": recording.half_turn_seconds or _clocked(recording, used, times),
+        "half_turn_seconds": recording.half_turn_seconds or (stamps and stamps.half_turn_seconds),
     }
     scales = {
         name: float(f"{value:.9g}")
         for name, value in found.items()
         if value and 1e-9 <= value <= 1e9 and getattr(parameters, name) is None
     }
+    restarts = {
+        *np.searchsorted(used, recording.restarts).tolist(),
+        *(stamps.waits if stamps else ()),
+    }
+    # A speed that is given, and is not the scan's own, overrules its time stamps too.
+    speed, own = parameters.half_turn_seconds, found["half_turn_seconds"]
+    stamped = (
+        stamps
+        and stamps.half_turn_seconds
+        and own
+        and math.isclose(speed or own, own, rel_tol=1e-6)
+    )
     return Scan(
-        projections=recording.projections,
+        projections=select(sound.projections, kept),
         angles=angles,
         times=times,
         values=values,
         flats=references("flats"),
         darks=references("darks"),
+        has_flats=sound.has_flats,
+        beam=None if sound.beam is None else sound.beam[kept],
+        blocked_above=blocked_above,
+        seconds=stamps.seconds if stamps and stamped else None,
+        restarts=tuple(sorted(restarts - {0, len(used)})),
         pixel_size_um=scales.get("pixel_size_um", parameters.pixel_size_um),
         half_turn_seconds=scales.get("half_turn_seconds", parameters.half_turn_seconds),
         format=recording.format,
@@ -58,11 +91,37 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     )
 
 
+def _unblocked(
+    recording: Recording, parameters: SourceParameters, values: Values, angles: Floats
+) -> tuple[Indices, Floats | None]:
+    """The views that no post hides, and in each the line integral above which a ray is blocked."""
+    posts = None if parameters.blocked_rays is False else find_posts(recording, values, angles)
+    recording.settled["blocked_rays"] = parameters.blocked_rays or posts is not None
+    if posts is None:
+        return np.arange(len(angles)), None
+    if len(kept := np.flatnonzero(~posts.hidden)) < 2:
+        raise ScanError(
+            "Something opaque blocks nearly every projection. Check the sample's frame."
+        )
+    done = {
+        "Left out {} that it mostly hides.": len(angles) - len(kept),
+        "In {} its shadow was filled from the rays beside it.": int(posts.touched[kept].sum()),
+    }
+    sentences = [
+        "Something opaque, such as a load frame's post, blocks the beam at some angles.",
+        *(text.format(counted(count, "projection")) for text, count in done.items() if count),
+        "Edges along those directions are less sharp. `blocked_rays` overrides that.",
+    ]
+    recording.warnings.append(Serious(" ".join(sentences)))
+    return kept, np.where(posts.touched, posts.level, np.inf)[kept]
+
+
 def recording_of_array(
     projections: Sliceable, name: str, parameters: SourceParameters
 ) -> Recording:
     axes = parameters.axes or STANDARD_AXES
-    return Recording("arrays", stack_of(projections, name, axes), axes)
+    stack = stack_of(projections, name, axes)
+    return Recording("arrays", stack, axes, restarts=restarts_in(projections, stack))
 
 
 def add_arrays(
@@ -90,11 +149,3 @@ def as_numbers(given: ArrayLike, name: str) -> Array:
     if array.dtype.kind not in "uif":
         raise ParameterError(name, f"must hold real numbers, not {array.dtype}")
     return array
-
-
-def _clocked(recording: Recording, used: Indices, times: Floats) -> float | None:
-    """The length of a half-turn by the projections' time stamps."""
-    if recording.seconds is None:
-        return None
-    first, last = recording.seconds[used[[0, -1]]]
-    return float((last - first) / (times[-1] - times[0]))

@@ -36,3 +36,15 @@ def has_two_halves(stack: Stack) -> bool:
     first, second = outlines(stack, [spread, half + spread])
     within = max(distance(*pair) for run in (first, second) for pair in combinations(run, 2))
     return min(starmap(distance, product(first, second))) > 3 * within
+
+
+def unlikeness(before: Stack, after: Stack) -> float:
+    """How far a tomogram's first view is from the first or the last of the one before it.
+
+    At 1 it is as far as two views of one sample at a right angle are from each other.
+    """
+    count = before.shape[0]
+    first, last, *across = outlines(before, [0, count - 1, count // 4, count // 2])
+    (following,) = outlines(after, [0])
+    nearest = min(distance(first, following), distance(last, following))
+    return nearest / max(*(distance(first, each) for each in across), 1e-30)

@@ -12,17 +12,34 @@ _ROLES: dict[Role, re.Pattern[str]] = {
     ),
 }
 _OPEN_BEAM = re.compile(r"open[_ -]?beam|(?<![a-z0-9])i0(?![0-9])", re.IGNORECASE)
-AFTER = {"after", "post", "end", "final", "darkend"}
-NEUTRAL = AFTER | {"before", "pre", "start", "initial", "field", "fields", "deg", "rad", "avg"}
+AFTER = {"after", "afterwards", "post", "end", "final", "last", "later", "finish", "darkend"}
+# As in `postflat` and `flatsafter`.
+_GLUED = re.compile(
+    r"(?<![a-z])(pre|post|after|before|end)(?=flat|white|dark|scan)"
+    r"|(?<![a-z])((?:flat|white|ref)s?(?:fields?)?|darks?(?!end))(?=pre|post|after|before|end|final)",
+    re.IGNORECASE,
+)
+NEUTRAL = AFTER | {
+    "before",
+    "pre",
+    "start",
+    "initial",
+    "first",
+    "field",
+    "fields",
+    "deg",
+    "rad",
+    "avg",
+}
 ANGLES = {"angle", "angles", "theta", "thetas", "rot", "rotation", "omega", "degrees"}
 PROJECTIONS = {
     *("proj", "projs", "projection", "projections", "tomo", "radio", "radios"),
-    *("raw", "tif", "tiff", "tiffs", "data", "images", "img"),
+    *("raw", "tif", "tiff", "tiffs", "fits", "edf", "data", "images", "img"),
 }
 
 
 def words(name: str) -> set[str]:
-    name = _OPEN_BEAM.sub("_openbeam_", name)
+    name = _GLUED.sub(r"\g<0>_", _OPEN_BEAM.sub("_openbeam_", name))
     return {word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)}
 
 
@@ -37,11 +54,12 @@ def is_angle(name: str) -> bool:
     return any(word in ANGLES or word.endswith(("rot", "rz", "theta")) for word in words(name))
 
 
-def als_reference(name: str) -> tuple[Role, int] | None:
-    """The role and position of a flat or dark that ALS named for the projection it was taken at."""
-    if not (match := re.search(r"(bak|drk)_\d+_(\d{1,9})\.tif$", name)):
-        return None
-    return "flats" if match[1] == "bak" else "darks", int(match[2]) and int(match[2]) + 1
+def numbered_reference(name: str) -> tuple[Role, int] | None:
+    """The role and position of a flat or dark that is named for the projection it was taken at."""
+    if match := re.search(r"(bak|drk)_\d+_(\d{1,9})\.tif$", name):  # at ALS
+        return "flats" if match[1] == "bak" else "darks", int(match[2]) and int(match[2]) + 1
+    match = re.search(r"ref(?:HST|\d+_)(\d{1,9})\.edf$", name)  # at ESRF
+    return ("flats", int(match[1])) if match else None
 
 
 def natural(name: str) -> list[str | int]:

@@ -1,5 +1,6 @@
 """From a path, or from arrays, to a `Scan`."""
 
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from rectv_core.common.provenance import Provenance, printable
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recording_of_array
-from rectv_core.scans.formats.neighbours import scan_in
+from rectv_core.scans.formats.neighbours import scan_in, series_in
 from rectv_core.scans.formats.sources import Sources
 from rectv_core.scans.provenance.gathering import gather
 from rectv_core.scans.roots import locate
@@ -26,20 +27,30 @@ def open_scan(
     roots: Sequence[Path] | None = None,
     known: Provenance | None = None,
 ) -> Iterator[Scan]:
-    """Open a file or a folder, reading no file outside `roots` and hardly any pixels.
+    """Open a file, a folder or a pattern, reading no file outside `roots` and hardly any pixels.
 
     `known` is what the caller can add to the provenance of its results.
     """
     known = known or Provenance(scan=printable(str(path)))
+    if is_pattern(path):
+        path, parameters = path.parent, parameters.model_copy(update={"projections": path.name})
     path = locate(path, roots)
-    if path.is_dir():
+    series = series_in(path, parameters.projections, roots) if path.is_dir() else []
+    if path.is_dir() and not series:
         path = scan_in(path, roots)
     with closing(Sources(path, roots)) as sources:
-        recording = sources.read(path, parameters)
+        recording = (
+            sources.read_series(series, parameters) if series else sources.read(path, parameters)
+        )
         sources.override(recording, parameters)
         with staged(assemble(recording, parameters), recording.grain) as scan:
             root = sources.hdf5_root(path)
             yield replace(scan, provenance=partial(gather, known, root, recording, scan))
+
+
+def is_pattern(path: Path) -> bool:
+    """Whether a scan is given as the like of `scan_*.h5`."""
+    return "*" in path.name and not os.path.lexists(path)
 
 
 def scan_from_arrays(

@@ -1,6 +1,7 @@
 """What a format's reader finds, before it is checked and made into a scan."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -34,6 +35,8 @@ class Recording:
     axes: Axes = STANDARD_AXES
     grain: Grain | None = None  # unless the images are stored as they are
     angles: StoredAngles | None = None  # for each projection, or for each frame that has a key
+    # Those in the images' names or headers, for a scan that has no list.
+    unlisted_angles: Callable[[], StoredAngles | None] = lambda: None
     keys: Indices | None = None  # where projections, flats and darks share one stack
     references: dict[Role, list[Reference]] = field(
         default_factory=lambda: {"flats": [], "darks": []}
@@ -43,6 +46,11 @@ class Recording:
     pixel_size_um: float | None = None
     half_turn_seconds: float | None = None
     seconds: Floats | None = None  # when each projection was taken
+    seconds_are_known: bool = True  # or else `seconds` are in some other unit
+    monitor: Floats | None = None  # its reading at each projection
+    beam: Floats | None = None  # what each of the projections in `used` is divided by
+    has_flats: bool = True
+    restarts: list[int] = field(default_factory=list)  # projections that begin another tomogram
     clock_start: str = ""  # the moment from which those count, if the scan gives one
     group: str = "/"  # the HDF5 group that describes it
     parts: list["Recording"] = field(default_factory=list)  # that it was joined from
@@ -70,6 +78,15 @@ class Recording:
             return numbers[self.keys == PROJECTION]
         return numbers if len(numbers) == self.projections.shape[0] else None
 
+    def add_monitor(self, readings: Floats) -> None:
+        """From one reading for each projection, or for each frame."""
+        self.monitor = self.of_projections(readings)
+        if self.keys is not None and len(readings) == len(self.keys):
+            before, flats = np.cumsum(self.keys == PROJECTION), self.references["flats"]
+            for number, each in enumerate(flats):
+                if len(own := readings[(self.keys == FLAT) & (before == each.position)]):
+                    flats[number] = replace(each, monitor=float(np.mean(own)))
+
     def sort_frames(self, keys: Indices, name: str) -> None:
         """Take the flats, darks and invalid frames out from among the projections."""
         frames = self.projections
@@ -92,6 +109,9 @@ class Recording:
             self.unwritten = self.unwritten[keys == PROJECTION]
         if self.seconds is not None:
             self.seconds = self.of_projections(self.seconds)
+        if self.monitor is not None:
+            self.add_monitor(self.monitor)
+        self.restarts = [int(np.sum(keys[:frame] == PROJECTION)) for frame in self.restarts]
 
 
 def needs_angles(parameters: SourceParameters) -> bool:

@@ -45,6 +45,8 @@ class Reference:
 
     images: Stack
     position: float = 0  # how many of the scan's projections were taken before it
+    scale: float = 1  # of flats, less the dark, to the exposure and the beam of the projections
+    monitor: float = 0  # its mean reading, if there is one
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,10 @@ class Scan:
     values: Values
     flats: tuple[Reference, ...] = ()  # by position; `counts` have at least one
     darks: tuple[Reference, ...] = ()
+    has_flats: bool = True  # or else the air beside the sample stands in for them
+    beam: Floats | None = None  # at each projection, by the monitor
+    blocked_above: Floats | None = None  # for each projection, the line integrals that are a post's
+    seconds: Floats | None = None  # since the first projection, by the time stamps
     restarts: tuple[int, ...] = ()  # projections that a new file or the stamps put after a wait
     pixel_size_um: float | None = None
     half_turn_seconds: float | None = None

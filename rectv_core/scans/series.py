@@ -1,10 +1,14 @@
 """Several recordings, taken one after another, as one."""
 
 from dataclasses import replace
+from datetime import datetime
+from itertools import pairwise
 
 import numpy as np
 
+from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import ScanError
+from rectv_core.scans.angles.units import HALF_TURN
 from rectv_core.scans.recording import KEYS, Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference
 from rectv_core.scans.stacks import join, sample
@@ -13,6 +17,7 @@ from rectv_core.scans.stacks import join, sample
 def join_recordings(recordings: list[Recording], name: str) -> Recording:
     scans = [each for each in recordings if each.projections.shape[0]] or recordings
     masks = [each.unwritten for each in scans if each.unwritten is not None]
+    monitors = [each.monitor for each in scans if each.monitor is not None]
     return replace(
         scans[0],
         projections=join([each.projections for each in scans], name),
@@ -20,9 +25,11 @@ def join_recordings(recordings: list[Recording], name: str) -> Recording:
         keys=None,
         references={role: _references(recordings, role) for role in KEYS},
         unwritten=np.concatenate(masks) if len(masks) == len(scans) else None,
-        seconds=None,
+        seconds=_seconds(scans),
+        monitor=np.concatenate(monitors) if len(monitors) == len(scans) else None,
+        restarts=[*np.cumsum([each.stored for each in scans[:-1]], dtype=int).tolist()],
         parts=scans,
-        warnings=[warning for each in recordings for warning in each.warnings],
+        warnings=list(dict.fromkeys(text for each in recordings for text in each.warnings)),
     )
 
 
@@ -37,8 +44,24 @@ def _angles(recordings: list[Recording], name: str) -> StoredAngles | None:
                 f"There are {len(angles.numbers)} angles in {angles.source} for "
                 f"{recording.projections.shape[0]} projections. Set `angles` or `entry`."
             )
+        if angles.unit and stored[0].unit:
+            numbers = numbers * (HALF_TURN[stored[0].unit] / HALF_TURN[angles.unit])
         parts.append(numbers)
     return StoredAngles(np.concatenate(parts), name, stored[0].unit)
+
+
+def _seconds(recordings: list[Recording]) -> Floats | None:
+    """On one clock. Each may count from its own start."""
+    stamps = [each.seconds for each in recordings if each.seconds is not None]
+    if len(stamps) < len(recordings):
+        return None
+    if all(earlier[-1] <= later[0] for earlier, later in pairwise(stamps)):
+        return np.concatenate(stamps)
+    try:
+        starts = [datetime.fromisoformat(each.clock_start).timestamp() for each in recordings]
+    except ValueError:
+        return None
+    return np.concatenate([each + start for each, start in zip(stamps, starts, strict=True)])
 
 
 def _references(recordings: list[Recording], role: Role) -> list[Reference]:
@@ -50,6 +73,6 @@ def _references(recordings: list[Recording], role: Role) -> list[Reference]:
             pixels = sample(reference.images, 2).tobytes()
             # A repeated set belongs before the first entry, or else after the last.
             if pixels not in distinct or reference.position > 0:
-                distinct[pixels] = Reference(reference.images, start + reference.position)
+                distinct[pixels] = replace(reference, position=start + reference.position)
         start += recording.projections.shape[0]
     return list(distinct.values())

@@ -1,7 +1,7 @@
 """Stacks of images over arrays that are sliced on demand, and views of such stacks."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, Protocol
@@ -64,6 +64,12 @@ def stack_of(array: Sliceable, name: str, axes: Axes = STANDARD_AXES) -> Stack:
     return stack
 
 
+def restarts_in(array: Sliceable, stack: Stack) -> list[int]:
+    """The images of its stack at which a 4-D array begins another scan."""
+    each = stack.shape[0] // array.shape[0] if len(array.shape) == 4 else 0
+    return list(range(each, stack.shape[0], each)) if each > 1 else []
+
+
 def grain_of(chunks: Sequence[int], axes: Axes) -> Grain | None:
     """From the shape of a stack's compressed chunks."""
     if len(chunks) < 3:
@@ -120,6 +126,10 @@ def select(stack: Stack, images: Indices) -> Stack:
 def unsigned(stack: Stack) -> Stack:
     """The same bits as uint16, if they are int16."""
     return _Unsigned(stack, stack.shape, np.dtype(np.uint16)) if stack.dtype == np.int16 else stack
+
+
+def scaled(stack: Stack, factor: float) -> Stack:
+    return _Scaled(stack, stack.shape, factor)
 
 
 def join(stacks: Sequence[Stack], name: str) -> Stack:
@@ -236,6 +246,17 @@ class _Unsigned:
 
     def read(self, images: Indices, rows: slice) -> Array:
         return self.signed.read(images, rows).view(self.dtype)
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    stack: Stack
+    shape: tuple[int, int, int]
+    factor: float
+    dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(np.float32))
+
+    def read(self, images: Indices, rows: slice) -> Array:
+        return (self.factor * self.stack.read(images, rows)).astype(self.dtype)
 
 
 @dataclass(frozen=True)

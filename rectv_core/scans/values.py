@@ -5,13 +5,21 @@ from dataclasses import replace
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
-from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.errors import ParameterError, ScanError, Serious
 from rectv_core.parameters.source import SourceParameters, Values
+from rectv_core.scans.light.monitor import apply_monitor
+from rectv_core.scans.light.references import vet_references
 from rectv_core.scans.recording import KEYS, Recording, Role
 from rectv_core.scans.scan import Reference, Stack
 from rectv_core.scans.stacks import is_blank, sample, uniform, unsigned
 
 _MOST_ATTENUATION = 20  # no detector sees e⁻²⁰ of the beam
+NO_FLATS = (
+    "The projections hold counts, but there are no flats, or only blank ones, and no air beside "
+    'the sample to stand in for them. Set `flats` to {"file": ...}, {"dataset": ...} or '
+    '{"constant": ...}; or, if the projections are already normalised, set `values` to '
+    "transmission or attenuation."
+)
 
 
 def settle_values(recording: Recording, parameters: SourceParameters) -> Values:
@@ -29,16 +37,30 @@ def settle_values(recording: Recording, parameters: SourceParameters) -> Values:
         values = recording.settled["values"] = "counts" if given else _detect(recording)
     if values != "counts":
         recording.references = {"flats": [], "darks": []}
-    elif not recording.references["flats"]:
-        raise ScanError(
-            "The projections hold counts, but there are no flats, or only blank ones. Set `flats` "
-            'to {"file": ...}, {"dataset": ...} or {"constant": ...}; or, if the projections are '
-            "already normalised, set `values` to transmission or attenuation."
-        )
-    else:
-        _undo_overflow(recording)
-        recording.warnings += _doubts(recording)
+        if parameters.flat_scale:
+            raise ParameterError("flat_scale", f"applies to counts, but the pixels hold {values}")
+        recording.settled["monitor"] = bool(parameters.monitor)
+        return values
+    _undo_overflow(recording)
+    apply_monitor(recording, parameters.monitor)
+    vet_references(recording)
+    if not recording.references["flats"]:
+        recording.references["flats"], recording.has_flats = [_open_beam(recording)], False
+    elif scale := parameters.flat_scale:
+        flats = recording.references["flats"]
+        flats[:] = [replace(each, scale=scale * each.scale) for each in flats]
+    if not recording.references["darks"]:
+        recording.warnings.append("There are no darks, so 0 was used. `darks` can give some.")
     return values
+
+
+def _open_beam(recording: Recording) -> Reference:
+    """A level flat, as bright as the brighter edge. The survey checks that this is air."""
+    pixels = np.nan_to_num(sample(recording.projections, 8).astype(float), posinf=0, neginf=0)
+    level = max(np.median(pixels[..., :2]), np.median(pixels[..., -2:]))
+    if level <= 0:
+        raise ScanError(NO_FLATS)
+    return Reference(uniform(float(level), recording.projections))
 
 
 def lacks_flats(recording: Recording) -> bool:
@@ -63,21 +85,6 @@ def _undo_overflow(recording: Recording) -> None:
         for references in recording.references.values():
             references[:] = [replace(each, images=unsigned(each.images)) for each in references]
         recording.warnings.append("The flats overflow int16, so counts were read as unsigned.")
-
-
-def _doubts(recording: Recording) -> list[str]:
-    """Signs that the flats and darks do not go with the projections."""
-    flats, darks = (recording.references[role] for role in KEYS)
-    flat = _high(sample(flats[0].images, 3))
-    doubts = [] if darks else ["There are no darks, so 0 was used. `darks` can give some."]
-    if darks and 0 < 1.2 * flat < _high(sample(darks[0].images, 3)):
-        doubts.append("The darks are brighter than the flats. Check `flats` and `darks`.")
-    elif 0 < 2 * flat < (high := _high(sample(recording.projections, 3))):
-        doubts.append(
-            f"The projections reach {high:.3g} and the flats only {flat:.3g}, so they were not "
-            "exposed alike and the values are offset. Check `flats`."
-        )
-    return doubts
 
 
 def _usable(recording: Recording, role: Role) -> list[Reference]:
@@ -110,8 +117,10 @@ def _detect(recording: Recording) -> Values:
         return values
     if flats and high <= 1.5:
         recording.warnings.append(
-            "The flats are all 1, so the projections were read as transmission. "
-            "If they are already −log, set `values` to attenuation."
+            Serious(
+                "The flats are all 1, so the projections were read as transmission. "
+                "If they are already −log, set `values` to attenuation."
+            )
         )
         return "counts"
     raise ScanError(

@@ -4,25 +4,36 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import median_filter, uniform_filter1d
 
 from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.errors import ScanError, Serious
 from rectv_core.corrections.extension import EDGE_COLUMNS, FAINT, Air, air_level
-from rectv_core.scans.angles.acquisition import Acquisition
+from rectv_core.scans.scan import Scan
+from rectv_core.scans.values import NO_FLATS
 from rectv_core.survey.noise import noise_level
 
 _SECTORS = 12  # of a half-turn, within which views are averaged
+_BRIGHTER = 0.1  # than the open beam, as a line integral, which no drift of it explains
+_OTHER_EXPOSURE = 1.5
+_TOO_BRIGHT = (
+    "The projections are brighter than the flats: transmission reaches {:.2g}. The sample also "
+    "reaches past the detector, so no air shows the true level, and grey levels are too low. If "
+    "the two were not exposed alike, set `flat_scale` to the projections' exposure over the "
+    "flats'."
+)
 
 
 @dataclass(frozen=True)
 class Edges:
     air: Air
-    margin: int  # pixels by which the sample reaches past the slice
+    radius: float  # how far from the axis the sample reaches, in pixels
     warnings: tuple[str, ...]
 
 
-def survey_edges(sinograms: Floats, taken: Acquisition, views: Indices, center: float) -> Edges:
+def survey_edges(sinograms: Floats, scan: Scan, views: Indices, center: float) -> Edges:
     """Judge both edges from a sample (row, view, column) of a scan, at `views`."""
+    taken = scan.acquisition
     width = sinograms.shape[2]
     sinograms = sinograms - _fading(sinograms, taken.readings[views])[:, None]
     sector = np.floor(((taken.angles[views] - taken.angles[0]) / np.pi).round(6) % 2 * _SECTORS)
@@ -32,13 +43,22 @@ def survey_edges(sinograms: Floats, taken: Acquisition, views: Indices, center: 
     # Each side as profiles that start at its edge, and the axis's distance from that edge.
     sides = [(profiles, center), (profiles[:, ::-1], width - 1 - center)]
 
-    air = [_looks_like_air(inward, noise) for inward, _ in sides]
+    air = [_looks_like_air(inward, noise, scan.has_flats) for inward, _ in sides]
     shadows = [_shadow_radius(*side, noise) for side, ok in zip(sides, air, strict=True) if ok]
     radius = max(shadows, default=0.0)
     # What reaches that far on one side comes round to the other.
     left, right = (ok and radius <= axis + 1 for (_, axis), ok in zip(sides, air, strict=True))
 
-    warnings, both_sides = [], taken.sees_both_sides and np.ptp(taken.readings[views]) > 1.9
+    levels = [
+        air_level(inward).mean() for (inward, _), ok in zip(sides, (left, right), strict=True) if ok
+    ]
+    warnings = _of_the_light(scan, levels)
+    # Phase fringes outshine the open beam too, but are narrow.
+    lowest = median_filter(profiles, (1, width // 16 * 2 + 1), mode="nearest").min()
+    if not levels and lowest < -_BRIGHTER and scan.values != "attenuation":
+        # Nothing is clearer than air, so the edges are the best guess at it that there is.
+        return Edges((True, True), 0, (Serious(_TOO_BRIGHT.format(math.exp(-lowest))),))
+    both_sides = taken.sees_both_sides and np.ptp(taken.readings[views]) > 1.9
     seen_whole = (left and right) or ((left or right) and both_sides)
     if not seen_whole:
         cut = [side for side, ok in zip(sides, (left, right), strict=True) if not ok]
@@ -47,7 +67,28 @@ def survey_edges(sinograms: Floats, taken: Acquisition, views: Indices, center: 
             "The sample reaches past the detector. What lies outside was estimated, so contrast "
             "is right but the overall grey level is approximate. `margin` sets how far it reaches."
         )
-    return Edges((left, right), max(0, math.ceil(radius - width / 2)), tuple(warnings))
+    return Edges((left, right), radius, tuple(warnings))
+
+
+def _of_the_light(scan: Scan, air: list[float]) -> list[str]:
+    """Warnings of flats that do not fit. `air` is what each edge that sees it reads."""
+    if not scan.has_flats:
+        if not air:
+            raise ScanError(NO_FLATS)
+        return [
+            Serious(
+                "There are no flats, so the air beside the sample stood in for them. An uneven "
+                "beam or detector shows as rings and shading. `flats` can give some."
+            )
+        ]
+    if scan.values == "attenuation":
+        return []
+    if air and abs(level := float(np.mean(air))) > math.log(_OTHER_EXPOSURE):
+        return [
+            f"The air beside the sample is {math.exp(-level):.2g} times as bright as the flats, so "
+            "they were not exposed alike. That was taken out; `flat_scale` states it."
+        ]
+    return []
 
 
 def _fading(sinograms: Floats, times: Floats) -> Floats:
@@ -64,17 +105,25 @@ def _profiles(sinograms: Floats) -> Floats:
     return (sinograms - np.median([left, 0 * left, right], axis=0)[..., None]).mean(1)
 
 
-def _looks_like_air(inward: Floats, noise: float) -> bool:
+def _looks_like_air(inward: Floats, noise: float, has_zero: bool) -> bool:
     """Whether the profiles are faint at the edge, or else level there and the same all round."""
     level = air_level(inward)
-    if np.all(level < FAINT * inward.max() + 3 * noise):
+    faint = (level > -_BRIGHTER - 3 * noise) & (level < FAINT * inward.max() + 3 * noise)
+    if has_zero and faint.all():
         return True
-    span = max(EDGE_COLUMNS, round(0.015 * inward.shape[1]))
-    rise = np.mean(inward[:, span : 2 * span] - inward[:, :span])
-    contrast = inward.max() - level.min()
-    # Over `span` a cylinder's shadow rises by more than this.
-    steep = min(contrast, level.mean()) * span / inward.shape[1]
-    return bool(np.ptp(level) < 0.1 * contrast + 6 * noise and abs(rise) < steep + noise)
+    contrast, mean, width = inward.max() - level.min(), inward.mean(0), inward.shape[1]
+    if np.ptp(level) > 0.1 * contrast + 6 * noise:
+        return False
+    # From one column to the next, a cylinder's shadow rises by more than this.
+    steep = (min(contrast, level.mean()) if has_zero and level.mean() > 0 else contrast) / width
+    span = max(EDGE_COLUMNS, round(0.015 * width))
+    if abs(np.mean(mean[span : 2 * span] - mean[:span])) < steep * span + noise:
+        return True
+    # A few columns of air end in a knee, whereas the shadow of a wide sample only ever flattens.
+    rises, few = np.diff(mean[: 2 * span + 2]), max(1, span // 3)
+    return bool(
+        rises.max() > 4 * (abs(rises[:few].mean()) + noise / few) and rises.max() > 2 * steep
+    )
 
 
 def _shadow_radius(inward: Floats, axis: float, noise: float) -> float:

@@ -64,7 +64,7 @@ def read_band(
 ) -> Floats:
     """Unbinned line integrals (view, row, column), with `rows` averaged a few at a time."""
     # Phase fringes are as symmetric as the sample, and sharper than what would replace them.
-    plain = CorrectionParameters(zingers=parameters.zingers, stripes=parameters.stripes)
+    plain = parameters.model_copy(update={"binning": 1, "paganin": None})
     sinograms, _ = read_sinograms(scan, plain, views, rows, center)
     groups = np.array_split(sinograms, -(-len(rows) // _ROWS_AVERAGED))
     return np.stack([group.mean(0) for group in groups], axis=1)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices, golden_fractions
+from rectv_core.common.errors import ScanError
+from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
@@ -33,7 +35,7 @@ def survey_scan(
     """Of some views and lit rows. The motion takes the longest to find."""
     sampled, binning = _some_views(views), parameters.binning
     sample, following = _read_sample(scan, parameters, sampled, rows, center)
-    edges = survey_edges(sample, scan.acquisition, sampled, binned_column(center, binning))
+    edges = survey_edges(sample, scan, sampled, binned_column(center, binning))
     motion, shifts = None, []
     if with_motion:
         motion = motion_timeline(scan, parameters, center, views, rows)
@@ -62,5 +64,10 @@ def _read_sample(
     bins = [rows[top : top + binning] for top in sorted(chosen)]
     following = scan.acquisition.beside(views)
     both = np.union1d(views, following)
-    read = np.concatenate([read_sinograms(scan, parameters, both, b, center)[0] for b in bins])
+    slices, repairs = zip(
+        *(read_sinograms(scan, parameters, both, b, center) for b in bins), strict=True
+    )
+    if refusal := sum(repairs, Repairs()).refusal():
+        raise ScanError(refusal)
+    read = np.concatenate(slices)
     return read[:, np.searchsorted(both, views)], read[:, np.searchsorted(both, following)]

@@ -47,10 +47,12 @@ def _facts(found: "Inspection", given: "Parameters") -> Iterator[tuple[str, str]
     from rectv_core.common.resources import size_in_words
     from rectv_core.parameters.sweep import exactly
 
-    used, views = found.parameters, _extent(found.views_per_half_turn)
+    used, views = found.parameters, _extent([count for count in found.views_per_half_turn if count])
     yield "Format", f"{found.format}, holding {found.values}"
     yield "Shape", f"{_by(found.shape)} (projection, row, column)"
-    yield "Half-turns", f"{found.half_turns}, of {views} projections"
+    empty = found.views_per_half_turn.count(0)
+    pauses = f", but {empty} of none" if empty else ""
+    yield "Half-turns", f"{found.half_turns}, of {views} projections{pauses}"
     if used.half_turn_seconds:
         yield "Speed", f"{used.half_turn_seconds:.4g} s a half-turn"
     if used.pixel_size_um:
@@ -58,6 +60,10 @@ def _facts(found: "Inspection", given: "Parameters") -> Iterator[tuple[str, str]
     origin = "as found" if given.center is None else "as given"
     middle = exactly((found.shape[2] - 1) / 2)
     yield "Center", f"{exactly(found.center)} {origin}; the detector's middle is {middle}"
+    if used.axis_tilt:
+        yield "Tilt", f"{used.axis_tilt:g} degrees"
+    if used.axis_drift:
+        yield "Drift", f"{max(used.axis_drift) - min(used.axis_drift):.3g} columns"
     yield "Noise", f"{found.noise:.3g} in a line integral"
     settings = ("basis", "basis_size", "tv_weight", "time_weight")
     names = ("method", *(("filter",) if used.method == "fbp" else settings))

@@ -29,9 +29,11 @@ def reconstruct(
     from rectv.cli.progress import progress_bar
     from rectv_core.pipeline.in_process import reconstruct_file
     from rectv_core.results.exports.formats import result_named
+    from rectv_core.scans.opening import is_pattern
     from rectv_core.scans.roots import locate
 
-    protect_scans(locate(scan, None), output)
+    if not is_pattern(scan):
+        protect_scans(locate(scan, None), output)
     with progress_bar() as report, result_named(output) as result:
         summary = reconstruct_file(scan, result, parameters, report=report)
     for warning in summary.warnings:

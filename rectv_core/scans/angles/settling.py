@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
-from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.errors import ParameterError, ScanError, Serious
 from rectv_core.common.rotation import SPARSE_STEP, usual_step
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.angles.acquisition import Acquisition
@@ -44,7 +44,10 @@ def settle_angles(
 
     stack = recording.projections
     rotation = unwrap(degrees[path], partial(_likeliest, stack, path))
-    recording.warnings += [*rotation.warnings, *_gap_warnings(rotation, stack.shape[2])]
+    recording.warnings += [
+        *map(Serious, rotation.warnings),
+        *_gap_warnings(rotation, stack.shape[2]),
+    ]
     used = wanted[path]
     # Rounding gives the same bits whether the angles were stored wrapped, in radians or not.
     return path[used], np.radians(np.round(rotation.degrees[used], 9)), rotation.times[used]
@@ -144,8 +147,10 @@ def _check_label(stored: StoredAngles, numbers: Floats, warnings: list[str]) -> 
         )
     if stored.unit == "radians" and span > 170 and usual_step(np.abs(np.diff(numbers))) > 0.2:
         warnings.append(
-            f"The angles in {stored.source} are labelled radians, but look like degrees. "
-            "If they are, set `angle_unit`."
+            Serious(
+                f"The angles in {stored.source} are labelled radians, but look like degrees. "
+                "If they are, set `angle_unit`."
+            )
         )
 
 
@@ -164,6 +169,12 @@ def _for_projections(
         return numbers[slice(*entries)]
     if (fitting := recording.of_projections(numbers)) is not None:
         return fitting
+    if (
+        recording.restarts
+        and recording.restarts == list(range(len(numbers), count, len(numbers)))
+        and count % len(numbers) == 0
+    ):
+        return np.tile(numbers, count // len(numbers))  # one list for every tomogram of a series
     if len(numbers) in sides:
         remedy = "If the projections lie along another axis, set `axes`; else set `angles`."
     elif len(numbers) > count:

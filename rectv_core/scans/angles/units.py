@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from rectv_core.common.arrays import Floats
-from rectv_core.common.errors import ScanError
+from rectv_core.common.errors import ScanError, Serious
 from rectv_core.common.rotation import usual_step
 from rectv_core.parameters.source import AngleUnit
 from rectv_core.scans.likeness import distance, outlines
@@ -54,7 +54,7 @@ def detect_unit(numbers: Floats, stack: Stack, source: str, warnings: list[str])
     if oddness[other] < _LIKELY * oddness[best]:
         raise ScanError(f"{doubt} Set `angle_unit` to degrees or radians.")
     if oddness[other] < _CERTAIN * oddness[best]:
-        warnings.append(f"{doubt} They were read as {best}; `angle_unit` overrides that.")
+        warnings.append(Serious(f"{doubt} They were read as {best}; `angle_unit` overrides that."))
     return best
 
 

@@ -1,4 +1,4 @@
-"""The text files in which beamlines describe a folder of TIFFs."""
+"""The text files in which beamlines describe a folder of images."""
 
 import re
 from pathlib import Path
@@ -6,19 +6,30 @@ from pathlib import Path
 import numpy as np
 
 from rectv_core.common.errors import ScanError
-from rectv_core.scans.recording import DARK, FLAT, PROJECTION, Recording, StoredAngles
+from rectv_core.scans.recording import DARK, FLAT, INVALID, PROJECTION, Recording, StoredAngles
 from rectv_core.scans.roots import Roots, locate
 
 _NUMBER = r"(-?\d{1,7}(?:\.\d+)?)"
 _TOMCAT_LINE = rf"^([A-Za-z][A-Za-z -]{{1,40}})[^:\n]{{0,40}}:[ \t]*{_NUMBER}\s*$"
 _ALS_LINE = rf"^-(\w+)[ \t]+{_NUMBER}\s*$"
+_ESRF_LINE = rf"^(\w+)=[ \t]*{_NUMBER}\s*$"
 
 
 def apply_logs(recording: Recording, paths: list[Path], roots: Roots) -> None:
     """Take what the one log of each kind among a folder's `paths` says."""
-    for suffix, line, apply in ((".log", _TOMCAT_LINE, _tomcat), (".sct", _ALS_LINE, apply_als)):
+    for suffix, line, apply in (
+        (".log", _TOMCAT_LINE, _tomcat),
+        (".sct", _ALS_LINE, apply_als),
+        (".info", _ESRF_LINE, _esrf),
+    ):
         if len(logs := [path for path in paths if path.suffix == suffix]) == 1:
             apply(recording, _settings(logs[0], line, roots), logs[0].name)
+
+
+def summed_darks(paths: list[Path], roots: Roots) -> float:
+    """How many darks ESRF added up."""
+    logs = (_settings(path, _ESRF_LINE, roots) for path in paths if path.suffix == ".info")
+    return next((log["dark_n"] for log in logs if log.get("dark_n", 0) >= 1), 1)
 
 
 def apply_als(recording: Recording, settings: dict[str, float], source: str) -> None:
@@ -36,6 +47,16 @@ def _settings(path: Path, line: str, roots: Roots) -> dict[str, float]:
     except (ScanError, OSError):
         return {}
     return {name.strip().lower(): float(number) for name, number in pairs}
+
+
+def _esrf(recording: Recording, log: dict[str, float], source: str) -> None:
+    """A few views to check for drift follow the projections, under the next numbers."""
+    views, sweep = int(log.get("tomo_n", 0)), log.get("scanrange")
+    if sweep and 1 < views < 1e7:
+        if 0 < (extra := recording.stored - views) < 10:
+            recording.sort_frames(np.repeat([PROJECTION, INVALID], [views, extra]), source)
+        recording.angles = StoredAngles(sweep * np.arange(views) / views, source, "degrees")
+    recording.pixel_size_um = log.get("pixelsize")
 
 
 def _tomcat(recording: Recording, log: dict[str, float], source: str) -> None:

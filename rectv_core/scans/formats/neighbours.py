@@ -1,28 +1,55 @@
 """Telling from their names which files in a folder belong to a scan."""
 
 import re
+from fnmatch import fnmatchcase
 from pathlib import Path
 
-from rectv_core.common.errors import ScanError
+from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.scans import names
-from rectv_core.scans.formats.folders import TIFF_SUFFIXES, list_folder, tiffs_under
+from rectv_core.scans.formats.folders import FRAME_SUFFIXES, image_files_under, list_folder
 from rectv_core.scans.roots import Roots, locate
 
 _ARRAY_SUFFIXES = (".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".tdf", ".npy")
 _ANGLE_SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".npy")
 
-IMAGE_SUFFIXES = ("", *_ARRAY_SUFFIXES, *TIFF_SUFFIXES)  # a folder has none
+IMAGE_SUFFIXES = ("", *_ARRAY_SUFFIXES, *FRAME_SUFFIXES)  # a folder has none
 FEWEST_TIFFS = 8  # that look like a series of projections
 
 
+def names_files(projections: str | None) -> bool:
+    """Whether `projections` is a pattern of whole scans, and not of images or a dataset."""
+    return (projections or "").lower().endswith(_ARRAY_SUFFIXES)
+
+
+def series_in(folder: Path, pattern: str | None, roots: Roots) -> list[Path]:
+    """The files of a time series, in order: those that match, or all, if they differ by numbers."""
+    found = [name for name in list_folder(folder) if name.lower().endswith(_ARRAY_SUFFIXES)]
+    found = [name for name in found if not is_companion(name, found)]
+    if pattern and names_files(pattern):
+        if not (found := [name for name in found if fnmatchcase(name, pattern)]):
+            raise ParameterError("projections", f"no file in {folder.name} matches {pattern}")
+    else:
+        found = [name for name in found if name.endswith((".nx", ".nxs"))] or found
+        numbered = [name for name in found if re.search("[0-9]", Path(name).stem)]
+        kinds = {re.sub("[0-9]+", "", name) for name in numbered}
+        if (
+            len(kinds) != 1
+            or len(found := numbered) < 2
+            or len(image_files_under(folder, roots)) >= FEWEST_TIFFS
+        ):
+            return []
+    return [locate(folder / name, roots) for name in found]
+
+
 def scan_in(folder: Path, roots: Roots) -> Path:
-    """What a folder stands for: itself if it holds TIFFs, or else its one scan file."""
+    """What a folder stands for: itself if it holds images, or else its one scan file."""
     listed = list_folder(folder)
     found = [name for name in listed if name.endswith("nexus.h5")]  # lists the TIFFs, at DESY
-    tiffs = [] if found else tiffs_under(folder, roots)
+    tiffs = [] if found else image_files_under(folder, roots)
     found = found or [name for name in listed if name.lower().endswith(_ARRAY_SUFFIXES)]
     found = [name for name in found if not is_companion(name, found)] or found
-    if len(tiffs) >= (FEWEST_TIFFS if len(found) > 1 else 1):  # and not some strays among scans
+    strays = len(found) > all(name.lower().endswith((".tif", ".tiff")) for name in tiffs)
+    if len(tiffs) >= (FEWEST_TIFFS if strays else 1):
         return folder
     # A NeXus file comes before those that it may link to.
     if not (len(found) > 2 and any(name.endswith(".npy") for name in found)):
@@ -30,7 +57,10 @@ def scan_in(folder: Path, roots: Roots) -> Path:
     if len(found) == 1:
         return locate(folder / found[0], roots)
     cause = f"several, {names.listing(found)}" if found else "no TIFF, HDF5 or .npy scan"
-    raise ScanError(f"{folder.name} is not a scan: it holds {cause}. Give the scan's own file.")
+    series = " or, for a time series, their pattern as `projections`" * bool(found)
+    raise ScanError(
+        f"{folder.name} is not a scan: it holds {cause}. Give the scan's own file{series}."
+    )
 
 
 def companions(scan: Path, roots: Roots) -> dict[str, set[str]]:

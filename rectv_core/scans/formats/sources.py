@@ -2,6 +2,7 @@
 
 import math
 from fnmatch import fnmatchcase
+from itertools import pairwise
 from pathlib import Path
 from typing import Literal
 
@@ -14,11 +15,12 @@ from rectv_core.parameters.source import MAX_IMAGES, AngleSource, ImageSource, S
 from rectv_core.scans import names
 from rectv_core.scans.angles.text import read_angle_text
 from rectv_core.scans.assembly import recording_of_array
-from rectv_core.scans.formats import folders, neighbours, npy
+from rectv_core.scans.formats import fits_edf, folders, neighbours, npy
 from rectv_core.scans.formats.hdf5 import datasets
 from rectv_core.scans.formats.hdf5.layouts import images_for, read_hdf5
 from rectv_core.scans.formats.hdf5.links import Files, Node
-from rectv_core.scans.formats.tiff import SIGNATURES, tiff_stack
+from rectv_core.scans.formats.tiff import SIGNATURES
+from rectv_core.scans.likeness import unlikeness
 from rectv_core.scans.recording import (
     KEYS,
     PROJECTION,
@@ -30,10 +32,11 @@ from rectv_core.scans.recording import (
 )
 from rectv_core.scans.roots import Place, Roots, locate
 from rectv_core.scans.scan import Reference, Stack
+from rectv_core.scans.series import join_recordings
 from rectv_core.scans.stacks import STANDARD_AXES, images_like, join, pages_like, select, uniform
 from rectv_core.scans.values import lacks_flats
 
-Kind = Literal["folder", "HDF5", "TIFF", "NumPy", "other"]
+Kind = Literal["folder", "HDF5", "images", "NumPy", "other"]
 
 # The formats in which each parameter that names a part of the scan means something.
 _APPLIES: dict[str, tuple[Kind, ...]] = {
@@ -75,14 +78,41 @@ class Sources:
             return recording
         if kind == "folder":
             recording = folders.read_folder(path, parameters, self._roots)
-        elif kind == "TIFF":
-            recording = folders.recording_of_tiffs([path], parameters, self._roots)
+        elif kind == "images":
+            recording = folders.recording_of_files([path], parameters, self._roots)
         else:
             recording = _read_npy(path, parameters)
         self._add_companions(path, recording, parameters)
         if recording.angles is None and needs_angles(parameters):
             self._add_angle_file(path, recording)
+        if (
+            recording.angles is None
+            and needs_angles(parameters)
+            and (found := recording.unlisted_angles())
+        ):
+            recording.angles = found
+            recording.warnings.append(f"Took angles from {found.source}; `angles` overrides that.")
         return recording
+
+    def read_series(self, paths: list[Path], parameters: SourceParameters) -> Recording:
+        """Tomograms in files of their own, as one scan."""
+        chosen = neighbours.names_files(parameters.projections)
+        each = parameters.model_copy(update={"projections": None}) if chosen else parameters
+        recordings = [self.read(path, each) for path in paths]
+        name = f"{paths[0].name} to {paths[-1].name}"
+        joined = join_recordings(recordings, name)
+        joined.settled = {}  # a dataset's name must not take the place of the pattern
+        stacks = [part.projections for part in joined.parts]
+        if (
+            not chosen
+            and len(stacks) > 1
+            and np.median([unlikeness(*pair) for pair in pairwise(stacks[:9])]) > 0.9
+        ):
+            raise ScanError(
+                f"{name} do not seem to be of one sample. Give the scan's own file or, to join "
+                f"them as a time series all the same, set `projections` to *{paths[0].suffix}."
+            )
+        return joined
 
     def hdf5_root(self, path: Path) -> Node | None:
         return self._files.root(path) if _kind(path) == "HDF5" else None
@@ -121,8 +151,8 @@ class Sources:
             node = self._dataset(source.file, source.dataset, f"{parameter}.dataset")
             return list(filter(None, [datasets.images_in(node, recording)]))
         paths = self._expand(source.file or "")
-        if paths and _kind(paths[0]) == "TIFF":
-            return [pages_like(tiff_stack(paths, self._roots), paths[0].name, *like)]
+        if paths and _kind(paths[0]) == "images":
+            return [pages_like(folders.stack_of_files(paths, self._roots), paths[0].name, *like)]
         stacks = []
         for path in paths:
             if (kind := _kind(path)) == "HDF5":
@@ -134,11 +164,11 @@ class Sources:
         return stacks
 
     def _expand(self, name: str) -> list[Path]:
-        """The located files that a path, a folder of TIFFs or a pattern stands for."""
+        """The located files that a path, a folder of images or a pattern stands for."""
         pattern = Path(name)
         if not set(pattern.name) & set("*?"):
             path = self._place.locate(name)
-            found = [path / each for each in folders.tiffs_in(path)] if path.is_dir() else [path]
+            found = [path / each for each in folders.image_files(path)] if path.is_dir() else [path]
         else:
             folder = self._place.locate(str(pattern.parent))
             listed = folders.list_folder(folder)
@@ -227,8 +257,8 @@ def _kind(path: Path) -> Kind:
     try:
         with path.open("rb") as file:
             start = file.read(8)
-        if start.startswith(SIGNATURES):
-            return "TIFF"
+        if start.startswith(SIGNATURES) or (start and fits_edf.format_of(path)):
+            return "images"
         if start.startswith(npy.SIGNATURE):
             return "NumPy"
         return "HDF5" if start.startswith(b"\x89HDF") or h5py.is_hdf5(path) else "other"

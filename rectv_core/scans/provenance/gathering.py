@@ -21,6 +21,8 @@ def gather(
 ) -> Provenance:
     """Add to what is `known`. Damage that the reconstruction can bear only leaves things out."""
     found: dict[str, object] = {}
+    if scan.seconds is not None:
+        found["frame_seconds"] = np.interp(frame_times, scan.times, scan.seconds).tolist()
     with suppress(ScanError):
         found["scan_fingerprint"] = fingerprint(scan)
     with suppress(ScanError):

@@ -52,10 +52,9 @@ def find_center(
     taken = scan.acquisition
     start, stop = taken.readings[views[[0, -1]]]
     near = taken.during(start - 2, stop + 2)
-    paired = opposite_pairs(taken, near)
-    choices = [paired] if len(paired) > 2 else _seams(taken, near)
+    choices = mirror_pairs(taken, near)
     # A few pairs have noise that takes more rows to average.
-    tall = BAND_ROWS if len(paired) > _SEAMS else 4 * BAND_ROWS
+    tall = BAND_ROWS if len(choices[0]) > _SEAMS else 4 * BAND_ROWS
     elsewhere = [band(range(height), place, tall) for place in (0.5, 0.2, 0.8)]
     estimates: list[_Estimate] = []
     # Other rows are read only while there is doubt: the selection may show nothing but air.
@@ -77,6 +76,12 @@ def find_center(
     if doubt is None:
         return Center(column)
     return Center(column, f"The rotation axis found, {column:g}, is uncertain: {doubt}. {_REMEDY}")
+
+
+def mirror_pairs(taken: Acquisition, views: Indices) -> list[Pairs]:
+    """One or more sets of pairs that mirror each other about the axis, from some poses."""
+    paired = opposite_pairs(taken, views)
+    return [paired] if len(paired) > 2 else _seams(taken, views)
 
 
 def _seams(taken: Acquisition, views: Indices) -> list[Pairs]:

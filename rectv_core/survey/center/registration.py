@@ -45,6 +45,17 @@ def register(pairs: Floats, angles: Floats) -> Match | None:
     return Match(*best, 1 - agreement / signal, rival)
 
 
+def register_groups(pairs: Floats, start: float, size: int) -> Floats | None:
+    """How far the axis is from `start` in each group of `size` pairs; None if it does not show."""
+    width, groups = pairs.shape[-1], pairs.shape[1] // size
+    model, fit, found = np.eye(groups).repeat(size, axis=0), np.zeros(groups), None
+    coarsest = min(max(width / 32, 2), max(min(start, width - 1 - start) / 4, 1))
+    for blur in np.geomspace(coarsest, max(width / 400, 1), 3):
+        if refined := _fit(_slopes(pairs, blur), model, start, blur, fit, 6):
+            found = fit = refined[0]
+    return found
+
+
 def rough_axis(pairs: Floats, profile: Floats) -> float:
     """The axis by overall shapes alone: those of `pairs`, and of the scan's mean `profile`."""
     itself = np.broadcast_to(profile, (2, 1, pairs.shape[2], len(profile)))
@@ -79,15 +90,32 @@ def _search(slopes: Floats) -> tuple[float, float, float | None]:
 
 
 def _refine(slopes: Floats, angles: Floats, start: float, blur: float) -> tuple[float, float]:
-    """The axis and its standard error, by least squares that trust what has not moved."""
+    """The axis and its standard error."""
+    model = _drift_model(angles)
+    if (found := _fit(slopes, model, start, blur, np.zeros(model.shape[1]), 12)) is None:
+        return start, np.inf
+    fit, pulls, inverse = found
+    # Errors may be shared by a whole pair, as motion's are, or by a stretch of columns in all.
+    starts = np.arange(0, pulls.shape[-1], round(4 * blur / max(blur // 2, 1)))
+    parts = np.add.reduceat(pulls.sum(1), starts, axis=1) * (model @ inverse[0])[:, None]
+    variance = max(np.sum(groups**2) for groups in (parts, parts.sum(0), parts.sum(1)))
+    # One pair offers few independent parts, and its fit has already absorbed much of their scatter.
+    return float(start + fit[0]), float(np.sqrt(variance * (1 + 2 / len(angles))))
+
+
+def _fit(
+    slopes: Floats, model: Floats, start: float, blur: float, fit: Floats, steps: int
+) -> tuple[Floats, Floats, Floats] | None:
+    """Least squares that trust what has not moved, for the axes `start + model @ fit` of the pairs.
+
+    Gives the fit, each value's pull on it, and the inverse of its stiffness.
+    """
     width = slopes.shape[-1]
     reach = min(start, width - 1 - start) - 2 * blur
     if reach < 2:
-        return start, np.inf
+        return None
     offsets = np.arange(-np.floor(reach), reach, max(blur // 2, 1))
-    model = _drift_model(angles)
-    column, fit = start, np.zeros(model.shape[1])
-    for _ in range(12):
+    for _ in range(steps):
         axes = (start + model @ fit)[:, None, None]
         first, first_slope = _sample(slopes[0], axes + offsets)
         second, second_slope = _sample(slopes[1], axes - offsets)
@@ -97,19 +125,13 @@ def _refine(slopes: Floats, angles: Floats, start: float, blur: float) -> tuple[
         # The product of the two sides holds no noise, which would shorten every step.
         stiffness = 4 * (weight * first_slope * second_slope).sum((1, 2))
         if stiffness.sum() <= 0:
-            return start, np.inf
+            return None
         inverse = np.linalg.pinv(model.T * np.maximum(stiffness, 0) @ model)
         step = np.clip(inverse @ model.T @ pulls.sum((1, 2)), -blur / 2, blur / 2)
-        fit -= step
-        column = start + fit[0]
+        fit = fit - step
         if np.abs(step).max() < 2e-3:
             break
-    # Errors may be shared by a whole pair, as motion's are, or by a stretch of columns in all.
-    starts = np.arange(0, len(offsets), round(4 * blur / max(blur // 2, 1)))
-    parts = np.add.reduceat(pulls.sum(1), starts, axis=1) * (model @ inverse[0])[:, None]
-    variance = max(np.sum(groups**2) for groups in (parts, parts.sum(0), parts.sum(1)))
-    # One pair offers few independent parts, and its fit has already absorbed much of their scatter.
-    return float(column), float(np.sqrt(variance * (1 + 2 / len(angles))))
+    return fit, pulls, inverse
 
 
 def _drift_model(angles: Floats) -> Floats:

@@ -27,7 +27,7 @@ def test_a_bad_pixel_is_repaired_and_counted(projections, flats, darks):
     result, repairs = correct(scan_of(*images))
     assert rms((result - exact())[:, 4, 45]) < 0.02
     assert (repairs.defective, repairs.zingers, repairs.opaque) == (VIEWS, 0, 0)
-    assert repairs.warnings()[0].startswith(f"{VIEWS} of ")
+    assert repairs.warnings(FOAM.rows * FOAM.columns) == []  # one pixel is only a count
 
 
 @pytest.mark.parametrize("value", [0, np.nan])
@@ -57,7 +57,7 @@ def test_a_run_of_blank_views_is_reported_as_lost():
     result, repairs = correct(scan_of(data))
     assert (repairs.defective, repairs.lost) == (2 * data[0].size, 3 * data[0].size)
     assert rms((result - exact())[50:55]) < 0.15
-    assert "leave out blank projections" in repairs.warnings()[1]
+    assert "leave out blank projections" in repairs.warnings(FOAM.rows * FOAM.columns)[0]
 
 
 def with_read_noise(images):
@@ -88,7 +88,7 @@ def test_an_opaque_pin_is_clamped_and_not_smeared():
     np.testing.assert_allclose(result[data == DARK], np.log(10_000 / 0.5), atol=0.01)
     assert (repairs.defective, repairs.opaque) == (0, np.sum(data == DARK))
     assert np.abs((result - exact()) * (pin == 0)).max() < 0.1
-    assert "clamped" in repairs.warnings()[0]
+    assert "clamped" in repairs.warnings(FOAM.rows * FOAM.columns)[0]
 
 
 @pytest.mark.parametrize("rows", [1, 8])
@@ -122,7 +122,7 @@ def test_saturated_zingers_are_removed_even_in_clusters(rows):
 @pytest.mark.parametrize("photons", [100, 10**6])
 def test_neither_noise_nor_the_cusps_between_grains_pass_for_zingers(photons):
     images = expose(2 * grains(FOAM.degrees, 60, columns=128), photons)
-    assert correct(scan_of(*images), center=60)[1].warnings() == []
+    assert correct(scan_of(*images), center=60)[1].warnings(1000) == []
 
 
 def test_a_crack_seen_edge_on_in_one_view_is_kept():

@@ -22,7 +22,7 @@ def test_clean_counts_follow_the_textbook_formula():
     assert result.dtype == np.float32
     np.testing.assert_allclose(result, -np.log((data - DARK) / (flats.mean(0) - DARK)), atol=1e-5)
     assert repairs == Repairs(values=data.size)
-    assert repairs.warnings() == []
+    assert repairs.warnings(FOAM.rows * FOAM.columns) == []
 
 
 @pytest.mark.parametrize("values", ["transmission", "attenuation"])
@@ -30,7 +30,7 @@ def test_defaults_leave_exact_data_alone(values):
     data = np.exp(-exact()) if values == "transmission" else exact()
     result, repairs = correct(scan_of(data, values=values))
     np.testing.assert_allclose(result, exact(), atol=1e-6)
-    assert repairs.warnings() == []
+    assert repairs.warnings(FOAM.rows * FOAM.columns) == []
 
 
 @pytest.mark.parametrize("binning", [2, 4, 8])

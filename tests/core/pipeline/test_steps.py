@@ -114,9 +114,9 @@ def test_repairs_are_counted_once_however_the_parts_overlap():
 
 
 def test_zingers_get_a_warning_only_when_there_are_many():
-    assert Repairs(values=5000, zingers=1).warnings() == []
-    assert Repairs(values=10**9, zingers=5000).warnings() == []
-    assert "were zingers" in Repairs(values=10**6, zingers=5000).warnings()[0]
+    assert Repairs(values=5000, zingers=1).warnings(100) == []
+    assert Repairs(values=10**9, zingers=5000).warnings(100) == []
+    assert "were zingers" in Repairs(values=10**6, zingers=5000).warnings(100)[0]
 
 
 def test_a_result_s_parameters_do_not_crop_a_larger_scan_in_silence():

@@ -256,5 +256,12 @@ def test_unmarked_flats_and_darks_among_the_frames(tmp_path):
 def test_what_the_reader_settled_reads_the_scan_the_same_way(tmp_path):
     items = {"camera/data": FRAMES, "camera/image_key": KEYS, "theta": np.radians(FRAME_DEGREES)}
     settled = read(path := write_hdf5(tmp_path / "scan.h5", items)).scan.settled
-    assert settled.keys() == {"projections", "image_key", "angle_unit", "values"}
+    assert settled.keys() == {
+        "projections",
+        "image_key",
+        "angle_unit",
+        "values",
+        "monitor",
+        "blocked_rays",
+    }
     assert_is_the_scene(read(path, **settled))

@@ -92,7 +92,9 @@ def test_a_slab_of_a_scan_of_300_gb(tmp_path, boxes):
     assert summary.parameters.center == pytest.approx(31.5, abs=0.25)
     assert any("never written" in warning for warning in summary.warnings)
     beyond = [box for box in boxes if box[1][0] < 890 or box[1][-1] >= 914]
-    assert sum(len(views) * len(rows) for views, rows, _ in beyond) <= 24  # for the fingerprint
+    assert (
+        sum(len(views) * len(rows) for views, rows, _ in beyond) < 3000
+    )  # for the tilt and the fingerprint
 
 
 @pytest.fixture(scope="module")

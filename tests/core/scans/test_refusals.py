@@ -112,8 +112,6 @@ def test_files_that_are_not_scans(tmp_path):
         ({"theta": None}, "no angles for its 192 projections. Set `angles`"),
         ({"theta": 0 * DEGREES}, "angles are missing.*Set `angles`"),
         ({"data_white": FLATS[..., :60]}, r"\(24, 5, 60\), but the projections have 5 rows by 64"),
-        ({"data_white": None}, "no flats.*Set `flats`"),
-        ({"data_white": 0 * FLATS}, "only blank ones"),
         ({"data": VIEWS / 1e4}, "may be normalised already. Set `values`"),
     ],
 )
@@ -164,7 +162,6 @@ def test_a_tiff_unlike_its_neighbours(tmp_path):
     [
         ({"data_dark": None}, "no darks, so 0 was used"),
         ({"data_white": DARKS, "data_dark": FLATS}, "darks are brighter than the flats"),
-        ({"data_white": FLATS // 4}, "not exposed alike"),
         ({"theta": (DEGREES, {"units": "rad"})}, "labelled radians, but look like degrees"),
     ],
 )

@@ -99,7 +99,7 @@ function listingOf({ path, parent, entries, truncated }, leave, open) {
   }
 
   const up = iconButton("up", "Up one folder", () => leave(parent));
-  const hasImages = entries.some(({ name }) => /\.tiff?$/i.test(name));
+  const hasImages = entries.some(({ name }) => /\.(tiff?|fits?|fts|edf)$/i.test(name));
   const whole = h(
     hasImages ? "a.button.primary" : "a.button",
     { href: link(newJobOn(path)) },

@@ -7,6 +7,10 @@ export const GROUPS = {
     binning: ["Binning", "Averages neighbouring pixels. Much faster and less noisy, but coarser."],
     frames: ["Frames", "How many instants to write. With Flow, more show the sample on its way."],
     center: ["Centre of rotation", "The detector column of the axis. A wrong one doubles edges."],
+    slice_width: [
+      "Slice width",
+      "detector, a number of pixels, or full: all that an off-centre axis lets the detector see.",
+    ],
     margin: ["Margin", "Pixels modelled beyond each side, for a sample wider than the detector."],
   },
   "Method and smoothing": {
@@ -25,6 +29,10 @@ export const GROUPS = {
   Corrections: {
     stripes: ["Stripe removal", "Stripes make rings. Strong takes faint ones, and may soften real ones."],
     zingers: ["Zinger removal", "Removes the bright specks that stray X-rays leave."],
+    axis_tilt: ["Tilt of the axis (°)", "Positive if it leans to higher columns in higher rows."],
+    axis_drift: ["Drift of the axis", "Columns over the scan, or a list of offsets at even times."],
+    monitor: ["Beam monitor", "Divides each projection by the scan's record of the beam."],
+    blocked_rays: ["Blocked rays", "Leaves out what the posts of a load frame hide."],
     paganin: [
       "Phase retrieval",
       "Paganin's method. Give all three, and a pixel size if the scan has none.",
@@ -37,7 +45,7 @@ export const GROUPS = {
     exclude: ["Projections to leave out", "From 0. Write 7, 20:30 for number 7 and 20 to 29."],
     projections: [
       "Projections",
-      "Their HDF5 dataset or, in a folder, a pattern such as tomo_*.tif.",
+      "Their HDF5 dataset or, in a folder, a pattern such as tomo_*.tif or scan_*.h5.",
     ],
     axes: ["Order of axes", "How the projections are stored. Theta is the rotation."],
     entry: ["NXtomo entry", "Which entry to read, or a pattern such as entry* to join several."],
@@ -49,6 +57,7 @@ export const GROUPS = {
     ],
     flats: ["Flats", "Images of the beam alone, in place of the scan's own."],
     flats_after: ["Flats after the scan", "Further flats, taken after the last projection."],
+    flat_scale: ["Scale of the flats", "The projections' exposure divided by the flats'."],
     darks: ["Darks", "Images without the beam, in place of the scan's own."],
   },
   Computing: {

@@ -31,6 +31,7 @@ export function inputFor(schema, label) {
   if (schema.prefixItems) return span(label);
   if (schema.type === "array") return text(listFrom, listText, listText);
   if (schema.type === "string") return text(String, String, String);
+  if (schema.anyOf?.some((each) => each.enum)) return text(numberFrom, String, String);
   if (schema.anyOf) return text(numberFrom, String, size); // bytes, or words such as "2GB"
   return text(numberFrom, String, (value) => figure(value, Math.abs(value) < 10 ? 3 : 6));
 }

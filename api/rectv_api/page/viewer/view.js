@@ -188,7 +188,8 @@ export class View {
     const turns = this.result.half_turn[frame];
     const seconds = this.result.parameters.half_turn_seconds;
     const decimals = seconds && clamp(2 - Math.floor(Math.log10(seconds)), 0, 9);
-    return { turns: turns.toFixed(2), seconds: seconds && (turns * seconds).toFixed(decimals) };
+    const when = this.outline?.seconds?.[frame] ?? turns * seconds; // time stamps count the pauses
+    return { turns: turns.toFixed(2), seconds: seconds && when.toFixed(decimals) };
   }
 
   /** Those of "z,y,x;z,y,x,radius" that lie in the result. */

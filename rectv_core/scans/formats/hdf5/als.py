@@ -8,7 +8,7 @@ from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.formats.hdf5 import datasets
 from rectv_core.scans.formats.hdf5.links import Node
 from rectv_core.scans.formats.logs import apply_als
-from rectv_core.scans.names import als_reference
+from rectv_core.scans.names import numbered_reference
 from rectv_core.scans.recording import Recording, Role, needed_roles
 from rectv_core.scans.scan import Reference, Stack
 from rectv_core.scans.stacks import join, stack_of
@@ -25,7 +25,7 @@ def read_als(group: Node, parameters: SourceParameters) -> Recording:
     for name in group.names():
         if name.endswith(".tif") and (node := group.get(name)):
             image = stack_of(datasets.array_of(node), datasets.describe(node))
-            (sets[place] if (place := als_reference(name)) else projections).append(image)
+            (sets[place] if (place := numbered_reference(name)) else projections).append(image)
     source = datasets.describe(group)
     if not projections:
         raise ScanError(f"{source} holds no projections. Name their dataset in `projections`.")

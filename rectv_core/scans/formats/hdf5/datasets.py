@@ -10,16 +10,23 @@ import h5py
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
-from rectv_core.common.errors import ParameterError, ScanError
+from rectv_core.common.errors import ParameterError, ScanError, Serious
 from rectv_core.parameters.source import MAX_IMAGES, Axes, SourceParameters
 from rectv_core.scans.angles.units import unit_named
-from rectv_core.scans.formats.folders import recording_of_tiffs
+from rectv_core.scans.formats.folders import recording_of_files
 from rectv_core.scans.formats.hdf5.links import Node, as_text, reading
 from rectv_core.scans.formats.hdf5.virtual import VirtualArray
 from rectv_core.scans.recording import INVALID, PROJECTION, Recording, StoredAngles
 from rectv_core.scans.roots import reopen
 from rectv_core.scans.scan import Stack
-from rectv_core.scans.stacks import STANDARD_AXES, grain_of, images_like, select, stack_of
+from rectv_core.scans.stacks import (
+    STANDARD_AXES,
+    grain_of,
+    images_like,
+    restarts_in,
+    select,
+    stack_of,
+)
 
 MICROMETRES = {
     **dict.fromkeys(("m", "meter", "metre"), 1e6),
@@ -29,6 +36,7 @@ MICROMETRES = {
     **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-3),
 }
 SECONDS = {"s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
+SECONDS |= {"millisecond": 1e-3, "microsecond": 1e-6, "nanosecond": 1e-9}
 
 _MOST_LIST_BYTES = 300 << 20
 _MOST_NESTING = 8
@@ -144,9 +152,10 @@ def frames_in(node: Node, format: str, parameters: SourceParameters) -> Recordin
     """A recording whose projections are all the frames that a dataset holds, or names TIFFs of."""
     array, axes = array_of(node), parameters.axes or _axes(node) or STANDARD_AXES
     if len(array.shape) == 1 and array.dtype.kind in "SO" and (paths := _listed_files(node)):
-        return replace(recording_of_tiffs(paths, parameters, node.files.roots), format=format)
+        return replace(recording_of_files(paths, parameters, node.files.roots), format=format)
     grain = grain_of(array.chunks or (), axes) if array.packed else None
     recording = Recording(format, stack_of(array, describe(node), axes), axes, grain)
+    recording.restarts = restarts_in(array, recording.projections)
     written = array.written(axes.split(":").index("theta") if len(array.shape) == 3 else 0)
     if not written.any():
         raise ScanError(
@@ -155,7 +164,9 @@ def frames_in(node: Node, format: str, parameters: SourceParameters) -> Recordin
         )
     if np.any((written > 0) & (written < 1)):
         recording.warnings.append(
-            f"Parts of the images in {describe(node)} were never written, and read as zeros."
+            Serious(
+                f"Parts of the images in {describe(node)} were never written, and read as zeros."
+            )
         )
     if len(array.shape) == 3:
         recording.unwritten = written == 0

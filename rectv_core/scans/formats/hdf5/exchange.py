@@ -8,10 +8,11 @@ import numpy as np
 from rectv_core.common.arrays import Array, Indices
 from rectv_core.common.errors import ScanError
 from rectv_core.parameters.source import SourceParameters
-from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5 import clocks, datasets
 from rectv_core.scans.formats.hdf5.generic import Inventory
 from rectv_core.scans.formats.hdf5.links import Node, as_text
 from rectv_core.scans.likeness import has_two_halves
+from rectv_core.scans.names import AFTER
 from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
 from rectv_core.scans.scan import Reference, Stack
 from rectv_core.scans.stacks import runs, select
@@ -27,6 +28,19 @@ _SETUP = "/process/acquisition/setup"
 _DEGREES = {"": 1, "deg": 1, "degree": 1, "rad": 180 / math.pi, "radian": 180 / math.pi}
 _SPEEDS = {f"{angle}/{time}": scale for angle, scale in _DEGREES.items() for time in ("s", "sec")}
 _SPEEDS |= {"": 1, "degrees/s": 1, "radians/s": 180 / math.pi, "rpm": 6}
+
+_STAMPS = [
+    *(f"/exchange/{name}" for name in ("time", "times", "timestamp", "timestamps", "time_stamp")),
+    "/measurement/instrument/time_stamp",
+    "/process/acquisition/image_date",
+    "/defaults/NDArrayTimeStamp",
+    "/defaults/timeStamp",
+]
+_MONITORS = [
+    "/exchange/monitor",
+    "/measurement/instrument/monitor/data",
+    "/measurement/instrument/source/current",
+]
 
 # Sizes at the sample. The detector's own `pixel_size` is before the lens at APS.
 _PIXEL_SIZES = (
@@ -53,6 +67,9 @@ def read_exchange(root: Node, data: Node, parameters: SourceParameters) -> Recor
     Inventory(datasets.named(root, "/exchange", "projections")).complete(
         recording, data.path, parameters
     )
+    views = frame_log(root) == "/exchange/data"
+    clocks.add_stamps(recording, root, _STAMPS, views)
+    clocks.add_monitor(recording, root, _MONITORS, views)
     recording.pixel_size_um = _pixel_size(root)
     speeds = (f"{_ROTATION}/rotation_speed", f"{_ROTATION}/speed")
     if speed := datasets.quantity_at(root, *speeds, units=_SPEEDS):
@@ -78,7 +95,13 @@ def _pixel_size(root: Node) -> float | None:
 def _references(root: Node, role: Role, recording: Recording) -> list[Reference]:
     count = recording.projections.shape[0]
     references = []
-    for suffix, position in (("_pre", 0), ("_post", count), ("", None)):
+    places = {
+        "_pre": 0,
+        "_before": 0,
+        **dict.fromkeys(sorted(f"_{word}" for word in AFTER), count),
+        "": None,
+    }
+    for suffix, position in places.items():
         node = root.get(_DATASETS[role] + suffix)
         if node is None or (images := datasets.images_in(node, recording)) is None:
             continue

@@ -2,6 +2,7 @@
 
 import math
 import posixpath
+import re
 from collections import deque
 from functools import cached_property
 
@@ -11,12 +12,13 @@ from rectv_core.common.errors import ScanError
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans import names
 from rectv_core.scans.angles.units import unit_named
-from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5 import clocks, datasets
 from rectv_core.scans.formats.hdf5.links import Node
 from rectv_core.scans.recording import Recording, Role, StoredAngles, needed_roles, needs_angles
 from rectv_core.scans.scan import Reference
 
 _MOST_LINKS = 20_000
+_STAMPS = re.compile(r"time(_?stamp)?s?|start_time", re.IGNORECASE)
 _PLAIN_NAMES = {"data", "value", "image", "images"}
 
 
@@ -159,6 +161,15 @@ def read_unknown(root: Node, parameters: SourceParameters) -> Recording:
         recording.sort_frames(datasets.keys_in(keys), datasets.describe(keys))
         recording.settled["image_key"] = keys.path
     inventory.complete(recording, frames.path, parameters)
+    lists = [path for path, shape in inventory.shapes.items() if len(shape) == 1 and shape[0] > 1]
+    stamps = [path for path in lists if _STAMPS.fullmatch(posixpath.basename(path))]
+    monitors = [
+        path
+        for path in lists
+        if "monitor" in names.words(_tail(path)) or path.endswith("/control/data")
+    ]
+    clocks.add_stamps(recording, root, _nearest(stamps, frames.path))
+    clocks.add_monitor(recording, root, [path for path in monitors if path not in stamps])
     return recording
 
 

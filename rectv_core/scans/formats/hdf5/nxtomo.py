@@ -11,19 +11,19 @@ from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.common.rotation import usual_step
 from rectv_core.parameters.source import SourceParameters
-from rectv_core.scans.formats.hdf5 import datasets
+from rectv_core.scans.formats.hdf5 import clocks, datasets
 from rectv_core.scans.formats.hdf5.generic import Inventory, read_unknown
 from rectv_core.scans.formats.hdf5.links import Node
-from rectv_core.scans.likeness import distance, outlines
+from rectv_core.scans.likeness import unlikeness
 from rectv_core.scans.names import listing
 from rectv_core.scans.recording import INVALID, Recording, needs_angles
-from rectv_core.scans.scan import Stack
 from rectv_core.scans.series import join_recordings
 
 _DETECTOR = "instrument/detector"
 _FRAMES = (f"{_DETECTOR}/data", "data/data")
 _KEYS = (f"{_DETECTOR}/image_key", "data/image_key", "instrument/image_key")
 _ANGLES = ("sample/rotation_angle", "data/rotation_angle")
+_STAMPS = [f"{_DETECTOR}/{name}" for name in ("time_stamp", "start_time", "timestamp", "time")]
 _PIXEL_SIZES = (
     "sample/x_pixel_size",
     f"{_DETECTOR}/x_magnified_pixel_size",
@@ -117,12 +117,8 @@ def read_entry(entry: Node, parameters: SourceParameters) -> Recording:
     if keys is None or (recording.angles is None and needs_angles(parameters)):
         Inventory(entry).complete(recording, frames.path, parameters)
     recording.pixel_size_um = datasets.quantity_at(entry, *_PIXEL_SIZES, units=datasets.MICROMETRES)
-    for name in ("start_time", "time_stamp"):
-        stamps = datasets.quantities_at(entry, f"{_DETECTOR}/{name}", datasets.SECONDS)
-        if stamps is not None and (seconds := recording.of_projections(stamps)) is not None:
-            recording.seconds = seconds
-            clock = datasets.named(entry, f"{_DETECTOR}/{name}", "entry")
-            recording.clock_start = clock.label("start")
+    clocks.add_stamps(recording, entry, _STAMPS)
+    clocks.add_monitor(recording, entry, ["control/data"])
     return recording
 
 
@@ -156,16 +152,9 @@ def _continues(entry: Node, before: Recording, next_entry: Node, after: Recordin
         return abs(gap) <= 3 * step
     turn = 2 * math.pi if np.ptp(first) < 6.4 else 360
     if abs(second[0] - first[0]) <= 5 * step < abs(math.remainder(gap, turn)):
-        return _same_sample(before.projections, after.projections)
+        return unlikeness(before.projections, after.projections) < 0.5
     # The stage may turn on during a pause between tomograms.
     return gap * np.median(np.diff(first)) > 0 or abs(math.remainder(gap, turn)) <= 5 * step
-
-
-def _same_sample(before: Stack, after: Stack) -> bool:
-    """For tomograms that start at one angle: is the later's first view one that the earlier saw?"""
-    first, across, last = outlines(before, [0, before.shape[0] // 2, before.shape[0] - 1])
-    (following,) = outlines(after, [0])
-    return min(distance(first, following), distance(last, following)) < distance(first, across) / 2
 
 
 def _entry_angles(entry: Node, recording: Recording) -> Floats | None:

@@ -1,0 +1,90 @@
+"""What the numbers in the names of a folder's images say: their series, order and angles."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable
+
+import numpy as np
+
+from rectv_core.scans import names
+from rectv_core.scans.recording import StoredAngles
+
+_MANY = 8  # series, which are more likely one whose names hold a second number
+
+
+def pattern_of(name: str) -> str:
+    """What the files of one series have in common: all but their last number."""
+    folder, slash, file = name.rpartition("/")
+    return folder + slash + re.sub(r"[0-9]+(?=[^0-9]*$)", "*", file)
+
+
+def series_among(files: list[str]) -> dict[str, list[str]]:
+    """Files grouped by name."""
+    series = _grouped(files, pattern_of)
+    # Where a time stamp or the angle is in the name too, every number varies.
+    loose = _grouped(files, lambda name: re.sub(r"-?[0-9]+(\.[0-9]+)?", "*", name))
+    counted = (group for group in loose.values() if _running_number(group))
+    if len(series) > max(_MANY, len(files) / 2) or any(
+        len(_grouped(group, pattern_of)) > _MANY for group in counted
+    ):
+        return loose
+    return series
+
+
+def in_order_taken(files: list[str]) -> list[str]:
+    """By the running number, wherever in the names that is, or else in natural order."""
+    files = sorted(files, key=names.natural)
+    numbers = _running_number(files)
+    return [name for _, name in sorted(zip(numbers, files, strict=True))] if numbers else files
+
+
+def restarts_among(files: list[str], images: int) -> list[int]:
+    """The images at which another tomogram may begin: with another stack, or another series."""
+    each = images // len(files)
+    if each > 1:
+        return list(range(each, images, each)) if images % len(files) == 0 else []
+    patterns = [pattern_of(name) for name in files]
+    found = [number for number in range(1, len(files)) if patterns[number] != patterns[number - 1]]
+    return found if _MANY * len(found) < len(files) else []
+
+
+def angles_in_names(files: list[str]) -> StoredAngles | None:
+    """If the names have one number with a decimal point or a unit that changes as angles would."""
+    field = r"(?:(?<![A-Za-z0-9])-)?[0-9]+(?:\.[0-9]+|(?=_?deg))"
+    fields = [re.findall(field, name.rpartition("/")[2]) for name in files]
+    if len(set(map(len, fields))) > 1:
+        return None
+    columns = [each for each in np.array(fields, float).T if np.ptp(each) > 90]
+    return StoredAngles(columns[0], "the files' names", "degrees") if len(columns) == 1 else None
+
+
+def numbering_warnings(files: list[str]) -> list[str]:
+    if len(files) < 3 or len(set(map(pattern_of, files))) > 1:
+        return []
+    steps = np.diff([float(re.findall(r"[0-9]+", name)[-1]) for name in files])
+    if not len(gaps := np.flatnonzero(steps > 1.5 * np.median(steps))):
+        return []
+    return [
+        f"The files' numbers skip in {names.counted(len(gaps), 'place')}, first after "
+        f"{files[gaps[0]]}. The angles must skip the missing projections too."
+    ]
+
+
+def _running_number(files: list[str]) -> list[int] | None:
+    """Of each file: the first number in the names that never repeats, and hardly skips."""
+    fields = [re.findall(r"([0-9]+)(\.[0-9]|_?deg)?", name) for name in files]
+    counts = set(map(len, fields))
+    # Angles may have decimals only where they need them, so count from both ends.
+    for place in range(min(counts)) if len(counts) == 1 else (0, -1)[: 2 * min(counts)]:
+        numbers = [int(each[place][0]) for each in fields]
+        plain = not any(each[place][1] for each in fields)
+        if plain and len(set(numbers)) == len(files) > 0.8 * (max(numbers) - min(numbers)):
+            return numbers
+    return None
+
+
+def _grouped(files: list[str], key: Callable[[str], str]) -> dict[str, list[str]]:
+    groups = defaultdict(list)
+    for name in files:
+        groups[key(name)].append(name)
+    return dict(groups)

@@ -1,0 +1,59 @@
+"""Dividing by a beam monitor, such as an ion chamber or the ring current."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.common.errors import ParameterError
+from rectv_core.scans.recording import Recording
+from rectv_core.scans.stacks import middle_rows, sample
+
+_VIEWS = 24
+_STEADY = 0.003  # a monitor that varies less can neither be checked nor do harm
+
+
+def apply_monitor(recording: Recording, wanted: bool | None) -> None:
+    """Set `recording.beam` and the flats' scales, if the projections bear the monitor out."""
+    if wanted is False:
+        return
+    readings = None if recording.monitor is None else _mended(recording.monitor[recording.used])
+    if readings is None:
+        if wanted:
+            raise ParameterError("monitor", "the scan has none with a reading for each projection.")
+        recording.settled["monitor"] = False
+        return
+    recording.settled["monitor"] = wanted or _is_borne_out(recording, readings)
+    if not recording.settled["monitor"]:
+        recording.warnings.append(
+            "The projections do not follow the beam monitor, so they were not divided by it. "
+            "`monitor` overrides that."
+        )
+        return
+    usual = float(np.median(readings))
+    recording.beam = readings / usual
+    for number, flats in enumerate(recording.references["flats"]):
+        nearest = min(int(np.searchsorted(recording.used, flats.position)), len(readings) - 1)
+        # Flats may have no reading of their own, or a mere placeholder.
+        own = flats.monitor if 0.1 * usual < flats.monitor < 10 * usual else readings[nearest]
+        recording.references["flats"][number] = replace(flats, scale=usual / float(own))
+
+
+def _mended(readings: Floats) -> Floats | None:
+    """With its few lost readings interpolated."""
+    sound = np.isfinite(readings) & (readings > 0)
+    if sound.mean() < 0.9:
+        return None
+    return np.interp(np.arange(len(readings)), np.flatnonzero(sound), readings[sound])
+
+
+def _is_borne_out(recording: Recording, readings: Floats) -> bool:
+    ranks = np.linspace(0, len(readings) - 1, _VIEWS).astype(int)
+    views, stack = np.unique(np.argsort(readings)[ranks]), recording.projections
+    if np.std(beam := np.log(readings[views])) < _STEADY:
+        return True
+    darks = recording.references["darks"]
+    dark = np.nanmedian(sample(darks[0].images, 1)) if darks else 0
+    counts = np.nan_to_num(stack.read(views, middle_rows(stack)).astype(float), posinf=0) - dark
+    light = np.log(np.maximum(counts.mean(axis=1), 1e-3 * np.abs(counts).mean() + 1e-30))
+    return bool(0.5 < np.polyfit(beam, light.mean(axis=1), 1)[0] < 2)

@@ -1,0 +1,191 @@
+"""Scans in many files or in a fourth dimension, their time stamps, and FITS and EDF images."""
+
+import sys
+from datetime import UTC, datetime
+
+import h5py
+import numpy as np
+import pytest
+
+import rectv
+from core.scans.scene import (
+    COUNT,
+    DARKS,
+    DEGREES,
+    FLATS,
+    FOAM,
+    KEYS,
+    VIEWS,
+    assert_is_the_scene,
+    degrees,
+    exchange,
+    nxtomo_entry,
+    read,
+    write_hdf5,
+    write_tiffs,
+)
+from rectv_core.common.errors import RectvError
+from rectv_core.results.source import read_source
+from rectv_core.scans import names
+from rectv_core.scans.simulation import Foam
+
+QUARTERS = np.split(np.arange(COUNT), 4)
+
+
+def series(folder, views=VIEWS, angles=DEGREES):
+    for number, part in enumerate(QUARTERS, 8):
+        exchange(folder, data=views[part], theta=degrees(angles[part])).rename(
+            folder / f"rock_{number}.h5"
+        )
+    return folder
+
+
+@pytest.mark.parametrize("angles", [DEGREES, DEGREES % 180], ids=["cumulative", "each from 0"])
+def test_tomograms_in_files_of_their_own(tmp_path, angles):
+    series(tmp_path, angles=angles)
+    for found in read(tmp_path), read(tmp_path / "rock_*.h5"), read(tmp_path, projections="r*.h5"):
+        assert_is_the_scene(found)
+        assert (found.scan.restarts, found.warnings) == ((48, 96, 144), "")
+
+
+def test_files_of_different_samples_are_joined_only_on_request(tmp_path):
+    others = (Foam(64, 5, 1, 48, seed=n, diameter=0.9 - n / 6).counts()[0] for n in range(4))
+    series(tmp_path, np.concatenate(list(others)))
+    with pytest.raises(RectvError, match=r"not seem to be of one sample.*`projections` to \*\.h5"):
+        read(tmp_path)
+    assert len(read(tmp_path, projections="*.h5").views) == COUNT
+
+
+def test_a_fourth_dimension_with_one_list_of_angles(tmp_path):
+    found = read(exchange(tmp_path, data=VIEWS.reshape(2, 96, 5, 64), theta=DEGREES[:96]))
+    assert_is_the_scene(found)
+    assert found.scan.restarts == (96,)
+
+
+def test_folders_of_images_with_one_list_of_angles(tmp_path):
+    for number, part in enumerate(QUARTERS):
+        write_tiffs(tmp_path, f"tomo{number}/p_{{}}.tif", VIEWS[part])
+    references(tmp_path, DEGREES[:48])
+    assert_is_the_scene(read(tmp_path, projections="tomo*/p_*.tif"))
+
+
+def references(folder, angles):
+    write_tiffs(folder, "flat_{}.tif", [FLATS])
+    write_tiffs(folder, "dark_{}.tif", [DARKS])
+    if angles is not None:
+        np.savetxt(folder / "angles.txt", angles)
+
+
+@pytest.mark.parametrize(
+    ("name", "listed"),
+    [
+        ("s_{a:.3f}_{n:04}", True),
+        ("s_{a:g}deg_{n}", True),
+        ("s7_{n}_{a:.2f}", False),
+        ("s_{a:07.2f}_{n}", False),
+    ],
+)
+def test_names_with_an_angle_are_ordered_by_their_running_number(tmp_path, name, listed):
+    for number, (angle, image) in enumerate(zip(DEGREES % 360, VIEWS, strict=True)):
+        write_tiffs(tmp_path, name.format(a=angle, n=number) + ".tif", [image])
+    references(tmp_path, DEGREES if listed else None)
+    assert_is_the_scene(read(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "name", ["Flat_After", "postflat", "flatsafter", "ref_end", "whiteFinal", "ob_last"]
+)
+def test_names_of_later_flats(name):
+    assert (names.role_of(names.words(name)), bool(names.words(name) & names.AFTER)) == (
+        "flats",
+        True,
+    )
+
+
+SECONDS = np.arange(COUNT) / 24 + 600 * (np.arange(COUNT) >= 96)  # the stage stands for a while
+
+
+@pytest.mark.parametrize("form", ["NXtomo", "milliseconds", "text"])
+def test_time_stamps_give_the_pauses_and_the_seconds(tmp_path, form):
+    if form == "NXtomo":
+        stamps = np.zeros(len(KEYS))
+        stamps[KEYS == 0] = 1.7e9 + SECONDS
+        path = write_hdf5(
+            tmp_path / "scan.nx", nxtomo_entry(**{"instrument/detector/time_stamp": stamps})
+        )
+    elif form == "milliseconds":
+        path = exchange(tmp_path, time=(1e3 * SECONDS, {"units": "ms\r\n"}))
+    else:
+        dates = [datetime.fromtimestamp(1.7e9 + each, UTC).isoformat() for each in SECONDS]
+        path = exchange(tmp_path, {"process/acquisition/image_date": np.array(dates, "S")})
+    scan = read(path).scan
+    assert (scan.restarts, scan.half_turn_seconds) == ((96,), pytest.approx(2, rel=1e-4))
+    np.testing.assert_allclose(scan.seconds, SECONDS, atol=1e-3)
+    assert read(path, half_turn_seconds=5).scan.seconds is None
+
+
+def test_a_result_has_the_stamps_seconds(tmp_path):
+    path, result = exchange(tmp_path, time=(SECONDS, {"units": "s"})), tmp_path / "result.h5"
+    rectv.reconstruct_file(path, result, method="fbp", frames=4, rows=(2, 3), center=FOAM.center)
+    with h5py.File(result) as file:
+        np.testing.assert_allclose(file["entry/data/time"], [1, 3, 605, 607])
+    assert read_source(result).seconds == pytest.approx([1, 3, 605, 607])
+
+
+def write_fits(path, image, **header):
+    fits = pytest.importorskip("astropy.io.fits")
+    fits.writeto(path, image, fits.Header(header))
+
+
+def write_edf(path, image, **header):
+    pytest.importorskip("fabio.edfimage").EdfImage(image, header).write(str(path))
+
+
+def test_a_folder_of_fits_images_with_angles_in_their_headers(tmp_path):
+    for number in range(48):
+        write_fits(
+            tmp_path / f"sample_{number}.fits", VIEWS[number], ROTANGLE=DEGREES[number], EXPTIME=2
+        )
+    write_fits(tmp_path / "ob_1.fits", FLATS)
+    write_fits(tmp_path / "dc_1.fits", DARKS)
+    found = read(tmp_path)
+    for got, wanted in (found.views, VIEWS[:48]), (found.flats, FLATS), (found.darks, DARKS):
+        np.testing.assert_array_equal(got, wanted)
+    np.testing.assert_allclose(found.degrees, DEGREES[:48])
+    path = tmp_path / "sample_7.fits"
+    path.write_bytes(path.read_bytes()[:3000])
+    with (
+        pytest.raises(RectvError, match=r"sample_7\.fits is truncated"),
+        pytest.warns(match="truncated"),
+    ):
+        read(tmp_path)
+
+
+def test_a_folder_of_edf_images_from_esrf(tmp_path):
+    for number in range(50):  # the last two are to check for drift
+        write_edf(tmp_path / f"rock_{number:04}.edf", VIEWS[number])
+    for position in 0, 48:
+        write_edf(tmp_path / f"ref0000_{position:04}.edf", FLATS[0])
+    write_edf(tmp_path / "darkend0000.edf", DARKS.sum(axis=0, dtype=np.uint32))
+    (tmp_path / "rock_.info").write_text(
+        "TOMO_N= 48\r\nScanRange= 180\nDARK_N=\t6\nPixelSize= 1.4\n"
+    )
+    found = read(tmp_path)
+    np.testing.assert_array_equal(found.views, VIEWS[:48])
+    np.testing.assert_allclose(found.degrees, DEGREES[:48])
+    np.testing.assert_allclose(found.darks, [DARKS.mean(axis=0)], rtol=1e-6)
+    assert (found.flat_positions, found.scan.pixel_size_um, found.warnings) == ([0, 48], 1.4, "")
+    write_edf(path := tmp_path / "rock_0003.edf", VIEWS[3])
+    path.write_bytes(path.read_bytes()[:-100])
+    with pytest.raises(RectvError, match=r"rock_0003\.edf is truncated"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "module"), [("fits", "astropy.io.fits"), ("edf", "fabio.edfimage")]
+)
+def test_without_the_extra_it_is_named(tmp_path, monkeypatch, suffix, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    (tmp_path / f"image_1.{suffix}").write_text("an image")
+    with pytest.raises(RectvError, match=r"pip install 'rectv\[formats\]'"):
+        read(tmp_path)
