@@ -1,5 +1,7 @@
 """What is known of the workers and of the service as a whole."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from rectv_jobs.job import Described, DeviceKind, Status
@@ -38,6 +40,9 @@ class Worker(Described):
     memory_bytes: int
     """What each slot has to work in, unless other workers share the machine."""
 
+    gpu_bytes: int | None = None
+    """What each slot has of its GPU."""
+
     starting: bool = False
     """Whether it has yet to load its kernels, which its very first start compiles."""
 
@@ -70,6 +75,16 @@ class Fleet(Described):
 
     workers: list[Worker]
     queue: Backlog
+
+
+def slot_memories(workers: Sequence[Worker], lane: Lane) -> list[tuple[int, int | None]]:
+    """The bytes of the host and of the GPU that the slots have which could take a job."""
+    slots = Counter[str]()
+    for worker in workers:
+        slots[worker.machine] += worker.slots
+    # Each worker counts all of its machine's memory as its own.
+    able = (worker for worker in workers if worker.serves(lane))
+    return [(w.memory_bytes * w.slots // slots[w.machine], w.gpu_bytes) for w in able]
 
 
 @dataclass(frozen=True)

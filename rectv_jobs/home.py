@@ -84,6 +84,10 @@ class Home:
         return self.path / "tenants"
 
     @property
+    def throughput(self) -> Path:
+        return self.path / "throughput.json"
+
+    @property
     def key_file(self) -> Path:
         return self.path / "api-key"
 

@@ -123,6 +123,9 @@ class Job(Described):
     iterations: int | None = None
     """The most that `iteration` can reach."""
 
+    estimated_seconds: float | None = None
+    """About how long all of it takes on one slot, going by earlier jobs."""
+
     seconds_left: float | None = None
     parts: Parts | None = None
 

@@ -2,6 +2,8 @@
 
 from threading import Event
 
+import anyio
+
 from rectv_api.access.links import Links
 from rectv_api.access.users import User, Users
 from rectv_api.presets import Presets
@@ -29,6 +31,7 @@ class Context:
         self.quotas = Quotas(settings, service, self.uploads)
         self.sources = Sources(service.home, self.uploads, self.quotas, self.users)
         self.readers = Readers(settings.inspect_seconds)
+        self.estimating = anyio.Lock()
 
         # Routes that are plain functions have FastAPI's threads, which polling alone can fill
         # when the broker is frozen.

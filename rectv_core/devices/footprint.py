@@ -27,7 +27,7 @@ class Footprint:
     fixed: int
     row: int
     block_row: int = 0  # more for each row, but for no more than a `block` of them
-    block: int = 0
+    block: float = 0
 
     def __add__(self, other: "Footprint") -> "Footprint":
         sums = self.fixed + other.fixed, self.row + other.row, self.block_row + other.block_row
@@ -39,13 +39,21 @@ class Footprint:
     def rows_in(self, free: int) -> int:
         room = int(_USABLE * free - self.fixed)
         within = room // (self.row + self.block_row)
-        return max(within, (room - self.block * self.block_row) // self.row)
+        return max(within, int(room - self.block * self.block_row) // self.row)
 
 
 def flow_footprint(grid: Grid, frames: int) -> Footprint:
     """What following the motion adds to the solver's own memory, on any device."""
     fields = _nodes(grid, (1 + _HOST_FIELDS) * _FIELD * frames)
     return _warping(grid, frames) + fields + registration_footprint(grid, frames)
+
+
+def host_flow_footprint(grid: Grid, frames: int, views: int) -> Footprint:
+    """What the host holds while a GPU follows the motion: fields, and the coarser levels."""
+    coarser = Footprint(
+        3 * 4 * frames * grid.width**2, frames * grid.width**2 + 4 * views * grid.period
+    )
+    return coarser + _nodes(grid, ((1 + _HOST_FIELDS) * _FIELD + EQUATIONS) * frames)
 
 
 def registration_footprint(grid: Grid, frames: int) -> Footprint:
@@ -63,17 +71,19 @@ class Footprints:
     streamed: Footprint  # by the height of a chunk
 
     @classmethod
-    def of(cls, grid: Grid, frames: int, views: int, rays: int, moving: int = 0) -> "Footprints":
+    def of(
+        cls, grid: Grid, frames: int, views: int, rays: int, moving: int = 0, block: float = 0
+    ) -> "Footprints":
         """`rays` counts the distinct directions among the `views`.
 
-        `moving` is the height of the slab, if it has a flow.
+        `moving` is the height of the slab, if it has a flow. `block` overrides `rows_at_once`.
         """
         volume, data = 4 * frames * grid.width**2, 4 * views * grid.period
         # The grid of the transform, as much again for cuFFT to work in, and the samples.
         transform = 4 * LANES * (2 * grid.cells**2 + rays * grid.period)
         transform += 8 * LANES * WAYS * crowded_cells(grid.cells)[1]
         transform += 32 * min(views, VIEWS_AT_ONCE) * grid.period  # likewise, for the views
-        state, block = _STATE * volume + 3 * data, rows_at_once(frames, views, rays)
+        state, block = _STATE * volume + 3 * data, block or rows_at_once(frames, views, rays)
         working = Footprint(transform, 0, volume + data, block + 1)
         if moving:
             working = Footprint(transform, volume + data)

@@ -109,4 +109,4 @@ def _backproject_in_chunks(
             del volume  # before the next chunk takes its memory
 
     footprint = footprints_of(geometry, windows).backprojected
-    shrinking(fill, min(footprint.rows_in(gpu.free_bytes()), len(sinograms)), gpu, footprint)
+    shrinking(fill, min(footprint.rows_in(gpu.free_bytes()), len(sinograms)), [gpu], footprint)

@@ -4,7 +4,7 @@ An estimate of its memory only chooses the first try. Each time that memory runs
 the chunks are halved.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import TypeVar
 
@@ -26,14 +26,14 @@ def room_to_stream(
 
 
 def shrinking(
-    attempt: Callable[[int], T], tallest: int, gpu: Accelerator, footprint: Footprint
+    attempt: Callable[[int], T], tallest: int, gpus: Sequence[Accelerator], footprint: Footprint
 ) -> T:
     """The result of the first attempt that memory suffices for, with ever shorter chunks."""
     while tallest > 0:
         with suppress(DeviceMemoryError):
             return attempt(tallest)
         tallest //= 2
-    raise _too_large(gpu, footprint.needs(1))
+    raise _too_large(min(gpus, key=lambda gpu: gpu.free_bytes()), footprint.needs(1))
 
 
 def reserve(gpu: Accelerator, size: float) -> None:

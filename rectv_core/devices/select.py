@@ -13,8 +13,13 @@ def select_device(name: DeviceName) -> Device:
     """`cuda` is the first visible GPU, which the others help with a slab that it cannot hold."""
     from rectv_core.devices.cpu.device import Cpu  # so that bad input need not wait for Numba
 
+    return select_gpu(name) or Cpu()
+
+
+def select_gpu(name: DeviceName) -> Device | None:
+    """The same, but None for the CPU."""
     if name == "cpu":
-        return Cpu()
+        return None
     census = take_census()
     if census.gpus:
         from rectv_core.devices.cuda.device import Gpu
@@ -22,7 +27,7 @@ def select_device(name: DeviceName) -> Device:
         return Gpu(0, peers=range(1, census.gpus))
     if name == "cuda":
         raise ParameterError("device", f"`cuda` needs a GPU, but {census.obstacle} Or use `cpu`.")
-    return Cpu()
+    return None
 
 
 def gpu_count() -> int:

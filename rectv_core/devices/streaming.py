@@ -49,7 +49,7 @@ class StreamedSolver(Solver):
         tallest: int,
     ) -> None:
         super().__init__(state, model, np.asarray, np.copyto)
-        self._gpu, self._team, self._tallest = gpus[0], len(gpus), min(tallest, self.rows)
+        self._gpu, self._team, self._tallest = gpus[0], gpus, min(tallest, self.rows)
         self._footprint = footprints_of(geometry, weights, self.rows if model.flow else 0).streamed
         self._new_conveyor = partial(Conveyor, gpus, geometry, weights, state)
         self._conveyor: Conveyor | None = None
@@ -89,7 +89,7 @@ class StreamedSolver(Solver):
             found, self._conveyor = use(conveyor), conveyor
             return found
 
-        return shrinking(attempt, self._tallest, self._gpu, self._footprint)
+        return shrinking(attempt, self._tallest, self._team, self._footprint)
 
     def _conveyor_of(self, room: int) -> Conveyor:
         reach = 0
@@ -99,7 +99,9 @@ class StreamedSolver(Solver):
             flow = flow.no_steeper(steepest)
             self.model = replace(self.model, flow=flow)
             reach = rows_reached(busy_intervals(flow, self.rows))
-        return self._new_conveyor(self.model, cut_with_halos(self.rows, room, reach, self._team))
+        return self._new_conveyor(
+            self.model, cut_with_halos(self.rows, room, reach, len(self._team))
+        )
 
 
 class YieldingSolver(ResidentSolver):

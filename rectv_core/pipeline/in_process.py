@@ -12,8 +12,10 @@ from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.steps import finish, lay_out_result, output_in, solve_parts, summarise
 from rectv_core.pipeline.writing import Output
+from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
+from rectv_core.planning.rooms import room_of
 from rectv_core.results.file import Summary, new_file
 from rectv_core.scans.opening import open_scan, scan_from_arrays
 from rectv_core.scans.scan import Scan
@@ -26,17 +28,20 @@ def reconstruct_file(
     *,
     roots: Sequence[Path] | None = None,
     report: Reporter = report_nothing,
+    throughput: Throughput | None = None,
 ) -> Summary:
     """Reconstruct the scan at a path within `roots`. `output` appears whole or not at all."""
     with open_scan(scan, parameters, roots) as opened:
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
-        plan = make_plan(opened, parameters, device=device).with_provenance(opened)
+        plan = make_plan(opened, parameters, [room_of(device)]).with_provenance(opened)
         with new_file(output, plan.problem.shape) as file:
             layout = lay_out_result(file, plan)
             with output_in(file, layout) as out:
                 summary = run(device, opened, plan, out, report)
             finish(plan, summary, file, layout)
+    if throughput:
+        throughput.learn(plan.effort, device.name, summary.seconds)
     return summary
 
 

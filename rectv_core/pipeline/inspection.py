@@ -1,6 +1,7 @@
 """What a scan holds and what a job on it would take, found without reconstructing it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -13,8 +14,10 @@ from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Model
 from rectv_core.parameters.source import Values
+from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
+from rectv_core.planning.rooms import Room
 from rectv_core.planning.selection import select_half_turns, select_rows
 from rectv_core.results.planes import Plane
 from rectv_core.scans.scan import Scan
@@ -24,7 +27,7 @@ from rectv_core.survey.opposites import spread
 ImageKind = Literal["projection", "sinogram"]
 
 _SINOGRAM_VIEWS = 4096
-_AMPLE = 1e6  # times the free memory
+_AMPLE = Room(10**16)
 
 
 class HalfTurnMotion(Model):
@@ -75,16 +78,27 @@ class Inspection(Model):
     parts: int
     """How many pieces the job would be solved in."""
 
+    seconds: float | None = None
+    """About how long it would take on one slot."""
+
+    seconds_measured: bool = False
+    """Whether that goes by earlier jobs here, rather than by a typical machine."""
+
     parameters: Parameters
     """Every parameter as it would be used."""
 
     warnings: list[str]
 
 
-def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
+def inspect_scan(
+    scan: Scan,
+    parameters: Parameters,
+    rooms: Sequence[Room] = (),
+    throughput: Throughput | None = None,
+) -> Inspection:
     """Reads a bounded sample of the scan. A job that would not fit in memory gets a warning."""
     try:
-        plan = make_plan(scan, parameters)
+        plan = make_plan(scan, parameters, rooms)
         warnings = list(plan.warnings)
     except ParameterError as error:
         if error.field != "memory_limit":
@@ -96,6 +110,9 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
     if motion is None or used.half_turns != (0, scan.half_turns):
         views, rows = scan.views(0, scan.half_turns), plan.lit_rows
         motion = motion_timeline(scan, used, used.center, views, rows)
+    device = "cuda" if any(room.gpu for room in rooms) else "cpu"
+    timed = throughput.estimate(plan.effort, device) if throughput and plan.effort else None
+    seconds, measured = timed or (None, False)
     return Inspection(
         format=scan.format,
         shape=scan.projections.shape,
@@ -113,6 +130,8 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
         output_bytes=4 * math.prod(plan.problem.shape),
         memory_bytes=plan.memory,
         parts=len(plan.parts),
+        seconds=seconds,
+        seconds_measured=measured,
         parameters=used,
         # A file's name in a warning may hold bytes that are not UTF-8.
         warnings=[text.encode(errors="backslashreplace").decode() for text in warnings],
@@ -121,7 +140,7 @@ def inspect_scan(scan: Scan, parameters: Parameters) -> Inspection:
 
 def plan_with_ample_memory(scan: Scan, parameters: Parameters) -> Plan:
     """The choices that the job would make, whether or not this machine could run it."""
-    plan = make_plan(scan, parameters.model_copy(update={"memory_limit": None}), _AMPLE)
+    plan = make_plan(scan, parameters.model_copy(update={"memory_limit": None}), [_AMPLE])
     as_given = plan.parameters.model_copy(update={"memory_limit": parameters.memory_limit})
     return replace(plan, parameters=as_given)
 

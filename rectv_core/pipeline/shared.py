@@ -27,6 +27,7 @@ from rectv_core.scans.scan import Scan
 
 Turn = Callable[[], AbstractContextManager[object]]
 
+_A_WAIT = 0.05  # seconds
 _OUTCOME = TypeAdapter(Outcome)
 
 
@@ -48,12 +49,15 @@ def solve_into(
     It uses the device only within `on_device`, and the draft only within `on_disk`.
     """
     part, meter = plan.parts[number], Meter(report, 1, plan.parameters.iterations)
+    started = time.monotonic()
     with Reader(scan, plan) as reader:
         data = meter.wait_for(reader.start(part), "reading")
     watch = metered(meter, previewing(plan, part, show) if show else None)
     with ExitStack() as writing:
+        ready, repairs = time.monotonic(), data.repairs
         with on_device():
-            started, repairs = time.monotonic(), data.repairs
+            if time.monotonic() - ready > _A_WAIT:  # so its reading cost the slot no time
+                started = time.monotonic()
             meter.tell("solving")
             solution = solve_part(device, plan, part, data, watch, checkpoint)
             del data

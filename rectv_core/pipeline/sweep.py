@@ -7,6 +7,7 @@ judged at the job's own centre, so that the images of a sweep of centres differ 
 
 import time
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -30,6 +31,7 @@ from rectv_core.pipeline.writing import Outcome, Output, write_part
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.methods import may_follow
 from rectv_core.planning.plan import Part, Piece, Plan, Problem
+from rectv_core.planning.rooms import Room, room_of
 from rectv_core.planning.selection import select_half_turns, views_during
 from rectv_core.planning.timing import weighted
 from rectv_core.results.file import Summary, Volume, describe, new_result
@@ -55,7 +57,7 @@ def run_sweep(
     sweep: Sweep,
     output: Path,
     report: Reporter = report_nothing,
-    memory_share: float = 1,
+    rooms: Sequence[Room] = (),
 ) -> Summary:
     """Write a result file whose slice i shows `sweep.values[i]`."""
     started = time.monotonic()
@@ -63,7 +65,7 @@ def run_sweep(
     views = scan.views(*select_half_turns(scan, parameters.half_turns))
     _check(scan, parameters, sweep, len(views))
     job = plan_with_ample_memory(scan, parameters)
-    plans = _plans(scan, parameters, job, sweep, views, memory_share)
+    plans = _plans(scan, parameters, job, sweep, views, rooms or [room_of(device)])
     frames, _, width, _ = plans[0].problem.shape
     shape = (frames, len(plans), width, width)
     with new_result(output, shape) as volume:
@@ -114,7 +116,7 @@ def _futility(job: Plan, sweep: Sweep) -> list[str]:
 
 
 def _plans(
-    scan: Scan, given: Parameters, job: Plan, sweep: Sweep, views: Indices, memory_share: float
+    scan: Scan, given: Parameters, job: Plan, sweep: Sweep, views: Indices, rooms: Sequence[Room]
 ) -> list[Plan]:
     """For each value, a plan of the job's middle slice."""
     middle, chosen, solved = job.problem.slices // 2, job.parameters.method, job.problem.solved
@@ -137,7 +139,7 @@ def _plans(
         # A reach as long as the slab keeps it in one piece.
         rows = problem.detector_rows(slab.solved)
         thin = replace(problem, rows=rows, reach=len(slab.solved), beyond=(0, 0))
-        windows = fit_in_memory(scan, given, method, thin, views, memory_share)[0].windows
+        windows = fit_in_memory(scan, given, method, thin, views, rooms)[0].windows
         parameters = job.parameters.model_copy(update={"method": method})
         plans.append(
             replace(job, parameters=parameters, problem=problem, slabs=(slab,), windows=windows)

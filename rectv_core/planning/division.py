@@ -1,25 +1,42 @@
 """Dividing a job into parts that fit in memory: overlapping slabs of rows and windows of time."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
-from rectv_core.devices.footprint import flow_footprint
+from rectv_core.devices.footprint import Footprints, flow_footprint, host_flow_footprint
+from rectv_core.method.projection.folding import MOST_IMAGES, own_rays
 from rectv_core.method.projection.gridding import LANES
+from rectv_core.method.projection.spectra import VIEWS_AT_ONCE
 from rectv_core.parameters.solver import Method
 from rectv_core.planning.plan import Piece, Problem
+from rectv_core.planning.rooms import Room
 
-# The least overlaps that keep a part well within 1% of the undivided solution, even at a low dose;
+# The least overlaps that keep every row and half-turn within 0.15 dB of the undivided solution;
 # benchmarks/overlap.py measures them.
 _ROW_OVERLAP = 2
-_TIME_OVERLAP = 4.0  # half-turns, and as many frames at least
-_FLOW_OVERLAP = 2.0  # half-turns: along the motion, the ends of a window heal sooner
+_TIME_OVERLAP = 2.0  # half-turns, and twice as many frames at least
+_FLOW_OVERLAP = 2.0  # half-turns
 _FBP_REACH = 1.0  # half-turns from a frame to its farthest view, at the ends of a scan
 # Taller slabs would save under a tenth of the work, and leave other workers idle and urgent jobs
 # waiting.
 _TV_ROWS = 64
 _FLOW_TABLES = 200  # bytes for each view and key frame, while the instants' weights are made
 _FBP_ROWS = 16  # rows do not couple in FBP, so small slabs are free and show progress
+# How many times as long a part takes if it must stream through a GPU. An estimate from the bytes
+# moved: the bus carries a twelfth as many as the GPU's memory does, some fifty times slower.
+COST_OF_STREAMING = 4
+# With a flow it is the last resort, as a small GPU has no room for the halos of a rising sample.
+_LAST_RESORT = 1000
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What solving a part takes."""
+
+    host: int  # the most bytes in use there
+    slowdown: int = 1
 
 
 @dataclass(frozen=True)
@@ -41,38 +58,69 @@ class Workload:
         if self.method == "flow":
             return self.problem.reach, math.ceil(_FLOW_OVERLAP / min(interval, 0.5) - 1e-9)
         if self.method == "tv":
-            return _ROW_OVERLAP, math.ceil(_TIME_OVERLAP / min(interval, 1) - 1e-9)
+            return _ROW_OVERLAP, math.ceil(_TIME_OVERLAP / min(interval, 0.5) - 1e-9)
         return 0, math.ceil(_FBP_REACH / interval - 1e-9)
 
-    def memory(self, slices: int, frames: int, divided: bool) -> int:
-        """The most bytes in use while a part of this size, overlap included, is being solved."""
-        grid, interval = self.problem.grid, self.problem.timeline.interval
-        views = min(self.views, math.ceil(frames * interval * self.views_per_half_turn) + 2)
-        following = 0
-        if self.method == "flow":
-            frames += 1  # key frames
-            following = math.ceil(flow_footprint(grid, frames).needs(slices))
-            following += _FLOW_TABLES * views * frames
-        volume, sinogram = frames * grid.width**2, views * grid.period
-        # The solver holds f, f̄ and a dual of twice their size, and four arrays like the data.
-        volumes, sinograms = (1, 1) if self.method == "fbp" else (4, 4)
-        # Meanwhile the last part is being written and the next one read.
-        row = (volumes + divided) * volume + (sinograms + 1 + divided) * sinogram
-        terms = views * (2 if self.local_basis else frames)  # of the sparse mixing matrices
-        starts = min(views, self.rays) * (frames + LANES)
-        transform = (
-            grid.width * (grid.cells + 16) * LANES + min(views, self.rays) * grid.period * LANES
-        )
-        scratch = 12 * sinogram + 12 * views * frames + 4 * grid.width**2
-        floats = slices * (row + 2 * terms + 2 * starts) + transform + scratch
-        return 4 * floats + following + self.reading_bytes
+    def footprints(self, slices: int, frames: int) -> Footprints:
+        """On a GPU, of any part up to this size."""
+        moving, views = self.method == "flow", self._views(frames)
+        sizes = frames + moving, views, min(views, self.rays)
+        return Footprints.of(self.problem.grid, *sizes, moving * slices, self._block(frames))
 
-    def least_memory(self) -> int:
-        """Of the finest division."""
-        slices, frames = len(self.problem.solved), self.problem.timeline.size
+    def demand(self, slices: int, frames: int, gpu: int | None = None) -> Demand | None:
+        """Of a part of this size, overlap included. None if a GPU of `gpu` bytes cannot take it."""
+        grid, moving = self.problem.grid, self.method == "flow"
+        whole = (slices, frames) == (len(self.problem.solved), self.problem.timeline.size)
+        views, keys, image = self._views(frames), frames + moving, 4 * grid.width**2
+        volume, sinogram = keys * image, 4 * views * grid.period
+        # Meanwhile the next part is being read, and the last one written.
+        passing = slices * (2 - whole + (not whole and gpu is not None)) * sinogram
+        plane = image if gpu is None else 1 << (image - 1).bit_length()  # as CuPy pins it
+        passing += slices * (1 + frames * (not whole)) * plane + 6 * image
+        terms = views * (2 if self.local_basis else keys)  # of the sparse mixing matrices
+        tables = 8 * slices * (terms + min(views, self.rays) * (keys + LANES))
+        tables += (48 + moving * _FLOW_TABLES) * views * keys
+        scratch = 5 * sinogram + 48 * min(views, VIEWS_AT_ONCE) * grid.period
+        always = passing + tables + scratch + self.reading_bytes
+        # The solver holds f and a dual of twice its size, and three arrays like the data.
+        state = slices * (volume if self.method == "fbp" else 3 * volume + 3 * sinogram)
+        if gpu is None:
+            rays = min(views, self.rays) * grid.period
+            working = 4 * LANES * (grid.width * (grid.cells + 16) + rays)
+            block = slices if moving else min(slices, self._block(frames) + 1)
+            working += block * (sinogram + volume * (self.method != "fbp"))
+            working += moving * flow_footprint(grid, keys).needs(slices)
+            return Demand(math.ceil(always + state + working))
+        footprints = self.footprints(slices, frames)
+        if self.method == "fbp":
+            fits = footprints.backprojected.needs(slices) <= gpu
+            return Demand(always) if fits else None
+        always += math.ceil(moving * host_flow_footprint(grid, keys, views).needs(slices))
+        if footprints.resident.needs(slices) <= gpu:
+            return Demand(always)
+        if footprints.streamed.needs(1) > gpu:
+            return None
+        if moving:  # whose registration may have to run on the host
+            state += math.ceil(slices * volume + flow_footprint(grid, keys).needs(slices))
+        return Demand(always + state, _LAST_RESORT if moving else COST_OF_STREAMING)
+
+    @property
+    def finest(self) -> tuple[int, int]:
+        """The slices and frames of the smallest part that there can be."""
         row_overlap, frame_overlap = self.overlaps
-        finest = min(slices, 1 + 2 * row_overlap), min(frames, 1 + 2 * frame_overlap)
-        return min(self.memory(*finest, divided=True), self.memory(slices, frames, divided=False))
+        slices, frames = len(self.problem.solved), self.problem.timeline.size
+        return min(slices, 1 + 2 * row_overlap), min(frames, 1 + 2 * frame_overlap)
+
+    def _views(self, frames: int) -> int:
+        span = frames * self.problem.timeline.interval
+        return min(self.views, math.ceil(span * self.views_per_half_turn) + 2)
+
+    def _block(self, frames: int) -> float:
+        """No fewer rows than a part of up to so many frames projects at once."""
+        views = self._views(frames)
+        sparser = 0.8 * min(views, self.views * frames / self.problem.timeline.size)
+        apart = own_rays(frames + (self.method == "flow"), sparser, min(views, self.rays))
+        return max(MOST_IMAGES / frames, LANES if apart else 1)
 
 
 @dataclass(frozen=True)
@@ -80,6 +128,7 @@ class Division:
     slabs: tuple[Piece, ...]
     windows: tuple[Piece, ...]
     memory: int
+    streamed: bool = False
 
     @property
     def work(self) -> float:
@@ -91,24 +140,36 @@ class Division:
         )
 
 
-def divide(workload: Workload, limit: int) -> Division | None:
-    """The division within `limit` bytes that repeats the least work, if there is one."""
+def divide(workload: Workload, rooms: Sequence[Room]) -> Division | None:
+    """The quickest division whose parts fit every one of the `rooms`, if there is one."""
     slices, frames = len(workload.problem.solved), workload.problem.timeline.size
     row_overlap, frame_overlap = workload.overlaps
     tallest = _FBP_ROWS if workload.method == "fbp" else max(_TV_ROWS, 16 * row_overlap)
     heights = [height for height in _lengths(slices, row_overlap) if height <= tallest]
-    choices = [
-        (_work(slices, height, row_overlap) * _work(frames, length, frame_overlap), -height, length)
-        for length in _lengths(frames, frame_overlap)
-        for height in heights
-        if workload.memory(height, length, (height, length) != (slices, frames)) <= limit
-    ]
+    choices = []
+    for length, height in product(_lengths(frames, frame_overlap), heights):
+        if demand := _demand_in(rooms, workload, height, length):
+            work = _work(slices, height, row_overlap) * _work(frames, length, frame_overlap)
+            choices.append((work * demand.slowdown, -height, length, demand))
     if not choices:
         return None
-    _, minus_height, length = min(choices)
+    _, minus_height, length, demand = min(choices)
     slabs, windows = cut(slices, -minus_height, row_overlap), cut(frames, length, frame_overlap)
-    memory = workload.memory(-minus_height, length, len(slabs) * len(windows) > 1)
-    return Division(tuple(_kept_within(slab, workload.problem) for slab in slabs), windows, memory)
+    kept = tuple(_kept_within(slab, workload.problem) for slab in slabs)
+    return Division(kept, windows, demand.host, demand.slowdown > 1)
+
+
+def _demand_in(
+    rooms: Sequence[Room], workload: Workload, slices: int, frames: int
+) -> Demand | None:
+    """The most that a part takes in any of them, if it fits them all."""
+    most = Demand(0)
+    for room in rooms:
+        demand = workload.demand(slices, frames, room.gpu)
+        if demand is None or demand.host > room.host:
+            return None
+        most = Demand(max(most.host, demand.host), max(most.slowdown, demand.slowdown))
+    return most
 
 
 def _kept_within(slab: Piece, problem: Problem) -> Piece:

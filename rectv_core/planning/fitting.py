@@ -1,25 +1,24 @@
 """Fitting a job into the memory that it may have."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError
-from rectv_core.common.resources import free_memory, size_in_words
+from rectv_core.common.resources import size_in_words
 from rectv_core.corrections.sinograms import working_bytes
-from rectv_core.devices.accelerator import Accelerator
 from rectv_core.method.bases import LOCAL_BASES
-from rectv_core.method.device import Device
 from rectv_core.method.projection.folding import fold
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import Method
 from rectv_core.planning.division import Division, Workload, divide
 from rectv_core.planning.plan import Problem
+from rectv_core.planning.rooms import Room
 from rectv_core.scans.scan import Scan
 
 _SHARE_OF_FREE_MEMORY = 0.8
-# How many times as long a part takes if it must stream through a GPU. A cautious estimate from the
-# bytes moved: the bus carries a seventh as many as the GPU's memory does, some fifty times slower.
-_COST_OF_STREAMING = 3
+_SMALLER = "a larger `binning`, or fewer `rows`, or a smaller `basis_size`"
 
 
 def fit_in_memory(
@@ -28,8 +27,7 @@ def fit_in_memory(
     method: Method,
     problem: Problem,
     views: Indices,
-    share: float,
-    device: Device | None = None,
+    rooms: Sequence[Room],
 ) -> tuple[Division, int]:
     """The division of the job, and the limit that it was made for."""
     times = problem.clock.reading(scan.times[views])
@@ -46,24 +44,41 @@ def fit_in_memory(
             scan, parameters, len(views), len(problem.detector_rows(problem.solved))
         ),
     )
-    free = share * free_memory()
-    limit = int(parameters.memory_limit or _SHARE_OF_FREE_MEMORY * free)
-    division = divide(workload, limit)
-    if division and division.memory > free:  # a limit meant for a larger machine
-        limit = int(_SHARE_OF_FREE_MEMORY * free)
-        division = divide(workload, limit)
+    return fit(workload, rooms, parameters.memory_limit)
+
+
+def fit(workload: Workload, rooms: Sequence[Room], limit: int | None) -> tuple[Division, int]:
+    """`limit` is the user's, on the host's memory. A job that cannot fit is refused."""
+    usual = [Room(int(_SHARE_OF_FREE_MEMORY * room.host), room.gpu) for room in {*rooms}]
+    allowed = [Room(limit, room.gpu) for room in usual] if limit else usual
+    division = divide(workload, allowed)
+    if limit and division and division.memory > min(room.host for room in rooms):
+        allowed = [Room(min(limit, room.host), room.gpu) for room in usual]  # a smaller machine
+        division = divide(workload, allowed)
     if division is None:
-        remedy = "Raise it" if limit == parameters.memory_limit else "Free some memory"
-        raise ParameterError(
+        raise _refusal(workload, allowed, limit)
+    return division, min(room.host for room in allowed)
+
+
+def _refusal(workload: Workload, rooms: Sequence[Room], limit: int | None) -> ParameterError:
+    (slices, frames), start = workload.finest, "even in its smallest parts this job needs"
+    shortfalls = []
+    for room in rooms:
+        if demand := workload.demand(slices, frames, room.gpu):
+            shortfalls.append((demand.host - room.host, demand.host, room.host))
+            continue
+        footprints = workload.footprints(slices, frames)
+        fbp = workload.method == "fbp"
+        least = footprints.backprojected.needs(slices) if fbp else footprints.least(slices)
+        return ParameterError(
             "memory_limit",
-            f"even in its smallest parts this job needs {size_in_words(workload.least_memory())}, "
-            f"and may take {size_in_words(limit)}. {remedy}, or use a larger `binning`, or fewer "
-            "`rows`, or a smaller `basis_size`.",
+            f"{start} {size_in_words(least)} of the GPU's memory, which has "
+            f"{size_in_words(room.gpu or 0)} free. Use `device: cpu`, or {_SMALLER}.",
         )
-    if isinstance(device, Accelerator) and method != "fbp" and not parameters.memory_limit:
-        room = device.free_bytes()  # a part takes less there than on the host
-        resident = divide(workload, room) if room < limit else None
-        # Streamed, a flow along the rows would need halos that a small GPU has no room for.
-        if resident and (method == "flow" or resident.work < _COST_OF_STREAMING * division.work):
-            return resident, room
-    return division, limit
+    _, needed, allowed = max(shortfalls)
+    remedy = "Raise it" if allowed == limit else "Free some memory"
+    return ParameterError(
+        "memory_limit",
+        f"{start} {size_in_words(needed)}, and may take {size_in_words(allowed)}. {remedy}, or use "
+        f"{_SMALLER}.",
+    )

@@ -13,6 +13,7 @@ from rectv_core.corrections.extension import Air
 from rectv_core.method.bases import Timeline
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.parameters import Parameters
+from rectv_core.planning.duration import Effort
 from rectv_core.scans.angles.acquisition import Clock
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
@@ -132,6 +133,7 @@ class Plan:
     warnings: tuple[str, ...]  # most serious first
     notes: int = 0  # how many of the last only say how the scan was read
     provenance: Provenance = field(default_factory=Provenance)
+    effort: Effort | None = None  # not counted by version 0.1
     format: Literal[1] = 1  # of the stored plan, and of the parts and checkpoints beside it
 
     @property

@@ -1,17 +1,20 @@
 """From a scan and the user's parameters to a plan in which nothing is left open."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, Serious
 from rectv_core.corrections.beam import lit_rows
-from rectv_core.method.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import Method
-from rectv_core.planning.division import Division
+from rectv_core.planning.division import COST_OF_STREAMING, Division
+from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.methods import may_follow, with_neighbours
 from rectv_core.planning.plan import Plan, Problem
+from rectv_core.planning.rooms import Room, room_of
 from rectv_core.planning.selection import (
     inherited_crop,
     select_half_turns,
@@ -29,13 +32,10 @@ _NO_ROOM_TO_FOLLOW = (
 )
 
 
-def make_plan(
-    scan: Scan, parameters: Parameters, memory_share: float = 1, device: Device | None = None
-) -> Plan:
+def make_plan(scan: Scan, parameters: Parameters, rooms: Sequence[Room] = ()) -> Plan:
     """Reads only a bounded sample of the scan, however large that is.
 
-    A part may count on `memory_share` of what is free, when others run beside it. The parts
-    suit `device`, if that is known, but any other can solve them too.
+    Each part fits all the `rooms`, or else the memory that this process has for its CPU.
     """
     rows = select_rows(scan, parameters.rows, parameters.binning)
     half_turns = select_half_turns(scan, parameters.half_turns)
@@ -78,7 +78,7 @@ def make_plan(
     for number, (method, problem) in enumerate(candidates, 1):
         try:
             division, memory_limit = fit_in_memory(
-                scan, parameters, method, problem, views, memory_share, device
+                scan, parameters, method, problem, views, rooms or [room_of(None)]
             )
             break
         except ParameterError:
@@ -111,9 +111,20 @@ def make_plan(
         signal=found.signal,
         motion=found.motion,
         lit_rows=lit,
+        effort=_effort(scan, used, method, problem, len(views), division),
         warnings=(*map(str, warnings), *notes),
         notes=len(notes),
     )
+
+
+def _effort(
+    scan: Scan, used: Parameters, method: Method, problem: Problem, views: int, division: Division
+) -> Effort:
+    slices = division.work * len(problem.solved)
+    solved = slices * problem.timeline.size * problem.grid.width**2
+    solved *= COST_OF_STREAMING if division.streamed else 1
+    pixels = slices * problem.binning * views * scan.projections.shape[2]
+    return Effort.of(method, used, solved, pixels, math.prod(problem.shape))
 
 
 def _cautions(scan: Scan, views: Indices, division: Division) -> list[str]:

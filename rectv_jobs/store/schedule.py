@@ -85,6 +85,10 @@ class Schedule:
         texts = json.dumps([*map(printable, warnings)])
         return bool(self._run("planned", claim.token, plan, parts, size, texts))
 
+    def estimate(self, job_id: str, seconds: float, rough: bool = False) -> None:
+        """Say how long a job will take. A rough estimate replaces no other."""
+        self._run("estimate", job_id, float(f"{seconds:.3g}"), int(rough))
+
     def solved(self, claim: Claim) -> bool:
         return bool(self._run("solved", claim.token))
 

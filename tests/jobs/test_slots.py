@@ -1,12 +1,15 @@
 """How the slots of a real worker start."""
 
 import re
+import signal
 import socket
 import subprocess
 import sys
 
 import pytest
 
+from rectv_core.devices.cuda.discovery import Census
+from rectv_worker import app, hardware
 from rectv_worker.hardware import Hardware
 from rectv_worker.presence import Presence
 from service.harness import environment, eventually, started
@@ -40,6 +43,28 @@ def test_each_gpu_has_a_slot_and_a_cuda_job_is_sent_there(desk, broker_url, tmp_
     places = set(re.findall(r"slot (\d) is ready on GPU (\d+)", log.read_text()))
     assert places == {("0", "71"), ("1", "72")}
     assert "needs a GPU" in desk.get(job_id).message  # said by the slot, which found none
+
+
+def test_a_gpu_that_fails_its_self_test_is_left_out_and_the_others_work(monkeypatch, caplog):
+    findings = {"3": 9 * 10**9, "5": "it is full.", "6": 8 * 10**9}
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 5,6")
+    monkeypatch.setattr(hardware, "take_census", lambda: Census(3))
+    monkeypatch.setattr(hardware, "_examined", findings.get)
+    assert hardware.examine_hardware() == Hardware(("3", "6"), gpu_bytes=8 * 10**9)
+    assert "GPU 5 failed its self-test: it is full." in caplog.text
+    findings.update(dict.fromkeys("36", "so is this."))
+    assert "GPU 6 failed" in hardware.examine_hardware().problem
+
+
+def test_a_worker_with_no_sound_gpu_starts_once_it_has_one(desk, monkeypatch):
+    states = iter([Hardware(("0",), problem="full")] * 2 + [Hardware(("0",), gpu_bytes=8)])
+    monkeypatch.setattr(app, "examine_hardware", lambda: next(states))
+    monkeypatch.setattr(app, "_RETEST_SECONDS", 0)
+    monkeypatch.setattr(app, "configure_logging", lambda: None)
+    monkeypatch.setattr(app, "_consume", lambda service, worker, hardware: worker.gpu_bytes)
+    monkeypatch.setattr(signal, "signal", lambda *_: None)
+    monkeypatch.setenv("PYTHONSAFEPATH", "")
+    assert app.run_worker(desk.settings, slots=2) == 4
 
 
 def test_a_worker_that_is_compiling_says_so_and_stops_without_finishing(desk, broker_url, tmp_path):

@@ -261,6 +261,15 @@ def test_a_job_is_divided_to_fit_the_smallest_slot(desk, memories):
     assert desk.get(job_id).result.parameters["memory_limit"] <= 30_000_000
 
 
+def test_a_plan_s_estimate_replaces_a_rough_one_and_not_the_reverse(desk):
+    job_id = desk.post()
+    desk.schedule.estimate(job_id, 999, rough=True)
+    assert desk.get(job_id).estimated_seconds == 999
+    planned = desk.step().estimated_seconds
+    desk.schedule.estimate(job_id, 999, rough=True)
+    assert 0 < desk.get(job_id).estimated_seconds == planned < 1
+
+
 def test_jobs_wait_for_room_and_keep_their_parts(desk, iterations, monkeypatch, undisturbed):
     def fill_the_disk():
         free[0] = 0

@@ -3,6 +3,7 @@
 import logging
 import os
 import signal
+import time
 import warnings
 from contextlib import closing, suppress
 from typing import Any
@@ -22,38 +23,45 @@ from rectv_worker.presence import Presence
 
 log = logging.getLogger(__name__)
 
+_RETEST_SECONDS = 60
+
 
 def run_worker(settings: Settings, slots: int | None) -> int:
     """Run `slots` steps at once, or one for each GPU, until stopped. Returns an exit status."""
     configure_logging()
     # The pool must import nothing from the current folder: it may be a data root.
     os.environ["PYTHONSAFEPATH"] = "1"
-    hardware = examine_hardware()
+    hardware: Hardware | None = examine_hardware()
     with closing(JobService(settings)) as service:
-        presence = Presence(service, hardware, slots or len(hardware.gpus) or 1)
-        worker = presence.worker
-        with presence.kept_up():
-            if worker.problem:
-                return _stand_by(worker)
-            log.info(
-                "worker %s: %d %s slot(s), home %s",
-                worker.name,
-                worker.slots,
-                worker.device,
-                settings.home,
-            )
-            signals.worker_shutting_down.connect(presence.leave)
-            return _consume(service, worker, hardware)
+        while hardware:
+            presence = Presence(service, hardware, slots or len(hardware.gpus) or 1)
+            worker = presence.worker
+            with presence.kept_up():
+                if worker.problem:
+                    hardware = _stand_by(worker)
+                    continue
+                log.info(
+                    "worker %s: %d %s slot(s), home %s",
+                    worker.name,
+                    worker.slots,
+                    worker.device,
+                    settings.home,
+                )
+                signals.worker_shutting_down.connect(presence.leave)
+                return _consume(service, worker, hardware)
+    return 1
 
 
-def _stand_by(worker: Worker) -> int:
-    """Stay listed with the problem, where restarting again and again would hide it."""
+def _stand_by(worker: Worker) -> Hardware | None:
+    """Stay listed with the problem, until a GPU is sound again or the worker is stopped."""
     log.error("worker %s takes no jobs: %s", worker.name, worker.problem)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with suppress(KeyboardInterrupt):
         while True:
-            signal.pause()
-    return 1
+            time.sleep(_RETEST_SECONDS)
+            if (hardware := examine_hardware()).gpus and not hardware.problem:
+                return hardware
+    return None
 
 
 def _consume(service: JobService, worker: Worker, hardware: Hardware) -> int:

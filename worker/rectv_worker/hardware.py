@@ -1,6 +1,7 @@
 """Which GPUs a worker has, and whether they can be trusted."""
 
 import hashlib
+import logging
 import os
 import socket
 from concurrent.futures import ProcessPoolExecutor
@@ -11,12 +12,15 @@ from pathlib import Path
 
 from rectv_core.devices.cuda.discovery import take_census
 
+log = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Hardware:
     gpus: tuple[str, ...]  # each as CUDA_VISIBLE_DEVICES names it
     obstacle: str = ""  # why there are none
     problem: str | None = None  # why they must not be used
+    gpu_bytes: int | None = None  # free on the fullest
 
 
 def machine_id() -> str:
@@ -32,18 +36,35 @@ def examine_hardware() -> Hardware:
     if not census.gpus:
         return Hardware((), census.obstacle)
     visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-    names = visible.split(",") if visible else [str(number) for number in range(census.gpus)]
-    # In a process of its own, which takes the memory that it used on each GPU with it.
+    listed = visible.split(",") if visible else map(str, range(census.gpus))
+    names = [name.strip() for name in listed][: census.gpus]
+    findings = {name: _examined(name) for name in names}
+    sound = {name: free for name, free in findings.items() if isinstance(free, int)}
+    faults = [
+        f"GPU {name} failed its self-test: {findings[name]}" for name in names if name not in sound
+    ]
+    if not sound:
+        return Hardware(tuple(names), problem=" ".join(faults))
+    for fault in faults:
+        log.error("%s The worker goes on without it.", fault)
+    return Hardware(tuple(sound), gpu_bytes=min(sound.values()))
+
+
+def self_test(gpu: str) -> int | str:
+    """The free bytes of a sound GPU, or else what is wrong with it. It hides all others."""
+    os.environ["CUDA_VISIBLE_DEVICES"] = gpu
+    from rectv_core.devices.select import select_device
+    from rectv_core.devices.self_test import check_devices
+    from rectv_core.planning.rooms import room_of
+
+    problem = next((verdict.problem for verdict in check_devices() if verdict.problem), None)
+    return problem or room_of(select_device("cuda")).gpu or 0
+
+
+def _examined(gpu: str) -> int | str:
+    # In a process of its own, which takes the memory that it used with it.
     with ProcessPoolExecutor(1, get_context("spawn")) as apart:
         try:
-            problem = apart.submit(self_test).result()
+            return apart.submit(self_test, gpu).result()
         except Exception as error:
-            problem = f"the self-test crashed ({error}). Run `rectv doctor` on the worker's host."
-    return Hardware(tuple(name.strip() for name in names[: census.gpus]), problem=problem)
-
-
-def self_test() -> str | None:
-    from rectv_core.devices.self_test import check_devices
-
-    faults = [f"{v.device} failed its self-test: {v.problem}" for v in check_devices() if v.problem]
-    return " ".join(faults) or None
+            return f"it crashed ({error}). Run `rectv doctor` on the worker's host."

@@ -32,6 +32,7 @@ class Presence:
             device="cuda" if hardware.gpus else "cpu",
             slots=slots,
             memory_bytes=free_memory() // slots,
+            gpu_bytes=hardware.gpu_bytes and hardware.gpu_bytes // -(-slots // len(hardware.gpus)),
             problem=hardware.problem,
         )
 

@@ -3,12 +3,13 @@
 from datetime import UTC, datetime
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Response
+from fastapi import APIRouter, BackgroundTasks, Query, Response
 
 from rectv_api import admission
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, Caller, IdempotencyKey, OwnJob
 from rectv_api.http.responses import TAGGED, Documented, IfNoneMatch, tagged
+from rectv_api.scans.estimates import estimate_queued
 from rectv_jobs.job import Job, JobPage, Status
 from rectv_jobs.store.selection import Selection
 from rectv_jobs.submission import Submission
@@ -24,10 +25,12 @@ async def submit_job(
     api: Api,
     user: Caller,
     response: Response,
+    later: BackgroundTasks,
     idempotency_key: IdempotencyKey = None,
 ) -> Job:
     """Queue a reconstruction. A repeated `Idempotency-Key` returns the job that it first made."""
     job = await api.submitting.run(admission.submit, api, user, submission, idempotency_key)
+    later.add_task(estimate_queued, api, job, user)
     return _located(job, api, response)
 
 

@@ -12,11 +12,13 @@ from rectv_api.dependencies import Api, Caller
 from rectv_api.http.responses import PLANE_TYPES, content
 from rectv_api.scans.browsing import Listing, list_folder, list_roots
 from rectv_api.scans.demo import DEMO, demo_file
+from rectv_api.scans.estimates import rooms_for
 from rectv_api.scans.readers import Outcome, png_of
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import Index, Model
 from rectv_core.parameters.source import Name
 from rectv_core.pipeline.inspection import ImageKind, Inspection, inspect_scan
+from rectv_core.planning.duration import Throughput
 from rectv_core.scans.scan import Scan
 
 router = APIRouter(prefix="/v1", tags=["scans"])
@@ -60,7 +62,9 @@ async def list_files(
 @router.post("/scans/inspect")
 async def inspect(asked: ScanRequest, api: Api, request: Request) -> Inspection:
     """What a scan holds, which half-turns move, and what a job on it would take."""
-    return await _read(inspect_scan, asked, api, request)
+    rooms = await api.filing.run(rooms_for, api, asked.parameters)
+    work = partial(inspect_scan, rooms=rooms, throughput=Throughput(api.service.home.throughput))
+    return await _read(work, asked, api, request)
 
 
 @router.post("/scans/image", response_class=Response, responses=content(PLANE_TYPES["png"]))

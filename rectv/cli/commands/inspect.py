@@ -1,6 +1,7 @@
 """`rectv inspect`."""
 
 from collections.abc import Iterator
+from datetime import timedelta
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -30,9 +31,13 @@ def inspect(
     from rectv_core.scans.opening import open_scan
 
     with open_scan(scan, parameters) as opened:
+        from rectv_core.devices.select import select_gpu
         from rectv_core.pipeline.inspection import inspect_scan
+        from rectv_core.planning.duration import Throughput
+        from rectv_core.planning.rooms import room_of
 
-        found = inspect_scan(opened, parameters)
+        room = room_of(None if parameters.device == "cpu" else select_gpu("auto"))
+        found = inspect_scan(opened, parameters, [room], Throughput.of_this_user())
     if as_json:
         print(found.model_dump_json(indent=2))
         return
@@ -72,6 +77,9 @@ def _facts(found: "Inspection", given: "Parameters") -> Iterator[tuple[str, str]
     yield "Result", f"{_by(found.output_shape)} (frame, row, y, x), {size}"
     parts = f" for each of {found.parts} parts" if found.parts > 1 else ""
     yield "Memory", size_in_words(found.memory_bytes) + parts
+    if found.seconds is not None:
+        basis = "earlier jobs here" if found.seconds_measured else "a typical machine"
+        yield "Time", f"about {timedelta(seconds=max(1, round(found.seconds)))}, going by {basis}"
 
 
 def _motion(found: "Inspection") -> Iterator[str]:

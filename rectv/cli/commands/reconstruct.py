@@ -28,6 +28,7 @@ def reconstruct(
     """
     from rectv.cli.progress import progress_bar
     from rectv_core.pipeline.in_process import reconstruct_file
+    from rectv_core.planning.duration import Throughput
     from rectv_core.results.exports.formats import result_named
     from rectv_core.scans.opening import is_pattern
     from rectv_core.scans.roots import locate
@@ -35,7 +36,9 @@ def reconstruct(
     if not is_pattern(scan):
         protect_scans(locate(scan, None), output)
     with progress_bar() as report, result_named(output) as result:
-        summary = reconstruct_file(scan, result, parameters, report=report)
+        summary = reconstruct_file(
+            scan, result, parameters, report=report, throughput=Throughput.of_this_user()
+        )
     for warning in summary.warnings:
         print(f"Warning: {warning}", file=sys.stderr)
     shape = " x ".join(map(str, summary.shape))

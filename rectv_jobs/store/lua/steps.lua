@@ -31,11 +31,23 @@ local function start(id, step)
   show(id, { attempt = math.max(attempt, shown_number(id, 'attempt')) })
 end
 
+-- Whether a lease takes up a slot, or only follows another in the same one.
+local function takes_slot(token)
+  local after = call('HGET', key('lease', token), 'after')
+  return not after or after == '' or call('EXISTS', key('lease', after)) == 0
+end
+
 -- End a lease. Returns whether the job is left with no worker.
 local function release(lease, message)
+  local worked = takes_slot(lease.token) and now - lease.since or 0
   revoke(lease.id, lease.token)
-  count('work_seconds', now - lease.since)
-  call('HINCRBYFLOAT', key('job', lease.id), 'worked', now - lease.since)
+  count('work_seconds', worked)
+  call('HINCRBYFLOAT', key('job', lease.id), 'worked', worked)
+  for _, token in ipairs(members('running', lease.id)) do
+    if call('HGET', key('lease', token), 'after') == lease.token then
+      call('HSET', key('lease', token), 'since', now) -- the slot's time is this one's from now on
+    end
+  end
   if call('EXISTS', key('running', lease.id)) == 1 then return false end
   hide_activity(lease.id)
   show(lease.id, { message = message })
@@ -66,12 +78,6 @@ local function next_step(lanes, after)
   if after ~= '' and id ~= (lease_of(after) or {}).id then return nil end
   call('ZREM', key('ready', best.lane), best.member)
   return id, tonumber(step)
-end
-
--- Whether a lease takes up a slot, or only follows another in the same one.
-local function takes_slot(token)
-  local after = call('HGET', key('lease', token), 'after')
-  return not after or after == '' or call('EXISTS', key('lease', after)) == 0
 end
 
 local function slots_of(id)
@@ -165,6 +171,13 @@ operations.planned = as_holder(function(lease, plan, parts, bytes, warnings)
   charge(id, bytes)
   for step = 1, tonumber(parts) do offer(id, step) end
 end)
+
+function operations.estimate(id, seconds, rough)
+  local status = get(id, 'status')
+  if status and not ENDED[status] and (rough == '0' or shown_number(id, 'estimated_seconds') == 0) then
+    show(id, { estimated_seconds = tonumber(seconds) })
+  end
+end
 
 operations.solved = as_holder(function(lease)
   local id, parts = lease.id, tonumber(work(lease.id, 'parts'))

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import starmap
 from pathlib import Path
 from typing import Literal
 
@@ -14,19 +14,22 @@ import numpy as np
 
 from rectv_core.common.errors import NoRoomError, RectvError
 from rectv_core.common.progress import Progress
-from rectv_core.common.resources import free_memory, size_in_words
+from rectv_core.common.resources import size_in_words
 from rectv_core.devices.select import select_device
 from rectv_core.method.device import Device
 from rectv_core.parameters.sweep import Sweep
 from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.shared import complete, record_file, solve_into, take_in
 from rectv_core.pipeline.sweep import run_sweep
+from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
+from rectv_core.planning.rooms import Room, room_of
 from rectv_core.results.draft import Draft, Record
 from rectv_core.results.file import Summary
 from rectv_core.results.previews import Preview, shrunk, some_frames
 from rectv_core.scans.provenance.fingerprint import fingerprint
+from rectv_jobs.fleet import slot_memories
 from rectv_jobs.home import DRAFT, HEADROOM
 from rectv_jobs.job import Result
 from rectv_jobs.store.durable import rewrite
@@ -62,7 +65,7 @@ def _plan(attempt: Attempt) -> None:
     with opened(attempt) as scan:
         device, content = _begin(attempt, "preparing"), fingerprint(scan)
         if (stored := StoredPlan.find(attempt, content)) is None:
-            plan = make_plan(scan, attempt.parameters, _memory_share(attempt), device)
+            plan = make_plan(scan, attempt.parameters, _rooms(attempt, device))
             _require_quota(attempt, plan)
             stored = StoredPlan.create(
                 attempt, plan.with_provenance(scan), Identity(content, stamp)
@@ -71,6 +74,9 @@ def _plan(attempt: Attempt) -> None:
         attempt.show(preview_by_fbp(device, scan, stored.plan))
     stored.draft(attempt)
     plan, schedule = stored.plan, attempt.service.schedule
+    if plan.effort:
+        seconds, _ = Throughput(attempt.service.home.throughput).estimate(plan.effort, device.name)
+        attempt.ask(lambda: schedule.estimate(attempt.claim.job_id, seconds))
     facts = stored.folder.name, len(plan.parts), _bytes(plan), plan.warnings
     attempt.tell(lambda: schedule.planned(attempt.claim, *facts))
 
@@ -146,14 +152,18 @@ def _finish(attempt: Attempt, stored: StoredPlan) -> None:
         summary = complete(plan, draft, file)
     with file.open("r+b") as written:
         os.fsync(written.fileno())
+    throughput = Throughput(attempt.service.home.throughput)
+    throughput.learn(plan.effort, summary.parameters.device, summary.seconds)
     _publish(attempt, file, summary)
 
 
 def _sweep(attempt: Attempt, sweep: Sweep) -> None:
     draft, report = attempt.scratch / "result.h5", attempt.lease.report
     with opened(attempt) as scan:
-        device, share = _begin(attempt, "preparing"), _memory_share(attempt)
-        summary = run_sweep(device, scan, attempt.parameters, sweep, draft, report, share)
+        device = _begin(attempt, "preparing")
+        summary = run_sweep(
+            device, scan, attempt.parameters, sweep, draft, report, _rooms(attempt, device)
+        )
     _publish(attempt, draft, summary)
 
 
@@ -179,15 +189,10 @@ def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
     attempt.tell(lambda: attempt.service.schedule.succeed(attempt.claim, result, warnings))
 
 
-def _memory_share(attempt: Attempt) -> float:
-    """Any worker may take any part, so each must fit the smallest."""
+def _rooms(attempt: Attempt, device: Device) -> list[Room]:
+    """Any worker may take any part, so each must fit them all."""
     workers, lane = attempt.ask(attempt.service.workers).workers, attempt.claim.record.lane
-    free, slots = max(1, free_memory()), Counter[str]()
-    for worker in workers:
-        slots[worker.machine] += worker.slots
-    # Each worker counts all of its machine's memory as its own.
-    rooms = [w.memory_bytes * w.slots / slots[w.machine] for w in workers if w.serves(lane)]
-    return min([free, *rooms]) / free
+    return [room_of(device), *starmap(Room, slot_memories(workers, lane))]
 
 
 def _require_room(attempt: Attempt, stored: StoredPlan) -> None:

@@ -2,7 +2,7 @@
 
 import { copy } from "../lib/dialogs.js";
 import { fill, h } from "../lib/dom.js";
-import { count, size } from "../lib/format.js";
+import { count, duration, size } from "../lib/format.js";
 import { randomKey, submit } from "../lib/jobs.js";
 import { go } from "../lib/place.js";
 import { button, facts, labelled, menu, notice } from "../lib/widgets.js";
@@ -73,7 +73,8 @@ export function launchCard(scan, earlierName, form) {
     element,
     name: () => name.value,
     wait: () => estimate.setAttribute("aria-busy", "true"),
-    show({ output_shape: [frames, slices, height, width], output_bytes, memory_bytes, parts }) {
+    show({ output_shape, output_bytes, memory_bytes, parts, seconds }) {
+      const [frames, slices, height, width] = output_shape;
       estimate.removeAttribute("aria-busy");
       fill(trouble);
       fill(
@@ -83,6 +84,7 @@ export function launchCard(scan, earlierName, form) {
           ["Volume", `${width} × ${height} × ${slices}`],
           ["Output size", size(output_bytes)],
           ["Memory", `about ${size(memory_bytes)}`],
+          ["Time", seconds && `about ${duration(Math.ceil(seconds))}`],
           ["Solved in", parts > 1 && count(parts, "part")],
         ]),
       );

@@ -37,7 +37,9 @@ export function activity(job) {
 /** How far a live job has got, and the time that it has left. */
 export function outlook(job) {
   const left = job.seconds_left && `${duration(Math.ceil(job.seconds_left))} left`;
-  return job.status === "running" ? dotted(`${Math.floor(job.progress)}%`, left) : "";
+  if (job.status === "running") return dotted(`${Math.floor(job.progress)}%`, left);
+  const known = job.status === "accepted" && job.estimated_seconds;
+  return known ? `takes about ${duration(Math.ceil(job.estimated_seconds))}` : "";
 }
 
 export function submit(body, key) {

@@ -11,6 +11,7 @@ import pytest
 import cupy_double
 import rectv
 from rectv_core.common.errors import RectvError
+from rectv_core.common.progress import report_nothing
 from rectv_core.devices import streaming
 from rectv_core.devices.footprint import (
     Footprint,
@@ -25,7 +26,10 @@ from rectv_core.devices.solver import ResidentSolver
 from rectv_core.devices.streaming import StreamedSolver
 from rectv_core.method.flow.registration import Match, register
 from rectv_core.parameters import Parameters
+from rectv_core.pipeline.in_process import run
+from rectv_core.pipeline.writing import Output
 from rectv_core.planning.planner import make_plan
+from rectv_core.planning.rooms import room_of
 from rectv_core.scans.opening import scan_from_arrays
 from reference import relative_error
 
@@ -134,19 +138,19 @@ def test_too_little_for_one_row_is_a_clear_error(machine, tall, footprints, know
         start_solver(select_device("cuda"), tall)
 
 
-def test_parts_are_cut_to_stay_on_the_gpu_unless_a_limit_is_given(machine):
-    noise = np.random.default_rng(0).random((64, 40, 96), np.float32)
-    free = Parameters(values="attenuation", center=47.5, margin=0, basis_size=32)
-    scan = scan_from_arrays(noise, np.arange(64) * 11.25, free)
-    whole = make_plan(scan, free)
-    machine.memory = [whole.memory * 3 // 4]
+@pytest.mark.parametrize("method", ["tv", "fbp"])
+def test_a_job_runs_within_the_gpu_that_it_was_planned_for(machine, method):
+    noise = np.random.default_rng(0).random((64, 20, 48), np.float32)
+    given = {"values": "attenuation", "center": 23.5, "margin": 0, "basis_size": 32}
+    parameters = Parameters(method=method, iterations=1, **given)
+    scan = scan_from_arrays(noise, np.arange(64) * 11.25, parameters)
+    machine.memory = [16e6 if method == "tv" else 3e6] * 2
     device = select_device("cuda")
-    plan = make_plan(scan, free, device=device)
-    assert len(plan.parts) > len(whole.parts) == 1
-    tallest = max(len(slab.solved) for slab in plan.slabs)
-    assert Footprints.of(plan.problem.grid, 32, 64, 16).resident.needs(tallest) < machine.memory[0]
-    assert make_plan(scan, plan.parameters).parts == plan.parts
-    assert make_plan(scan, whole.parameters, device=device).parts == whole.parts
+    plan = make_plan(scan, parameters, [room_of(device)])
+    assert len(plan.parts) > len(make_plan(scan, parameters).parts)
+    assert make_plan(scan, plan.parameters, [room_of(device)]).parts == plan.parts
+    run(device, scan, plan, Output(np.empty(plan.problem.shape)), report_nothing)
+    assert machine.counts["refused allocations"] == machine.counts["launches on 1"] == 0
 
 
 def test_a_finished_job_leaves_nothing_in_cupy_s_pools(machine):

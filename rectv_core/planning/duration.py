@@ -1,0 +1,98 @@
+"""How long a job will take: a count of its work, scaled by how earlier jobs went."""
+
+import math
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import PositiveFloat, TypeAdapter
+
+from rectv_core.common.errors import RectvError
+from rectv_core.common.files import replacing
+from rectv_core.common.resources import thread_count
+from rectv_core.parameters import Parameters
+from rectv_core.parameters.solver import Method
+from rectv_core.planning.selection import select_half_turns, select_rows
+from rectv_core.scans.scan import Scan
+
+# Seconds on one core, as benchmarks/jobs.py measures them.
+_ITERATE, _READ, _WRITE = 3e-8, 3e-8, 3e-9  # a voxel, a detector's pixel, and a voxel
+_ITERATE_ON_GPU = 1.5e-10  # counted by benchmarks/cost.py, and never measured
+# Iterations that the stopping rule usually takes, what each costs, and the start in the same units.
+_USUAL = {"fbp": (0, 0, 1.0), "tv": (18, 1, 1.5), "flow": (32, 2, 15.0)}
+
+_SHORTEST = 5.0  # seconds of a job that is worth learning from
+_MEMORY = 0.7  # the weight that earlier jobs keep with each new one
+_RATIOS = TypeAdapter(dict[str, tuple[PositiveFloat, PositiveFloat]])
+
+
+@dataclass(frozen=True)
+class Effort:
+    """A job's work."""
+
+    method: Method
+    steps: float  # voxels times iterations
+    pixels: float  # that are read
+    voxels: float  # that are written
+
+    @classmethod
+    def of(
+        cls, method: Method, given: Parameters, solved: float, pixels: float, voxels: float
+    ) -> "Effort":
+        usual, each, start = _USUAL[method]
+        iterations = min(usual, given.iterations) if given.tolerance else given.iterations
+        return cls(method, solved * (start + each * iterations), pixels, voxels)
+
+    def nominal_seconds(self, device: str, threads: int) -> float:
+        host = (_READ * self.pixels + _WRITE * self.voxels) / threads
+        if device == "cuda":  # which works while the host reads and writes
+            return max(host, _ITERATE_ON_GPU * self.steps)
+        return host + _ITERATE * self.steps / threads
+
+
+def rough_effort(scan: Scan, given: Parameters) -> Effort:
+    """From the scan's shape alone, for a job that has no plan yet."""
+    rows = len(select_rows(scan, given.rows, given.binning))
+    start, stop = select_half_turns(scan, given.half_turns)
+    columns, size = scan.projections.shape[2], given.basis_size or 2 * (stop - start)
+    frame = math.ceil(rows / given.binning) * (columns // given.binning) ** 2
+    method, frames = given.method or "flow", given.frames or size
+    solved = frame * (frames if method == "fbp" else size)
+    pixels = len(scan.views(start, stop)) * rows * columns
+    return Effort.of(method, given, solved, pixels, frame * frames)
+
+
+@dataclass(frozen=True)
+class Throughput:
+    """A file of the seconds that recent jobs took, beside their nominal seconds on one thread."""
+
+    path: Path
+
+    @classmethod
+    def of_this_user(cls) -> "Throughput":
+        cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+        return cls(Path(cache, "rectv", "throughput.json"))
+
+    def estimate(self, effort: Effort, device: str) -> tuple[float, bool]:
+        """The seconds on one slot, and whether a job like this one has been timed there."""
+        if measured := self._read().get(f"{device} {effort.method}"):
+            return effort.nominal_seconds(device, 1) * measured[0] / measured[1], True
+        return effort.nominal_seconds(device, thread_count()), False
+
+    def learn(self, effort: Effort | None, device: str, seconds: float) -> None:
+        """Long jobs count for more. Nothing fails for want of this file."""
+        if effort is None or seconds < _SHORTEST:
+            return
+        known, key = self._read(), f"{device} {effort.method}"
+        taken, nominal = (_MEMORY * each for each in known.get(key, (0, 0)))
+        known[key] = taken + seconds, nominal + effort.nominal_seconds(device, 1)
+        with suppress(OSError, RectvError):
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(self.path, durable=False) as draft:
+                draft.write_bytes(_RATIOS.dump_json(known))
+
+    def _read(self) -> dict[str, tuple[float, float]]:
+        with suppress(OSError, ValueError):
+            return _RATIOS.validate_json(self.path.read_bytes())
+        return {}
