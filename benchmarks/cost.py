@@ -1,8 +1,9 @@
 """What an iteration of the CUDA kernels moves and computes, and an ESTIMATE for the paper's scan.
 
-python benchmarks/cost.py [--memory 80e9] [--bandwidth 1e12] [--iterations 32]
+python benchmarks/cost.py [--memory 80e9] [--host 32e9] [--cores 16] [--bandwidth 1e12]
 
-Everything here is counted from the code. Nothing is measured.
+The kernels' bytes are counted from the code. The host's seconds are those that `jobs.py feeding`
+measured. The GPU's bandwidth and the file system's are assumed.
 """
 
 import argparse
@@ -10,11 +11,16 @@ import math
 
 from rectv_core.method.bases import Timeline
 from rectv_core.method.projection.gridding import TAPS, Grid
-from rectv_core.planning.division import Workload, divide
+from rectv_core.planning.division import Workload
+from rectv_core.planning.fitting import fit
 from rectv_core.planning.plan import Problem
+from rectv_core.planning.rooms import Room
 
 COLUMNS, ROWS, HALF_TURNS, PER_HALF_TURN = 2016, 1800, 130, 300
 FRAMES = 2 * HALF_TURNS
+ITERATIONS = 20 + 1.5  # as `tv` usually takes, and its start
+READ, WRITE = 3e-8, 3e-9  # CPU seconds for a detector's pixel, and for a voxel
+BUS = 20e9  # bytes a second
 
 
 def costs(grid: Grid) -> dict[str, tuple[float, float]]:
@@ -28,17 +34,25 @@ def costs(grid: Grid) -> dict[str, tuple[float, float]]:
         "Two 2-D FFTs, in two passes each": (2 * 4 * cells, 5 * cells * math.log2(grid.cells**2)),
         "Gridding, both ways": (2 * (cells + samples), 2 * 2 * TAPS**2 * samples),
         "Mixing and the data's dual": (2 * samples + 13 * data, 18 * data),
-        "The gradient's dual": (14 * disc, 52 * disc),
-        "The volume": (10 * disc, 17 * disc),
+        "The gradient's dual": (10 * disc, 52 * disc),
+        "The volume": (8 * disc, 17 * disc),
     }
     return {name: (4 * floats, count) for name, (floats, count) in floats_and_operations.items()}
+
+
+def device_seconds(columns: int, solved: float, written: float, bandwidth: float = 1e12) -> float:
+    """For a GPU to solve so many images with `tv`, and to hand over so many."""
+    moved = sum(size for size, _ in costs(Grid(columns)).values())
+    return columns**2 * (solved * ITERATIONS * moved / bandwidth + written * 4 / BUS)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--memory", type=float, default=80e9, help="bytes on each GPU")
     parser.add_argument("--bandwidth", type=float, default=1e12, help="bytes a second, achieved")
-    parser.add_argument("--iterations", type=int, default=32)
+    parser.add_argument("--host", type=float, default=32e9, help="bytes on the host for each")
+    parser.add_argument("--cores", type=int, default=16, help="for each GPU")
+    parser.add_argument("--storage", type=float, default=5e9, help="bytes a second, for them all")
     options = parser.parse_args()
 
     table = costs(Grid(COLUMNS))
@@ -50,13 +64,15 @@ def main() -> None:
     problem = Problem(range(ROWS), 1, COLUMNS, 0, COLUMNS / 2, air, timeline, FRAMES, 1, 1)
     views = HALF_TURNS * PER_HALF_TURN
     workload = Workload(problem, "tv", views, PER_HALF_TURN, PER_HALF_TURN, True, reading_bytes=0)
-    if not (division := divide(workload, int(options.memory))):
-        parser.error("no part fits in that memory")
-    voxels = math.prod(problem.shape) * division.work
-    hours = voxels * options.iterations * moved / options.bandwidth / 3600
-    parts = len(division.slabs) * len(division.windows)
-    print(f"The whole scan: {parts} parts, whose overlaps make {division.work:.2f} times the work.")
-    print(f"Estimate for the iterations alone, on N GPUs: {hours:.1f} / N hours")
+    division, _ = fit(workload, [Room(int(options.host), int(options.memory))], None)
+    parts, work = len(division.slabs) * len(division.windows), division.work
+    print(f"The whole scan: {parts} parts, whose overlaps make {work:.2f} times the work.")
+    images, pixels = ROWS * FRAMES, work * views * ROWS * COLUMNS
+    device = device_seconds(COLUMNS, work * images, images, options.bandwidth)
+    host = (READ * pixels + WRITE * images * COLUMNS**2) / options.cores
+    storage = (2 * pixels + 4 * images * COLUMNS**2) / options.storage
+    print(f"Hours: GPUs {device / 3600:.1f} / N, their hosts {host / 3600:.1f} / N, ", end="")
+    print(f"the file system {storage / 3600:.1f}. They work at once, so the largest counts.")
 
 
 if __name__ == "__main__":

@@ -1,38 +1,52 @@
-"""How far a divided `tv` run is from the undivided one, for each overlap: the worst row and frame.
+"""What dividing a `tv` job costs its picture: the largest loss of PSNR in any row and half-turn.
 
-python benchmarks/overlap.py
+python benchmarks/overlap.py [rows] [time]
 """
 
 from dataclasses import replace
 
 import numpy as np
-from harness import planned, solved
+from harness import planned, run_chosen, solved
+from scoring import slice_at
 
 from rectv_core.planning.division import cut
 from rectv_core.scans.simulation import Foam
 
+SCENES = {
+    "burst": Foam(96, per_half_turn=64),
+    "burst, low dose": Foam(96, per_half_turn=64, photons=1000),
+    "at rest": Foam(96, per_half_turn=64, motion="flow", speed=0),
+}
 
-def worst(divided: np.ndarray, whole: np.ndarray) -> str:
-    errors = np.linalg.norm(divided - whole, axis=(2, 3)) / np.linalg.norm(whole, axis=(2, 3))
-    return f"{errors.max():.2%}"
+
+def losses(foam: Foam, divisions: dict[str, dict]) -> str:
+    scan, plan = planned(foam, method="tv")
+    instants, rows = (np.arange(4 * foam.half_turns) + 0.5) / 4, range(foam.rows)
+    truth = np.array([[foam.truth(time, row) for row in rows] for time in instants])
+
+    def decibels(volume: np.ndarray) -> np.ndarray:
+        found = np.array([[slice_at(foam, volume, time, row) for row in rows] for time in instants])
+        errors = np.mean((found - truth) ** 2, axis=(2, 3))
+        return 10 * np.log10(errors.reshape(-1, 4, foam.rows).mean(1))
+
+    whole = decibels(solved(scan, plan))
+    return ", ".join(
+        f"{name} {np.max(decibels(solved(scan, replace(plan, **pieces))) - whole):.2f} dB"
+        for name, pieces in divisions.items()
+    )
 
 
-def main() -> None:
-    for photons in (20_000, 1000):
-        scan, plan = planned(Foam(columns=128, rows=16, photons=photons), method="tv")
-        whole = solved(scan, plan)
-        for rows in (0, 1, 2, 3):
-            divided = solved(scan, replace(plan, slabs=cut(16, 2 * rows + 4, rows)))
-            print(f"{photons} photons, overlap of {rows} rows: {worst(divided, whole)}")
+def rows() -> None:
+    divisions = {f"{n} rows": {"slabs": cut(12, 2 * n + 3, n)} for n in (1, 2)}
+    for name, foam in SCENES.items():
+        print(f"{name}:", losses(replace(foam, rows=12, half_turns=4), divisions), flush=True)
 
-        scan, plan = planned(Foam(columns=128, rows=3, half_turns=20, photons=photons), method="tv")
-        whole = solved(scan, plan)
-        for frames in (2, 4, 6, 8):
-            divided = solved(scan, replace(plan, windows=cut(40, 2 * frames + 6, frames)))
-            print(
-                f"{photons} photons, overlap of {frames // 2} half-turns: {worst(divided, whole)}"
-            )
+
+def time() -> None:
+    divisions = {f"{n} half-turns": {"windows": cut(40, 4 * n + 10, 2 * n)} for n in (2, 3, 4)}
+    for name, foam in SCENES.items():
+        print(f"{name}:", losses(replace(foam, rows=2, half_turns=20), divisions), flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    run_chosen([rows, time])

@@ -1,11 +1,13 @@
 """Read projections in bounded blocks, and apply each correction in turn."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
+from rectv_core.common.resources import thread_count
 from rectv_core.corrections import paganin, pixels
 from rectv_core.corrections.alignment import Alignment
 from rectv_core.corrections.blocked import blocked_rays, bridge
@@ -18,6 +20,7 @@ from rectv_core.parameters.corrections import CorrectionParameters, Stripes
 from rectv_core.scans.scan import Scan
 
 _BLOCK_PIXELS = 2**18  # of the projections corrected together
+_COPIES = 20  # of a block, that correcting it may take
 
 
 def read_sinograms(
@@ -39,27 +42,38 @@ def read_sinograms(
     shape = (-(-len(rows) // binning), len(views), scan.projections.shape[2] // binning)
     sinograms, repairs = np.empty(shape, np.float32), Repairs()
     own_views, own_rows = counted or (views, rows)
-    for top in range(0, len(rows), layout.rows):
-        band_rows = rows[top : top + layout.rows]
-        band = _Band(scan, parameters, layout, band_rows, center)
-        own = np.isin(views, own_views)[:, None] & np.isin(band_rows, own_rows)
-        out = sinograms[top // binning : -(-(top + layout.rows) // binning)].swapaxes(0, 1)
-        for block in _blocks(views, layout.views):
-            data, found = band.read(views[block], own[block])
-            out[block] = _binned(data, binning)
-            repairs += found
+    spare = sinograms.size // (_COPIES * layout.pixels * (layout.views + 2))
+    threads = min(thread_count(), 1 + spare)
+
+    def correct(band: _Band, own: Array, out: Floats, block: slice) -> Repairs:
+        data, found = band.read(views[block], own[block])
+        out[block] = _binned(data, binning)
+        return found
+
+    with ThreadPoolExecutor(threads, "rectv-correct") as pool:
+        scan, each = (scan.shared(), pool.map) if threads > 1 else (scan, map)
+        for top in range(0, len(rows), layout.rows):
+            band_rows = rows[top : top + layout.rows]
+            band = _Band(scan, parameters, layout, band_rows, center)
+            own = np.isin(views, own_views)[:, None] & np.isin(band_rows, own_rows)
+            out = sinograms[top // binning : -(-(top + layout.rows) // binning)].swapaxes(0, 1)
+            blocks = _blocks(views, layout.views)
+            repairs = sum(each(partial(correct, band, own, out), blocks), repairs)
     return sinograms, repairs
 
 
 def working_bytes(scan: Scan, parameters: CorrectionParameters, views: int, rows: int) -> int:
-    """An upper bound on the memory that `read_sinograms` needs beyond its output."""
+    """An upper bound on the memory that `read_sinograms` needs beyond its output.
+
+    Threads beyond the first may take as much as that output again.
+    """
     layout = _Layout.of(scan, parameters, rows)
     count, height, columns = scan.projections.shape
     block = min(layout.views + 2, 3 * views, count)
     # In float32 images of the band. The worst block is one with nothing but gaps to fill.
     held = len(scan.flats) + len(scan.darks) + 16
     memo = min(MOST_ROWS, height) * columns * held
-    return 4 * (layout.pixels * (2 * held + 20 * max(block, FRAMES_AT_ONCE)) + memo) + 2**22
+    return 4 * (layout.pixels * (2 * held + _COPIES * max(block, FRAMES_AT_ONCE)) + memo) + 2**22
 
 
 @dataclass(frozen=True)

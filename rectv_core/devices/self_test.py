@@ -10,7 +10,7 @@ import numpy as np
 from rectv_core.common.arrays import Floats
 from rectv_core.devices.cpu.device import Cpu
 from rectv_core.devices.placement import start_resident, start_streamed
-from rectv_core.devices.select import gpu_count
+from rectv_core.devices.select import gpu_count, host
 from rectv_core.devices.solver import Solver
 from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.fbp import half_turn_weights
@@ -88,13 +88,15 @@ def _judge(name: str, start: _Start, slabs: _Slabs, reference: _Run) -> Verdict:
 
 def _run(start: _Start, slabs: _Slabs) -> _Run:
     """The flow is given and improved once: a whole search would let rounding tip its choices."""
-    plain = _iterate(start(slabs[0]), _ITERATIONS)
+    plain = _iterate(solver := start(slabs[0]), _ITERATIONS)
+    width, mixture = solver.volume.shape[3] - 2, np.linspace(-1, 2, _FRAMES)
+    images = np.stack((solver.device or host()).compose(solver.volume, mixture, width))
     solver = start(slabs[1])
     moving, evidence = _iterate(solver, _FLOW_ITERATIONS), solver.examine()
     assert solver.model.flow
     flow = register(evidence.device, evidence.frames, solver.model.flow, Match(1), _RISE)
     rates = np.array([rates for _, rates in evidence.rows])
-    arrays = [*plain.arrays, *moving.arrays, rates, flow.nodes[:, :TIE], flow.trust]
+    arrays = [*plain.arrays, images, *moving.arrays, rates, flow.nodes[:, :TIE], flow.trust]
     return _Run(arrays, plain.converges and moving.converges, plain.seconds)
 
 

@@ -73,8 +73,8 @@ class Workload:
         whole = (slices, frames) == (len(self.problem.solved), self.problem.timeline.size)
         views, keys, image = self._views(frames), frames + moving, 4 * grid.width**2
         volume, sinogram = keys * image, 4 * views * grid.period
-        # Meanwhile the next part is being read, and the last one written.
-        passing = slices * (2 - whole + (not whole and gpu is not None)) * sinogram
+        # Meanwhile the next part is being read, which takes two arrays, and the last one written.
+        passing = slices * (1 if whole and gpu is None else 3 - whole) * sinogram
         plane = image if gpu is None else 1 << (image - 1).bit_length()  # as CuPy pins it
         passing += slices * (1 + frames * (not whole)) * plane + 6 * image
         terms = views * (2 if self.local_basis else keys)  # of the sparse mixing matrices
@@ -86,7 +86,7 @@ class Workload:
         state = slices * (volume if self.method == "fbp" else 3 * volume + 3 * sinogram)
         if gpu is None:
             rays = min(views, self.rays) * grid.period
-            working = 4 * LANES * (grid.width * (grid.cells + 16) + rays)
+            working: float = 4 * LANES * (grid.width * (grid.cells + 16) + rays)
             block = slices if moving else min(slices, self._block(frames) + 1)
             working += block * (sinogram + volume * (self.method != "fbp"))
             working += moving * flow_footprint(grid, keys).needs(slices)

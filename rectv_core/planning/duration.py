@@ -1,6 +1,5 @@
 """How long a job will take: a count of its work, scaled by how earlier jobs went."""
 
-import math
 import os
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,8 +12,6 @@ from rectv_core.common.files import replacing
 from rectv_core.common.resources import thread_count
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import Method
-from rectv_core.planning.selection import select_half_turns, select_rows
-from rectv_core.scans.scan import Scan
 
 # Seconds on one core, as benchmarks/jobs.py measures them.
 _ITERATE, _READ, _WRITE = 3e-8, 3e-8, 3e-9  # a voxel, a detector's pixel, and a voxel
@@ -49,18 +46,6 @@ class Effort:
         if device == "cuda":  # which works while the host reads and writes
             return max(host, _ITERATE_ON_GPU * self.steps)
         return host + _ITERATE * self.steps / threads
-
-
-def rough_effort(scan: Scan, given: Parameters) -> Effort:
-    """From the scan's shape alone, for a job that has no plan yet."""
-    rows = len(select_rows(scan, given.rows, given.binning))
-    start, stop = select_half_turns(scan, given.half_turns)
-    columns, size = scan.projections.shape[2], given.basis_size or 2 * (stop - start)
-    frame = math.ceil(rows / given.binning) * (columns // given.binning) ** 2
-    method, frames = given.method or "flow", given.frames or size
-    solved = frame * (frames if method == "fbp" else size)
-    pixels = len(scan.views(start, stop)) * rows * columns
-    return Effort.of(method, given, solved, pixels, frame * frames)
 
 
 @dataclass(frozen=True)

@@ -117,6 +117,18 @@ def make_plan(scan: Scan, parameters: Parameters, rooms: Sequence[Room] = ()) ->
     )
 
 
+def rough_effort(scan: Scan, given: Parameters) -> Effort:
+    """From the scan's shape alone, for a job that has no plan yet."""
+    rows = len(select_rows(scan, given.rows, given.binning))
+    start, stop = select_half_turns(scan, given.half_turns)
+    columns, size = scan.projections.shape[2], given.basis_size or 2 * (stop - start)
+    frame = math.ceil(rows / given.binning) * (columns // given.binning) ** 2
+    method, frames = given.method or "flow", given.frames or size
+    solved = frame * (frames if method == "fbp" else size)
+    pixels = len(scan.views(start, stop)) * rows * columns
+    return Effort.of(method, given, solved, pixels, frame * frames)
+
+
 def _effort(
     scan: Scan, used: Parameters, method: Method, problem: Problem, views: int, division: Division
 ) -> Effort:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from threading import Lock
 from typing import Any, Protocol
 
 import numpy as np
@@ -37,6 +38,16 @@ class _Interruptible:
     def read(self, images: Indices, rows: slice) -> Array:
         self._check()
         return self._stack.read(images, rows)
+
+
+class _OneAtATime:
+    def __init__(self, stack: Stack) -> None:
+        self.shape, self.dtype = stack.shape, stack.dtype
+        self._stack, self._lock = stack, Lock()
+
+    def read(self, images: Indices, rows: slice) -> Array:
+        with self._lock:
+            return self._stack.read(images, rows)
 
 
 @dataclass(frozen=True)
@@ -92,6 +103,12 @@ class Scan:
     def interruptible(self, check: Callable[[], None]) -> "Scan":
         """The same scan and memo, but `check` may raise before each read of the projections."""
         copy = replace(self, projections=_Interruptible(self.projections, check))
+        object.__setattr__(copy, "memo", self.memo)
+        return copy
+
+    def shared(self) -> "Scan":
+        """The same scan and memo, whose projections several threads may ask for at once."""
+        copy = replace(self, projections=_OneAtATime(self.projections))
         object.__setattr__(copy, "memo", self.memo)
         return copy
 

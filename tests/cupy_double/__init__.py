@@ -17,6 +17,7 @@ def _module(name, **members):
 
 cupy = _module(
     "cupy",
+    __version__="14",
     ndarray=arrays.ndarray,
     empty=arrays.empty,
     zeros=arrays.zeros,
@@ -41,6 +42,9 @@ cupy = _module(
             "cupy.cuda.runtime",
             CUDARuntimeError=runtime.CUDARuntimeError,
             getDeviceCount=runtime.getDeviceCount,
+            getDeviceProperties=runtime.getDeviceProperties,
+            runtimeGetVersion=lambda: 12090,
+            driverGetVersion=lambda: 13000,
             hostAllocPortable=arrays.PORTABLE,
         ),
         cufft=_module(

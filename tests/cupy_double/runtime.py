@@ -17,6 +17,11 @@ def getDeviceCount():
     return len(Machine.running.memory)
 
 
+def getDeviceProperties(device):
+    memory = Machine.running.memory[device]
+    return {"name": b"Double", "major": 8, "minor": 0, "totalGlobalMem": memory}
+
+
 class Device:
     def __init__(self, device):
         require(device in range(getDeviceCount()), f"there is no GPU {device}")

@@ -1,7 +1,6 @@
 """How long jobs will take on this service's workers."""
 
 from contextlib import suppress
-from itertools import starmap
 
 import anyio
 from fastapi import HTTPException
@@ -10,7 +9,8 @@ from rectv_api.access.users import User
 from rectv_api.context import Context
 from rectv_core.common.errors import RectvError
 from rectv_core.parameters import Parameters
-from rectv_core.planning.duration import Throughput, rough_effort
+from rectv_core.planning.duration import Throughput
+from rectv_core.planning.planner import rough_effort
 from rectv_core.planning.rooms import Room
 from rectv_jobs.errors import BrokerError
 from rectv_jobs.fleet import slot_memories
@@ -21,7 +21,8 @@ from rectv_jobs.store.records import Lane
 def rooms_for(api: Context, parameters: Parameters) -> list[Room]:
     """Those of the slots that could take such a job, if any is known."""
     with suppress(BrokerError):
-        return [*starmap(Room, slot_memories(api.service.workers().workers, _lane(parameters)))]
+        memories = slot_memories(api.service.workers().workers, _lane(parameters))
+        return [Room(host, None if parameters.device == "cpu" else gpu) for host, gpu in memories]
     return []
 
 
@@ -38,7 +39,7 @@ async def estimate_queued(api: Context, job: Job, user: User) -> None:
                 return
             source = await api.filing.run(api.sources.find, job.scan, user)
             effort = await api.readers.read(rough_effort, source, parameters)
-        device = "cuda" if any(worker.device == "cuda" for worker in able) else "cpu"
+        device = "cuda" if parameters.device != "cpu" and any(w.gpu_bytes for w in able) else "cpu"
         seconds, _ = await api.filing.run(
             Throughput(api.service.home.throughput).estimate, effort, device
         )
@@ -46,4 +47,4 @@ async def estimate_queued(api: Context, job: Job, user: User) -> None:
 
 
 def _lane(parameters: Parameters) -> Lane:
-    return "any" if parameters.device == "auto" else parameters.device
+    return "cuda" if parameters.device == "cuda" else "any"

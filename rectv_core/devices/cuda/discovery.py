@@ -4,6 +4,8 @@ import ctypes
 import sys
 from dataclasses import dataclass
 
+from rectv_core.common.resources import size_in_words
+
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 
@@ -42,3 +44,20 @@ def _has_driver() -> bool:
     except OSError:
         return False
     return True
+
+
+def describe_gpus() -> list[str]:
+    """CuPy, CUDA and each GPU, in words for a report. Only for where the census found some."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    numbers = runtime.runtimeGetVersion(), runtime.driverGetVersion()
+    cuda, driver = (f"{number // 1000}.{number % 1000 // 10}" for number in numbers)
+    lines = [f"CuPy {cupy.__version__}, CUDA {cuda}, a driver for CUDA {driver}"]
+    for number in range(runtime.getDeviceCount()):
+        facts = runtime.getDeviceProperties(number)
+        lines.append(
+            f"cuda:{number} is {facts['name'].decode(errors='replace')}, "
+            f"sm_{facts['major']}{facts['minor']}, {size_in_words(facts['totalGlobalMem'])}"
+        )
+    return lines

@@ -12,6 +12,7 @@ from rectv_core.corrections import sinograms as module
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms, working_bytes
 from rectv_core.parameters import Parameters
+from rectv_core.scans.opening import scan_from_arrays
 
 PLAIN = {"stripes": "off", "zingers": False}
 
@@ -173,3 +174,18 @@ def test_a_scan_that_can_be_interrupted_keeps_its_calibration(monkeypatch):
     again, _ = correct(scan.interruptible(lambda: None))
     np.testing.assert_array_equal(again, first)
     assert len(calls) == learnt > 0
+
+
+def test_threads_change_no_value_and_no_count(monkeypatch):
+    counts = np.random.default_rng(0).poisson(900, (400, 3, 24)).astype(np.float32)
+    counts[::7, 1, 5] = np.nan
+    flats, parameters = np.full((2, 3, 24), 1000, np.float32), Parameters()
+    scan = scan_from_arrays(counts, np.arange(400.0), parameters, flats=flats)
+    monkeypatch.setattr("rectv_core.corrections.sinograms._BLOCK_PIXELS", 1)
+    monkeypatch.setattr("rectv_core.corrections.sinograms._COPIES", 1)
+
+    def read(threads):
+        monkeypatch.setenv("RECTV_THREADS", threads)
+        return read_sinograms(scan, parameters, np.arange(400), range(3))
+
+    np.testing.assert_equal(read("4"), read("1"))

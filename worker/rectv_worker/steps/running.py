@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import starmap
 from pathlib import Path
 from typing import Literal
 
@@ -192,7 +191,9 @@ def _publish(attempt: Attempt, draft: Path, summary: Summary) -> None:
 def _rooms(attempt: Attempt, device: Device) -> list[Room]:
     """Any worker may take any part, so each must fit them all."""
     workers, lane = attempt.ask(attempt.service.workers).workers, attempt.claim.record.lane
-    return [room_of(device), *starmap(Room, slot_memories(workers, lane))]
+    on_cpu = attempt.parameters.device == "cpu"
+    others = (Room(host, None if on_cpu else gpu) for host, gpu in slot_memories(workers, lane))
+    return [room_of(device), *others]
 
 
 def _require_room(attempt: Attempt, stored: StoredPlan) -> None:

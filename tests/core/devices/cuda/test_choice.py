@@ -15,8 +15,10 @@ from rectv.cli import app
 from rectv_core.common.errors import ParameterError, RectvError
 from rectv_core.devices import conveyor
 from rectv_core.devices.cuda import discovery
+from rectv_core.devices.footprint import Footprints
 from rectv_core.devices.select import gpu_count, select_device
 from rectv_core.devices.self_test import TOLERANCE, check_devices
+from rectv_core.method.projection.gridding import Grid
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.in_process import reconstruct_file
 from rectv_core.scans.simulation import Foam
@@ -52,10 +54,13 @@ def test_a_whole_job_along_the_motion_matches_the_cpu_s(gpus):
 
 
 def test_a_file_streams_through_two_small_gpus_and_records_its_device(machine, tmp_path):
-    machine.memory, volumes = [2_200_000] * 2, {}
+    streamed = Footprints.of(Grid(32), frames=6, views=72, rays=24).streamed
+    machine.memory, volumes = [int(streamed.needs(1)) + 20_000] * 2, {}
     FOAM.save(tmp_path / "scan.h5")
     for device in "auto", "cpu":
-        parameters = Parameters(method="tv", device=device, center=FOAM.center, iterations=15)
+        parameters = Parameters(
+            method="tv", device=device, center=FOAM.center, margin=0, iterations=8
+        )
         reconstruct_file(tmp_path / "scan.h5", tmp_path / "result.h5", parameters)
         with h5py.File(tmp_path / "result.h5") as file:
             used = json.loads(file["entry/process/parameters"][()])["device"]
@@ -126,7 +131,8 @@ def test_the_doctor_passes_sound_gpus(gpus):
 def test_the_doctor_names_what_disagrees(machine, monkeypatch):
     monkeypatch.setattr(conveyor, "_ACROSS_ROWS", 1)  # which only streaming uses
     done = CliRunner().invoke(app, ["doctor", "--columns", "16"])
-    agreement = [line[16:27].strip() for line in done.output.splitlines()[1:]]
+    table = done.output[done.output.index("Device") :].split("\n\n")[0]
+    agreement = [line[16:27].strip() for line in table.splitlines()[1:]]
     assert agreement == ["reference", "ok", "ok", "FAILED"]
     assert isinstance(done.exception, RectvError)
     assert "cuda, streamed differs from the CPU by" in str(done.exception)
@@ -142,6 +148,16 @@ def test_the_doctor_sees_a_kernel_of_the_flow_that_does_nothing(
         queue, "launch", lambda self, name, *rest: name == kernel or launch(self, name, *rest)
     )
     assert ["differs" in (each.problem or "") for each in check_devices(16)] == [False, True, True]
+
+
+def test_the_doctor_ends_with_a_report_to_paste(machine):
+    machine.memory = machine.memory[:1]
+    done = CliRunner().invoke(app, ["doctor", "--columns", "16"])
+    _, report, after = done.output.split("```")
+    assert (done.exit_code, after) == (0, "\n")
+    assert all(words in report for words in ("numba 0.", "CUDA 12.9", "cuda:0 is Double, sm_80"))
+    device, *seconds = report.splitlines()[-1].split()
+    assert (device, len([*map(float, seconds)])) == ("cuda", 5)
 
 
 def test_the_doctor_says_why_there_is_no_gpu(monkeypatch):
