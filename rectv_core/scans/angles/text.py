@@ -21,6 +21,8 @@ _UNIT = re.compile(r"(?<=[\d.]) *(°|º|deg(ree)?s?\b|rad(ian)?s?\b)", re.IGNORE
 # What stands where a number is missing. A spreadsheet's errors must not pass as comments.
 _ERROR = re.compile(r"#(?=DIV/0!|N/A|NAME\?|NULL!|NUM!|REF!|VALUE!|ZAHL!|WERT!|NV\b)")
 _MISSING = re.compile(r"|n\.?/?a\.?|none|null|inf|[-?]+|♯\S+", re.IGNORECASE)
+_SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
+_MOST_HEADINGS = 30  # lines
 _TITLES = names.ANGLES - {"degrees"}
 _PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a\0"))
 
@@ -30,6 +32,7 @@ def read_angle_text(path: Path) -> StoredAngles:
         raise ScanError(f"{path.name} is too large to be a list of angles. Check `angles.file`.")
     text = _ERROR.sub("♯", _decode(path.read_bytes()))
     lines = [(number, line.strip()) for number, line in enumerate(text.splitlines(), 1)]
+    lines = [(number, "" if line.startswith("```") else line) for number, line in lines]
     bare = [(number, _bare(line)) for number, line in lines]
     bare = [(number, line) for number, line in bare if line]
     separator = _separator([line for _, line in bare if _NUMBER.match(line)])
@@ -61,18 +64,27 @@ def _titles(heading: str, separator: str, width: int) -> list[str]:
 
 def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
     """The column headed as angles, in a table that also has text, such as the files' names."""
-    heading = lines[0][1].lstrip("#% ") if lines else ""
-    delimiter = next((mark for mark in ";\t," if mark in heading), None)
-    titles = heading.split(delimiter)
-    columns = [index for index, title in enumerate(titles) if names.words(title) & names.ANGLES]
-    if len(columns) != 1 or len(lines) < 2:
-        raise ScanError(
-            f"{name} holds no angles. Write one number on each line, or head their column `angle`."
-        )
-    cells = [(number, line.split(delimiter)) for number, line in lines[1:]]
-    # A line of another length is passed on whole, to be reported.
-    rows = [(n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells]
-    return StoredAngles(_table(rows, name, 1).ravel(), name, unit_named(titles[columns[0]]))
+    for place, (_, line) in enumerate(lines[:_MOST_HEADINGS]):
+        delimiter = next((mark for mark in ";\t," if mark in line), None)
+        titles = line.lstrip("#% ").split(delimiter)
+        columns = [n for n, title in enumerate(titles) if names.words(title) & names.ANGLES]
+        cells = [(number, row.split(delimiter)) for number, row in lines[place + 1 :]]
+        cells = [(number, row) for number, row in cells if _bare("".join(row))]
+        if len(columns) != 1 or not cells or len(cells[0][1]) != len(titles):
+            continue
+        unit = unit_named(titles[columns[0]])
+        if not any(re.search(r"\d", cell) for cell in cells[0][1]):
+            unit = unit or unit_named(cells[0][1][columns[0]])  # a line of units
+            del cells[0]
+        if cells and _SUMMARY.fullmatch(_bare(cells[-1][1][0])):
+            del cells[-1]
+        # A line of another length is passed on whole, to be reported.
+        rows = [(n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells]
+        if any(_NUMBER.fullmatch(row[0]) for _, row in rows):
+            return StoredAngles(_table(rows, name, 1).ravel(), name, unit)
+    raise ScanError(
+        f"{name} holds no angles. Write one number on each line, or head their column `angle`."
+    )
 
 
 def _decode(raw: bytes) -> str:

@@ -91,3 +91,16 @@ def test_an_empty_line_is_blamed_when_an_angle_is_missing(tmp_path):
         open_scan(tmp_path / "scan.npy", parameters),
     ):
         pytest.fail("five angles were taken for six projections")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Angles of scan 7\n\nfile,angle\na1.tif,0\na2.tif,1.5\n",
+        "sep=;\nfile;angle\n-;deg\na1.tif;0\n;\na2.tif;1,5\n",
+        "```\nfile,angle\na1.tif,0\na2.tif,1.5\nTotal,1.5\n```\n",
+    ],
+)
+def test_a_table_of_files_among_titles_units_and_totals(tmp_path, text):
+    (path := tmp_path / "angles.csv").write_text(text)
+    assert read_angle_text(path).numbers.tolist() == [0, 1.5]
