@@ -28,7 +28,7 @@ class Change:
     significant: bool
     share: float  # the RMS change of the projections, less noise, as a share of their RMS
     shift: float  # the unbinned pixels that all details would move, to change as much
-    misfit: float  # the same, with noise and the errors of interpolation left in
+    misfit: float  # the same of a usual pair, with noise and the errors of interpolation left in
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,8 @@ def _compare(now: Floats, later: Floats, probes: Probes, least_shift: float) -> 
     floor = least_shift**2 * slopes + 1e-10 * np.mean(now**2)
     share = np.sqrt(power / np.mean(now**2)) if now.any() else 0
     shift = np.sqrt(max(power - _SIGMAS * error, 0) / slopes) if slopes else 0
-    misfit = np.sqrt(difference.var(axis=0).mean() / slopes) if slopes else 0
+    usual = np.mean((difference - difference.mean(0)) ** 2, axis=(1, 2))
+    misfit = np.sqrt(np.median(usual) / slopes) if slopes else 0
     return Change(bool(power > _SIGMAS * error + floor), float(share), float(shift), float(misfit))
 
 

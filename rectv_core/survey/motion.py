@@ -121,12 +121,13 @@ def _with_slow_motion(
     lag = min(range(len(sweeps) // 3 + 1, len(sweeps))[:16], key=partial(_miss, taken, sweeps[0]))
     firsts = np.linspace(sweeps[0], sweeps[-1] - lag, _LONG_LAGS).round().astype(int).tolist()
     spans = {first: (first, first + lag - 1) for first in firsts}
-    for first, change in measure(_probes(taken, spans, 48), bands).items():
-        # Sparse views do not share their change, so the short lags must say what noise is.
-        if change.misfit**2 > 2 * usual**2 + _LEAST_CREEP**2:
-            shift = math.sqrt(change.misfit**2 - usual**2) / lag
-            steady = Change(True, change.share / lag, shift, usual)
-            changes |= dict.fromkeys(range(first, first + lag), steady)
+    slow = measure(_probes(taken, spans, 48), bands)
+    # Sparse views do not share their change, so the short lags must say what noise is.
+    moved = {n: each for n, each in slow.items() if each.misfit**2 > 2 * usual**2 + _LEAST_CREEP**2}
+    for first, change in moved.items() if 2 * len(moved) > len(slow) else ():
+        shift = math.sqrt(change.misfit**2 - usual**2) / lag
+        steady = Change(True, change.share / lag, shift, usual)
+        changes |= dict.fromkeys(range(first, first + lag), steady)
     return changes
 
 

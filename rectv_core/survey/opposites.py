@@ -83,7 +83,10 @@ def seam(taken: Acquisition, first: Indices, second: Indices, meeting: float, tu
     views, weights = [], []
     for among, angle in (first, meeting), (second, meeting + turn):
         offsets = (taken.angles[among] - angle + np.pi) % (2 * np.pi) - np.pi
-        nearest = np.argsort(np.abs(offsets), kind="stable")[:terms]
+        order = np.argsort(np.abs(offsets), kind="stable")
+        # Views at one angle say nothing of the slope, and come last.
+        repeats = np.diff(np.abs(offsets[order]), prepend=-1) < 0.3 * np.pi * taken.spacing
+        nearest = order[np.argsort(repeats, kind="stable")[:terms]]
         # The intercept of a line through each end. Their errors of curvature are equal, and cancel.
         line = np.stack([np.ones(terms), offsets[nearest] / (np.pi * taken.spacing)], axis=1)
         views.append([among[nearest]])

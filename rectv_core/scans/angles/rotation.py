@@ -11,8 +11,8 @@ from rectv_core.common.rotation import usual_step
 _COARSE_STEP = 30  # degrees; beyond it, neighbours in time are not neighbours in angle
 _TICK = 1e-9  # half-turns between views at one angle, so that time never stands still
 
-# Given ways to read the angles (reading, view), says which the images bear out, and whether surely.
-Judge = Callable[[Floats], tuple[int, bool]]
+# From angles within 180° and ways to read them, those that the images bear out, and whether surely.
+Judge = Callable[[Floats, Floats], tuple[Floats, bool]]
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def unwrap(degrees: Floats, judge: Judge) -> Rotation:
     direction, step = _pace(degrees)
     slack = min(max(3 * step, 1), 10)  # how far the stage may seem to slip back
     if step <= _COARSE_STEP and _swings(degrees, step):
-        unwrapped = np.unwrap(degrees, period=360)
+        unwrapped = np.unwrap(degrees, period=180 if np.ptp(degrees) < 181 else 360)
         return Rotation(unwrapped, _times(_travelled(unwrapped, step)))
 
     forward = direction * np.diff(degrees)
@@ -60,21 +60,21 @@ def unwrap(degrees: Floats, judge: Judge) -> Rotation:
     if span > 180 + slack or not np.any(forward < -slack):
         return Rotation(unwrapped, _times(direction * (unwrapped - degrees[0])))
 
-    # Angles that restart every half-turn: either they are stored modulo 180°, or the stage
-    # was rewound. One gives the mirror images of the other, so the pictures must tell.
-    restarts = np.append(0, np.cumsum(forward < -slack))
+    # The angles restart every half-turn.
+    restarts = np.append(0, np.cumsum(-np.floor((forward + slack) / 180)))
     continuous = degrees + direction * 180 * restarts
     readings = [unwrapped, continuous]
     if step > _COARSE_STEP:  # a long step one way looks like its complement the other way
         readings.append(continuous - direction * 180 * np.arange(len(degrees)))
-    choice, sure = judge(np.array(readings))
+    angles, sure = judge(degrees, np.array(readings))
+    turned = np.any((angles - degrees + 90) % 360 > 180)
     note = (
         "The angles start again after each half-turn. The projections suggest that the stage "
-        f"{'kept turning' if choice else 'went back each time'}, but leave doubt; if it did not, "
+        f"{'kept turning' if turned else 'went back each time'}, but leave doubt; if it did not, "
         "set `angles`."
     )
     times = _times(direction * (continuous - degrees[0]))
-    return Rotation(readings[choice], times, () if sure else (note,))
+    return Rotation(angles, times, () if sure else (note,))
 
 
 def _travelled(degrees: Floats, step: float) -> Floats:

@@ -1,26 +1,23 @@
 """Settling the angle and the time of each projection, and which projections count."""
 
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError, Serious
-from rectv_core.common.rotation import SPARSE_STEP, usual_step
+from rectv_core.common.rotation import usual_step
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.angles.rotation import Rotation, count_return_views, find_glitches, unwrap
+from rectv_core.scans.angles.sides import settle_sides
 from rectv_core.scans.angles.units import detect_unit
-from rectv_core.scans.likeness import distance, outlines
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, StoredAngles
-from rectv_core.scans.scan import Stack
-from rectv_core.scans.stacks import runs
+from rectv_core.scans.stacks import runs, select
 
 _REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
 _LEAST_DEGREES = 10
-_FIRST_VIEWS = 96  # of a sparse order, which are compared
 
 
 def settle_angles(
@@ -43,7 +40,7 @@ def settle_angles(
         _require_two(wanted)
 
     stack = recording.projections
-    rotation = unwrap(degrees[path], partial(_likeliest, stack, path))
+    rotation = unwrap(degrees[path], partial(settle_sides, select(stack, path)))
     recording.warnings += [
         *map(Serious, rotation.warnings),
         *_gap_warnings(rotation, stack.shape[2]),
@@ -60,48 +57,6 @@ def _short_gaps(wanted: Array, degrees: Floats) -> Array:
     for run in runs(wanted)[1:]:  # views at the start still set the time
         gaps[run] = not wanted[run.start] and (run.stop - run.start) * step < 90
     return gaps
-
-
-def _likeliest(stack: Stack, path: Indices, readings: Floats) -> tuple[int, bool]:
-    """Which reading (reading, view) of angles that start again is right, and whether surely.
-
-    In the first the stage went back each time.
-    """
-    if usual_step(np.diff(readings[1])) > 180 * SPARSE_STEP:
-        return _smoothest(stack, path, readings)
-    # If it went back, views are like the earlier ones at the same angles, and else like their
-    # mirror images. If it did not, the view at a restart goes on from the one before.
-    angles = np.radians(readings[0])
-    restarts = 1 + np.flatnonzero(np.abs(np.diff(readings[0] - readings[1])) > 90)
-    spans = list(pairwise([0, *restarts, len(angles)]))[:9]
-    later = np.array(
-        [np.linspace(start, stop, 3, endpoint=False) for start, stop in spans[1:]], int
-    )
-    earlier = [
-        start + np.argmax(np.cos(angles[start:stop] - angles[views, None]), axis=1)
-        for (start, stop), views in zip(spans, later, strict=False)
-    ]
-    moved = np.flatnonzero(np.abs(np.diff(readings[1])) > usual_step(np.diff(readings[1])) / 4)
-    neighbours = moved[np.maximum(np.searchsorted(moved, later - 1) - 1, 0)]
-    now, twins, before, first, second = outlines(
-        stack, path[np.array([later, earlier, later - 1, neighbours, neighbours + 1])]
-    )
-    if distance(now, twins) < (stride := distance(first, second)):
-        return 0, True
-    usual = distance(first[:, 0], second[:, 0])
-    onward, back = (distance(now[:, 0], other[:, 0]) - usual for other in (before, twins))
-    turning = onward < back / 3
-    return int(turning), back > stride / 2 if turning else onward > max(stride / 2, 1.5 * back)
-
-
-def _smoothest(stack: Stack, path: Indices, readings: Floats) -> tuple[int, bool]:
-    """The reading of a sparse order by which neighbours in angle are most alike."""
-    profiles = outlines(stack, path[:_FIRST_VIEWS])
-    ordered = profiles[np.argsort(readings[:, :_FIRST_VIEWS] % 360)]
-    roughness = np.array([distance(each[1:], each[:-1]) for each in ordered])
-    best, second = np.argsort(roughness)[:2]
-    sure = roughness[best] < 0.9 * roughness[second]
-    return int(best) if sure else 0, bool(sure)
 
 
 def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:

@@ -79,7 +79,9 @@ def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
         if cells and _SUMMARY.fullmatch(_bare(cells[-1][1][0])):
             del cells[-1]
         # A line of another length is passed on whole, to be reported.
-        rows = [(n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells]
+        rows = [
+            (n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells
+        ]
         if any(_NUMBER.fullmatch(row[0]) for _, row in rows):
             return StoredAngles(_table(rows, name, 1).ravel(), name, unit)
     raise ScanError(

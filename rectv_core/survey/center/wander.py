@@ -103,20 +103,21 @@ def find_drift(
 
     angles = scan.angles[pairs.views[0, :, 0]]
     carried = by_group(np.stack([np.cos(angles), np.sin(angles)], axis=1))  # the sample as a whole
-    fits = []
+    fits: list[tuple[float, Floats]] = []
     for knots in (count for count in (2, 3, 5, 9) if 2 * count - 3 <= len(offsets) / _GROUPS):
         now, later = (by_group(drift_weights(scan, views[:, 0], knots)) for views in pairs.views)
-        model = (now + later) / 2 if mirrored else (now - later) / 2
-        fit, misses = _robust_fit(np.hstack([model, carried]), offsets)
-        explained = model @ (fit[:knots] - fit[:knots].mean())
-        # A further knot must earn its place.
-        unexplained = np.quantile(np.abs(misses), 0.8)
-        fits.append(
-            (unexplained * knots**0.3, unexplained, np.sqrt(np.mean(explained**2)), fit[:knots])
-        )
-    _, unexplained, explained, drift = min(fits, key=lambda each: each[0])
-    if np.ptp(drift) < _LEAST_DRIFT or explained < 2 * unexplained:
+        wander = (now + later) / 2 if mirrored else (now - later) / 2
+        fit, misses = _robust_fit(model := np.hstack([wander, carried]), offsets)
+        drift, unexplained = fit[:knots], float(np.quantile(np.abs(misses), 0.8)) + 0.01
+        explained = wander @ drift
+        explained -= mirrored * explained.mean()  # which is the centre
+        error = unexplained * np.linalg.norm(np.linalg.pinv(model)[:knots], axis=1).max()
+        clear = np.sqrt(np.mean(explained**2)) > 2 * unexplained
+        if clear and np.ptp(drift) > max(_LEAST_DRIFT, 6 * error):
+            fits.append((unexplained * knots**0.3, drift))  # a further knot must earn its place
+    if not fits:
         return ()
+    _, drift = min(fits, key=lambda each: each[0])
     return tuple((drift - np.mean(drift[1:] + drift[:-1]) / 2).round(2).tolist())
 
 

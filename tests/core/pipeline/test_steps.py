@@ -86,7 +86,7 @@ def test_a_part_resumes_from_its_checkpoint_and_ends_the_same(stop, every_second
 
 
 def test_previews_show_the_middle_slice_on_the_result_s_scale(tmp_path):
-    (scan, plan), device, shown = planned(method="flow"), select_device("cpu"), []
+    (scan, plan), device, shown = planned(method="flow", tolerance=0), select_device("cpu"), []
     solve_into(device, scan, plan, 0, draft := new_draft(tmp_path, plan), show=shown.append)
     middle = volume_in(draft)[:, 7]
     shown[-1].save(tmp_path / "preview")

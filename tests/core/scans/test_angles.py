@@ -141,3 +141,20 @@ def test_radians_labelled_as_degrees_are_not_believed(tmp_path):
     with pytest.raises(RectvError, match=r"labelled degrees, but cover only 6\.22.*`angle_unit`"):
         read(path)
     assert_is_the_scene(read(path, angle_unit="radians"))
+
+
+def stored_modulo_180(seen):
+    views = Foam(64, 1, motion="still").line_integrals(seen, np.zeros(len(seen)))
+    return scan_from_arrays(views, seen % 180, Parameters(values="attenuation"))
+
+
+def test_the_side_is_found_for_each_tomogram_of_angles_stored_modulo_180():
+    seen = (DEGREES[:48] + 180 * np.array([[0], [1], [3], [4], [6], [8]])).ravel()
+    scan = stored_modulo_180(seen)
+    np.testing.assert_allclose(np.cos(scan.angles - np.radians(seen)), 1)
+    assert scan.warnings == ()
+
+
+def test_angles_that_hide_a_change_of_side_are_refused():
+    with pytest.raises(RectvError, match=r"stored modulo 180°.*Set `angles`"):
+        stored_modulo_180(np.tile(DEGREES[:48] + 70, 4))

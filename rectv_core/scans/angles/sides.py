@@ -1,0 +1,140 @@
+"""From which side each view looks, where the stored angles keep within 180°.
+
+Either they are stored modulo 180°, or the stage went back. One gives the mirror images of the
+other, so the pictures must tell.
+"""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import ndimage
+
+from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
+from rectv_core.common.errors import ScanError
+from rectv_core.common.rotation import SPARSE_STEP, usual_step
+from rectv_core.scans.likeness import distance, outlines
+from rectv_core.scans.scan import Stack
+
+_FIRST_VIEWS = 96  # of a sparse order, which are compared
+_CHECKS = 48, 256  # the fewest and the most views with which a reading is checked
+_EARLIER = 4096  # views among which one along the same line is sought
+_CLEARLY = 1.7  # times nearer to a view than to its mirror image, or the reverse
+
+
+def settle_sides(stack: Stack, degrees: Floats, readings: Floats) -> tuple[Floats, bool]:
+    """The angles that the sample saw, and whether that is sure.
+
+    `readings` (reading, view) are the plain ways to read the stored `degrees`. In the first the
+    stage went back each time, and in the second it kept turning.
+    """
+    step = usual_step(np.diff(readings[1]))
+    sparse = step > 180 * SPARSE_STEP
+    choice, sure = (_smoothest if sparse else _by_restarts)(stack, readings)
+    angles, starts = readings[choice].copy(), 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 90)
+    count = int(np.clip(2 * len(starts), *_CHECKS))
+    views = np.unique([*(golden_fractions(count) * len(angles)).astype(int), *starts[:8]])
+    checks = _Twins(stack, angles, views, starts, min(step, 180 * SPARSE_STEP))
+    if not sparse and (checks.wrong(angles).any() or not sure):
+        # The stage may have waited for an odd number of half-turns here, and an even one there.
+        spans = list(pairwise([*starts, len(angles)]))
+        probes = [np.linspace(start, stop - 1, 7).astype(int) for start, stop in spans]
+        twins = _Twins(stack, angles, np.unique(np.array(probes, int)), starts, step)
+        decided = []
+        for start, stop in spans:
+            own = (start <= twins.views) & (twins.views < stop) & (twins.earlier < start)
+            wrong, clear = twins.wrong(angles)[own].sum(), np.abs(twins.sides[own]).sum()
+            angles[start:] += 180 * (2 * wrong > clear)
+            decided.append(clear > 0)
+        sure = sure or all(decided)
+    if checks.wrong(angles).sum() > max(1, 0.04 * np.abs(checks.sides).sum()):
+        raise ScanError(
+            "The angles are stored modulo 180°, and do not say from which side each projection "
+            "was taken: some are mirror images where others are not. Set `angles` to ones that "
+            "cover 360°, or that keep counting."
+        )
+    return angles, sure
+
+
+class _Twins:
+    """Some views, an earlier one along the line of each, and how their pictures compare.
+
+    Where the angles start again, at `starts`, the view before is along nearly the same line too.
+    """
+
+    def __init__(
+        self, stack: Stack, angles: Floats, views: Indices, starts: Indices, step: float
+    ) -> None:
+        pairs = []
+        for view in views[views > 0]:
+            before = np.arange(max(view - _EARLIER, 0), view)
+            apart = np.abs((angles[before] - angles[view] + 90) % 180 - 90)
+            # Not another exposure of the same view, and of the others the latest.
+            moved = np.maximum.accumulate(np.abs(angles[before] - angles[view])[::-1])[::-1]
+            if len(near := before[(apart < 0.6 * step) & (moved > step)]):
+                pairs.append((view, near[-1]))
+            if view in starts and apart[-1] < 1.6 * step:
+                pairs.append((view, view - 1))
+        self.views, self.earlier = np.array(pairs, int).reshape(-1, 2).T
+        self.sides = _sides(*outlines(stack, [self.views, self.earlier])) if pairs else np.zeros(0)
+
+    def wrong(self, angles: Floats) -> Array:
+        """Marks the pairs that these angles have on the wrong sides."""
+        return self.sides * np.cos(np.radians(angles[self.views] - angles[self.earlier])) < 0
+
+
+def _sides(first: Floats, second: Floats) -> Floats:
+    """For pairs of outlines: 1 if clearly alike, −1 if clearly mirror images, and else 0."""
+
+    def distances(change: Floats) -> Floats:
+        return np.abs(change - np.median(change, axis=1, keepdims=True)).mean(axis=1)
+
+    width = first.shape[1]
+    shifted = (
+        ndimage.shift(second[:, ::-1], (0, shift), order=1, mode="nearest")
+        for shift in np.arange(-(width // 4), width // 4 + 0.5, 0.5)
+    )
+    # About the axis that suits the best quarter of them.
+    mirrored = min(
+        (distances(first - each) for each in shifted), key=lambda d: np.quantile(d, 0.25)
+    )
+    alike = distances(first - second)
+    return 1.0 * (_CLEARLY * alike < mirrored) - (_CLEARLY * mirrored < alike)
+
+
+def _by_restarts(stack: Stack, readings: Floats) -> tuple[int, bool]:
+    """Which of the first two readings is right, and whether surely."""
+    # If it went back, views are like the earlier ones at the same angles, and else like their
+    # mirror images. If it did not, the view at a restart goes on from the one before.
+    angles = np.radians(readings[0])
+    restarts = 1 + np.flatnonzero(np.abs(np.diff(readings[0] - readings[1])) > 90)
+    if not len(restarts):
+        return 0, False
+    spans = list(pairwise([0, *restarts, len(angles)]))[:9]
+    later = np.array(
+        [np.linspace(start, stop, 3, endpoint=False) for start, stop in spans[1:]], int
+    )
+    earlier = [
+        start + np.argmax(np.cos(angles[start:stop] - angles[views, None]), axis=1)
+        for (start, stop), views in zip(spans, later, strict=False)
+    ]
+    moved = np.flatnonzero(np.abs(np.diff(readings[1])) > usual_step(np.diff(readings[1])) / 4)
+    neighbours = moved[np.maximum(np.searchsorted(moved, later - 1) - 1, 0)]
+    now, twins, before, first, second = outlines(
+        stack, np.array([later, earlier, later - 1, neighbours, neighbours + 1])
+    )
+    if distance(now, twins) < (stride := distance(first, second)):
+        return 0, True
+    usual = distance(first[:, 0], second[:, 0])
+    onward, back = (distance(now[:, 0], other[:, 0]) - usual for other in (before, twins))
+    turning = onward < back / 3
+    return int(turning), back > stride / 2 if turning else onward > max(stride / 2, 1.5 * back)
+
+
+def _smoothest(stack: Stack, readings: Floats) -> tuple[int, bool]:
+    """The reading of a sparse order by which neighbours in angle are most alike."""
+    profiles = outlines(stack, np.arange(stack.shape[0])[:_FIRST_VIEWS])
+    ordered = profiles[np.argsort(readings[:, :_FIRST_VIEWS] % 360)]
+    roughness = np.array([distance(each[1:], each[:-1]) for each in ordered])
+    best, second = np.argsort(roughness)[:2]
+    sure = roughness[best] < 0.9 * roughness[second]
+    return int(best) if sure else 0, bool(sure)
