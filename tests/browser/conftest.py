@@ -44,7 +44,6 @@ def home(tmp_path_factory):
 def server(chromium, data, home):
     shrink_demo(home, SCENE)
     with serving("--home", home, "--data-root", data, "--demo") as server:
-        server.post(f"/v1/jobs/{server.link['job']}/cancel")  # or every test would wait for it
         yield server
 
 

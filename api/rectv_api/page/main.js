@@ -7,7 +7,7 @@ import { showJob } from "./job/job.js";
 import { takeKey } from "./key.js";
 import { service } from "./lib/api.js";
 import { fill, h } from "./lib/dom.js";
-import { place } from "./lib/place.js";
+import { arrive, place } from "./lib/place.js";
 import { may, setRole } from "./lib/rights.js";
 import { failure, loading } from "./lib/widgets.js";
 import { showMasthead, watchConnection } from "./masthead.js";
@@ -18,6 +18,7 @@ let visit = new AbortController();
 
 /** Replace the screen. Whatever a screen starts must end with the signal that it is given. */
 async function show(screen) {
+  arrive();
   visit.abort();
   visit = new AbortController();
   const { signal } = visit;

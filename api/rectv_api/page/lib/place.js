@@ -12,8 +12,14 @@ export function link(fields) {
 
 export const go = (fields) => location.assign(link(fields));
 
+let shown = null; // the address of the screen, which follows the browser's a moment later
+
+export const arrive = () => (shown = location.hash);
+
 /** Record what is on the screen already, without adding to the history. */
 export function note(fields) {
   const hash = link(fields);
-  if (hash !== (location.hash || "#")) history.replaceState(null, "", hash);
+  if (location.hash !== shown || hash === (shown || "#")) return;
+  history.replaceState(null, "", hash);
+  arrive();
 }
