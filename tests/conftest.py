@@ -14,6 +14,10 @@ settings.register_profile("seeded", derandomize=True, database=None, deadline=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="Also run the tests marked thorough.")
+
+
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_setupnodes():
     """Compile the kernels once, or every test process and worker would, all at the same time."""
@@ -22,7 +26,7 @@ def pytest_xdist_setupnodes():
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """With `-n`, tests that share a running service or a costly scene go to one process.
 
     Those that start processes or a compiler are slow, as are the few that say so themselves.
@@ -33,6 +37,15 @@ def pytest_collection_modifyitems(items):
         item.add_marker(pytest.mark.xdist_group(shared))
         if folder == "cuda" or not item.path.is_relative_to(CORE):
             item.add_marker(pytest.mark.slow)
+        if folder == "browser":  # each takes several seconds only to load the page
+            item.add_marker(pytest.mark.thorough)
+    if not (config.option.all or config.option.file_or_dir):
+        config.hook.pytest_deselected(items=[item for item in items if can_wait(item)])
+        items[:] = [item for item in items if not can_wait(item)]
+
+
+def can_wait(item):
+    return item.get_closest_marker("thorough") and not item.get_closest_marker("essential")
 
 
 @pytest.fixture(scope="session")

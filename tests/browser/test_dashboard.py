@@ -1,5 +1,6 @@
 from datetime import date
 
+import pytest
 from playwright.sync_api import expect
 
 from browser.tabs import ENDLESS, MARKUP, OFFLINE, new_user
@@ -53,6 +54,7 @@ def test_jobs_are_filtered_searched_and_paged(open_tab, server, home, finished):
         user.delete(f"/v1/jobs/{waiting}")
 
 
+@pytest.mark.essential
 def test_what_runs_and_fails_shows_beyond_the_page_and_many_jobs_are_handled_at_once(
     open_tab, server, home, finished
 ):

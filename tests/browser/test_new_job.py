@@ -21,6 +21,7 @@ def started_job(tab):
     return tab.caller.job(eventually(lambda: tab.place().get("job")))
 
 
+@pytest.mark.essential
 def test_a_scan_is_uploaded_inspected_narrowed_and_reconstructed(tab, data):
     page = tab.visit(new="")
     page.get_by_label("Drop a scan here").set_input_files(data / MARKUP / f"{MARKUP}.h5")

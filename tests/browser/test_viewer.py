@@ -20,6 +20,7 @@ def companions(server, job):
     return server.get("/v1/jobs", params={"q": f"compare with {job['id']}"}).json()["jobs"]
 
 
+@pytest.mark.essential
 def test_scrubbing_draws_each_plane_with_one_contrast(tab, server, finished):
     contrast = finished["result"]["display_range"]
     tab.visit(job=finished["id"])

@@ -86,6 +86,7 @@ def free_port():
 
 
 @pytest.mark.skipif(not shutil.which("redis-server"), reason="redis-server is not installed")
+@pytest.mark.thorough
 def test_the_commands_make_a_healthy_service_whose_redis_keeps_its_data(scans, tmp_path):
     """Only addresses and folders differ from those in the containers."""
     dot_env = {"RECTV_SCANS": str(scans), "RECTV_API_KEY": "key", "RECTV_REDIS_PASSWORD": "c0ffee"}

@@ -13,6 +13,8 @@ from redis import Redis
 from jobs.desk import QUICK, volume_of
 from service.harness import ENDLESS, alive, eventually, problem, serving
 
+pytestmark = pytest.mark.thorough
+
 LONG = QUICK | {"iterations": 15}
 SETTINGS = {"RECTV_LEASE_SECONDS": 2, "RECTV_CHECKPOINT_SECONDS": 0.1}
 
@@ -84,6 +86,7 @@ def kill(*processes):
     eventually(lambda: not any(map(alive, processes)))
 
 
+@pytest.mark.essential
 def test_a_pool_process_is_killed(site):
     job_id, process = site.caught_mid_job()
     early = site.server.get(f"/v1/jobs/{job_id}/slice?format=npy")
@@ -142,6 +145,7 @@ def test_a_frozen_broker_refuses_a_job_and_costs_a_running_one_nothing(site):
     assert site.server.get("/v1/jobs?q=ghost").json()["total"] == 0
 
 
+@pytest.mark.essential
 def test_redis_is_emptied_while_the_service_runs(site):
     before = site.server.get("/v1/jobs?status=successful").json()["jobs"]
     job_id, process = site.caught_mid_job()

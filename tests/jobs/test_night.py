@@ -109,6 +109,7 @@ def test_thirty_scans_get_one_job_each_and_reach_their_scientists(site, tmp_path
 
 @needs_redis
 @pytest.mark.skipif(not hasattr(fcntl, "F_SETLEASE"), reason="needs Linux's leases on files")
+@pytest.mark.thorough
 def test_a_step_whose_read_hangs_loses_its_slot_and_is_tried_again(site):
     scan = Path(shutil.copy(site.scan, site.raw / ".hung.h5"))
     with scan.open("r+b") as file:  # until it is closed, others hang as they open it
@@ -121,6 +122,7 @@ def test_a_step_whose_read_hangs_loses_its_slot_and_is_tried_again(site):
     site.server.delete(f"/v1/jobs/{job_id}")
 
 
+@pytest.mark.thorough
 def test_a_full_disk_is_cleared_through_the_api_and_the_queue_goes_on(scans, tmp_path):
     mount = 'mount -t tmpfs -o size=40m rectv "$0" && exec "$@"'
     wrapper = ["unshare", "--map-root-user", "--mount", "sh", "-c", mount, str(tmp_path)]

@@ -24,6 +24,7 @@ app.run_worker(Settings.load(), None)
 """
 
 
+@pytest.mark.thorough
 def test_each_gpu_has_a_slot_and_a_cuda_job_is_sent_there(desk, broker_url, tmp_path):
     log, job_id = tmp_path / "log", desk.post(parameters={"device": "cuda"})
     env = environment(RECTV_REDIS_URL=broker_url, RECTV_HOME=desk.home.path, RECTV_THREADS=1)

@@ -8,7 +8,6 @@ from rectv_core.scans.simulation import Foam
 from service.harness import Caller, invoke, serving
 
 SETTINGS = {
-    "RECTV_LEASE_SECONDS": 3,
     "RECTV_MAX_BODY_SIZE": "200kB",
     "RECTV_MAX_UPLOAD_SIZE": "20MB",
     "RECTV_MAX_USER_STORAGE": "30MB",

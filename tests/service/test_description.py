@@ -130,6 +130,7 @@ def schema(server):
 
 
 @pytest.mark.parametrize(("verb", "path"), OPERATIONS)
+@pytest.mark.thorough
 def test_schemathesis_finds_no_server_error(server, schema, new_user, finished, verb, path):
     """Made-up names would all be refused at the door, so half the requests get real ones."""
     user = server if verb == "get" and "{job_id}" in path else new_user()

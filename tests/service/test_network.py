@@ -48,6 +48,7 @@ def secure(folder, trust, data):
         yield server
 
 
+@pytest.mark.thorough
 def test_the_service_listens_only_where_it_is_told(server, secure):
     assert (server.base_url.host, secure.base_url.host) == ("127.0.0.1", HOST)
     for each in (server, secure):
@@ -55,6 +56,7 @@ def test_the_service_listens_only_where_it_is_told(server, secure):
         assert listening == [(each.base_url.host, each.base_url.port)]
 
 
+@pytest.mark.thorough
 def test_the_client_verifies_the_certificate(secure, folder, monkeypatch):
     monkeypatch.setenv("no_proxy", "*")
     assert str(secure.base_url).startswith("https://")
@@ -72,6 +74,7 @@ def test_the_client_verifies_the_certificate(secure, folder, monkeypatch):
 
 
 @pytest.mark.parametrize("strip", [PREFIX, ""], ids=["stripped", "kept"])
+@pytest.mark.thorough
 def test_every_address_keeps_the_prefix_behind_a_proxy(secure, trust, strip):
     with (
         relaying(secure.base_url.join("/"), strip, trust) as proxy,
@@ -91,6 +94,7 @@ def test_every_address_keeps_the_prefix_behind_a_proxy(secure, trust, strip):
             assert stranger.get(closed).status_code in (401, 404)
 
 
+@pytest.mark.thorough
 def test_the_bare_prefix_leads_to_the_page(secure):
     assert secure.get(secure.base_url.join(PREFIX)).headers["location"] == f"{PREFIX}/"
 
@@ -102,6 +106,7 @@ def test_a_cookie_is_secure_when_a_proxy_ends_the_tls(server):
             assert ("Secure" in response.headers["set-cookie"]) == (scheme == "https")
 
 
+@pytest.mark.thorough
 def test_no_key_reaches_the_log(secure, folder, trust):
     token = invoke("token", "create", "alice", "--home", folder / "home").stdout.strip()
     with Caller(secure.base_url, token, trust) as user:

@@ -172,6 +172,7 @@ def test_a_stuck_reader_delays_no_other_request(server, finished):
     assert stuck.result().status_code == 200
 
 
+@pytest.mark.thorough
 def test_a_reader_that_hangs_or_crashes_is_replaced(data):
     async def read(work, seconds=300):
         return await Readers(seconds).read(work, Source.alone(data / "scan.h5"), Parameters())

@@ -23,6 +23,7 @@ from service.harness import (
 )
 
 
+@pytest.mark.thorough
 def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, tmp_path):
     with serving("--home", tmp_path, cwd=data) as first:
         assert f"Data root  {data}" in first.greeting
@@ -44,6 +45,7 @@ def test_a_restart_keeps_the_key_and_the_jobs_and_no_stop_leaves_orphans(data, t
         eventually(lambda: not any(map(alive, family)), seconds=5)
 
 
+@pytest.mark.thorough
 def test_the_demo_runs_and_two_jobs_share_the_cores_on_an_outside_redis(redis_url, data, tmp_path):
     arguments = "--demo", "--workers=2", "--home", tmp_path, "--data-root", data
     variables = {"RECTV_REDIS_URL": redis_url, "RECTV_API_KEY": "a&b#c", "RECTV_THREADS": ""}

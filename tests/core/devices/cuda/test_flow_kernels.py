@@ -49,11 +49,13 @@ def test_the_order_of_threads_changes_no_bit(machine, open_gpu):
     np.testing.assert_equal(plain.every_kernel(open_gpu(0)), forwards)
 
 
+@pytest.mark.thorough
 def test_too_narrow_a_gather_is_seen(plant, open_gpu, cpu):
     plant("fminf(one, other) >= 2", "fminf(one, other) >= 1.5f")
     assert not disagreement(open_gpu(0), cpu) < 1e-3
 
 
+@pytest.mark.thorough
 def test_a_planted_race_is_seen(machine, plant, open_gpu):
     plant("(parity + t + k + j) % 2", "(parity + k + j) % 2")
     with pytest.raises(AssertionError):

@@ -114,11 +114,13 @@ def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab, options):
         ("fan = asinf(REACH / radius)", "fan = asinf(2 / radius)"),
     ],
 )
+@pytest.mark.thorough
 def test_a_planted_fault_is_seen(plant, open_gpu, cpu, slab, right, wrong):
     plant(right, wrong)
     assert not disagreement(open_gpu(0), cpu, slab(width=30)) < 1e-4
 
 
+@pytest.mark.thorough
 def test_a_planted_race_is_seen(machine, plant, open_gpu, slab):
     plant("if (mirror != line) plane[opposite]", "plane[opposite]")
     with pytest.raises(AssertionError):

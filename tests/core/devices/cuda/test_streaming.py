@@ -155,6 +155,7 @@ WAITS = {
     + [(line, RISING, RISING_CHUNK) for line in WAITS if "loads[" in line],  # for the halos
     ids=str,
 )
+@pytest.mark.thorough
 def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
     machine, open_gpu, cpu, slab, monkeypatch, line, options, tallest
 ):
