@@ -21,6 +21,7 @@ from rectv_core.common.files import replacing
 from rectv_core.common.provenance import Provenance
 from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.parameters import Parameters
+from rectv_core.results.motion import GROUP
 from rectv_core.results.provenance import write_provenance
 
 FORMAT = 1
@@ -110,6 +111,9 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
         times = stamped if len(stamped) == len(half_turn) else half_turn * seconds
         data.create_dataset("time", data=times).attrs["units"] = "s"
         data.attrs["time_indices"] = 0
+        if GROUP in file:  # the velocity keeps to the frames' clock
+            nodes, waited = file[GROUP]["half_turn"][()], times - half_turn * seconds
+            file[GROUP]["time"][:] = nodes * seconds + np.interp(nodes, half_turn, waited)
     if pixel := parameters.pixel_size_um:
         volume.attrs["voxel_size_um"] = pixel * parameters.binning
     for dimension, name in enumerate(("row", "y", "x"), 1):

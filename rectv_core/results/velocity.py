@@ -39,7 +39,11 @@ class Velocity:
 
     @property
     def times(self) -> Floats:
-        return self.grid.half_turn * (self.source.half_turn_seconds or 1.0)
+        """Of the nodes: in seconds if those are known, else in half-turns."""
+        if not self.source.half_turn_seconds:
+            return self.grid.half_turn
+        with open_result(self.source.path) as file:
+            return file[GROUP]["time"][self.nodes.slices[0]]
 
     @property
     def provenance(self) -> dict[str, Any]:

@@ -29,6 +29,7 @@ def job(server, data, home):
     job = server.succeeded(server.submit("logged.h5", given))
     with h5py.File(home / "jobs" / job["id"] / "result.h5", "r+") as file:
         file["entry/logs/temperature/value"][...] = HEAT
+        file["entry/data/time"][4:] += 60  # a pause
         file["entry/motion/velocity"][...] = 0, 4, 3
         file["entry/motion/trust"][...] = 0.5 - file["entry/motion/x"][()] / 48
     return job
@@ -83,7 +84,9 @@ def test_regions_give_their_curves_beside_the_motion_and_the_log(tab, job, volum
         assert_plots(page.locator(f".chart .series-{number} .line"), voxels.mean(1))
     expect(page.get_by_role("img", name="Attenuation (/mm)")).to_be_visible()
     expect(page.get_by_role("img", name="Motion (%")).to_be_visible()
-    assert_plots(page.locator(".chart .log .line"), HEAT)
+    assert_plots(log := page.locator(".chart .log .line"), HEAT)
+    steps = np.diff(np.array(re.findall(r"[ML]([\d.]+)", log.get_attribute("d")), float))
+    assert steps[3] > 0.98 * steps.sum()
 
     tab.field("What to plot").select_option(label="Fraction above")
     tab.field("Threshold").fill("0,02")
@@ -107,6 +110,7 @@ def test_a_line_gives_its_profile_and_its_cut(tab, job, volume):
     along = volume[:, 1, np.arange(40, 9, -1), np.arange(8, 39)]
     cut = page.get_by_role("img", name="Space-time cut")
     expect(cut).to_be_visible()
+    expect(page.locator(".cut .times span")).to_have_text(["0.050 s", "60.750 s"])
     greys = cut.evaluate("c => [...c.getContext('2d').getImageData(0, 0, c.width, c.height).data]")
     expected = np.interp(along, job["result"]["display_range"], (0, 255))
     np.testing.assert_allclose(np.reshape(greys[::4], along.shape), expected, atol=0.51)

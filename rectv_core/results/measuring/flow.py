@@ -31,7 +31,7 @@ def velocity_plane(result: Path, frame: int, axis: Axis, index: int | None) -> F
 
 def velocity_table(velocity: Velocity) -> Iterator[bytes]:
     """CSV, with a row for each node at each time."""
-    source, grid = velocity.source, velocity.grid
+    source, grid, times = velocity.source, velocity.grid, velocity.times
     pixel, length = source.pixel_um or 1, "um" if source.pixel_um else "pixel"
     header = ["seconds" if source.half_turn_seconds else "half_turn"]
     header += [f"{name}_{length}" for name in ("row", "y", "x")]
@@ -41,12 +41,7 @@ def velocity_table(velocity: Velocity) -> Iterator[bytes]:
         for (time, row), plane in zip(
             np.ndindex(velocity.shape[:2]), velocity.planes(), strict=True
         ):
-            axes = (
-                velocity.times[time],
-                pixel * grid.row[row],
-                pixel * grid.y[:, None],
-                pixel * grid.x,
-            )
+            axes = times[time], pixel * grid.row[row], pixel * grid.y[:, None], pixel * grid.x
             yield from np.stack(np.broadcast_arrays(*axes, *plane), -1).reshape(-1, 8).tolist()
 
     return csv_lines(header, rows())

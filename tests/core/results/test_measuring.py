@@ -14,9 +14,10 @@ from rectv_core.results.contrast import contrast_of, glimpse, widest
 from rectv_core.results.measuring import curves, cuts
 from rectv_core.results.measuring.curves import measure_curve
 from rectv_core.results.measuring.cuts import measure_cut
-from rectv_core.results.measuring.flow import velocity_plane
+from rectv_core.results.measuring.flow import velocity_plane, velocity_table
 from rectv_core.results.measuring.outline import outline_of
-from rectv_core.results.velocity import NoVelocityError
+from rectv_core.results.source import read_source
+from rectv_core.results.velocity import NoVelocityError, read_velocity
 
 SHAPE = (5, 9, 41, 41)
 
@@ -140,6 +141,14 @@ def test_the_velocity_in_a_plane_is_interpolated_to_its_frame(result, values, ax
     axes[axis] = np.linspace(*spread[axis][:2], SHAPE[1 + "zyx".index(axis)])[[index]]
     expected = 1.5 / 0.2 * velocity_at(4.5, *np.ix_(*axes.values())).squeeze()
     np.testing.assert_allclose(velocity_plane(result, 1, axis, index)[..., :3], expected, atol=1e-4)
+
+
+def test_a_curve_and_the_velocity_count_the_seconds_of_a_pause(tmp_path):
+    stamps = [0.8, 0.9, 61.0, 61.1, 61.2]
+    write_result(result := tmp_path / "paused.h5", SHAPE, moving=True, stamps=stamps, **SCALES)
+    assert measure_curve(result, Spans(), 0, None).seconds == stamps
+    rows = table(velocity_table(read_velocity(read_source(result))))[1:]
+    assert sorted({float(row[0]) for row in rows}) == stamps
 
 
 def test_the_outline_says_when_the_volume_changes_and_how_fast_it_flows(result, values, tmp_path):

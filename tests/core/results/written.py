@@ -17,7 +17,7 @@ def velocity_at(half_turn, row, y, x):
     return np.stack(np.broadcast_arrays(*components), axis=-1)
 
 
-def write_result(path, shape, filled=True, moving=False, logged=False, **parameters):
+def write_result(path, shape, filled=True, moving=False, logged=False, stamps=(), **parameters):
     values = np.random.default_rng(0).random(shape, np.float32) if filled else None
     heat = [None, *range(21, 20 + shape[0])]
     log = Log(values=heat, units="°C", source="/entry/heat", matched_by="frames")
@@ -29,16 +29,18 @@ def write_result(path, shape, filled=True, moving=False, logged=False, **paramet
         objective=[],
         seconds=0,
         display_range=(0.125, 0.75),
-        provenance=Provenance(logs={"=heat, inside": log} if logged else {}),
+        provenance=Provenance(logs={"=heat, inside": log} if logged else {}, frame_seconds=stamps),
     )
     with new_result(path, shape) as volume:
         if filled:
             volume[...] = values
-        describe(volume, 4 + np.arange(shape[0]) / 2, 10.5 + 2 * np.arange(shape[1]), summary)
+        half_turn, row = 4 + np.arange(shape[0]) / 2, 10.5 + 2 * np.arange(shape[1])
         if moving:
-            ends = (volume.parent[name][()][[0, -1]] for name in ("half_turn", "row", "y", "x"))
+            edge = summary.parameters.binning * (shape[3] - 1) / 2
+            ends = half_turn[[0, -1]], row[[0, -1]], (edge, -edge), (-edge, edge)
             axes = [np.linspace(*pair, n) for pair, n in zip(ends, (5, 3, 6, 6), strict=True)]
             motion = new_motion(volume.file, MotionGrid(*axes), summary.parameters)
             motion.velocity[...] = velocity_at(*np.ix_(*axes))
             motion.trust[...] = np.broadcast_to(np.linspace(0, 1, 6), motion.trust.shape)
+        describe(volume, half_turn, row, summary)
     return values

@@ -72,7 +72,7 @@ export function curvesSection(job, view, signal) {
     const { half_turn, parameters } = job.result;
     const seconds = parameters.half_turn_seconds;
     const [xs, along] = [
-      half_turn.map((each) => each * (seconds ?? 1)),
+      view.outline?.seconds ?? half_turn.map((each) => each * (seconds ?? 1)),
       seconds ? "Time (s)" : "Half-turns",
     ];
     const series = found.flatMap(({ value: curve }, number) => {

@@ -19,10 +19,7 @@ export function lineSection(job, view, signal) {
   const canvas = h("canvas", { role: "img", "aria-label": "Space-time cut" });
   const colour = colourer(canvas);
   const [now, ends, news] = [h("i"), h("p.hint"), h("p.error")];
-  const times = [0, view.frames - 1].map((frame) => {
-    const { seconds, turns } = view.time(frame);
-    return h("span.hint", {}, seconds ? `${seconds} s` : turns);
-  });
+  const times = [h("span.hint"), h("span.hint")];
   const sheet = h("div.sheet", { onpointerdown: press, onpointermove: press }, now);
   const caption = h("figcaption.hint", {}, "Space-time cut: time runs down");
   const cutFigure = h("figure.cut", {}, caption, h("div.times", {}, times), sheet);
@@ -64,6 +61,10 @@ export function lineSection(job, view, signal) {
       xs: Array.from(row, (_, i) => i * step),
       series: [{ values: Array.from(row, (value) => factor * value), style: "profile" }],
       include: [factor * low, factor * high], // so that the scale holds still as it plays
+    });
+    [0, view.frames - 1].forEach((end, i) => {
+      const { seconds, turns } = view.time(end);
+      setText(times[i], seconds ? `${seconds} s` : turns);
     });
     sheet.prepend(colour(cut, null, view.shades(false)));
     now.style.top = `${(100 * (frame + 0.5)) / view.frames}%`;
