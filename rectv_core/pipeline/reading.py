@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from threading import Event
 from typing import Self
 
-from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError
+from rectv_core.corrections.blocked import shadows_of_posts
 from rectv_core.corrections.extension import extend
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
@@ -22,6 +23,7 @@ class Measurements:
     times: Floats  # on the clock
     sinograms: Floats  # (slice, view, `geometry.columns`)
     repairs: Repairs
+    blocked: Array | None = None  # (view, `geometry.columns`), if a post is in some of the views
 
 
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
@@ -40,7 +42,9 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center, own)
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
     times = problem.clock.reading(scan.times[views])
-    return Measurements(geometry, times, extend(sinograms, times, geometry, problem.air), repairs)
+    extended = extend(sinograms, times, geometry, problem.air)
+    blocked = shadows_of_posts(scan, views, problem.binning, geometry.columns)
+    return Measurements(geometry, times, extended, repairs, blocked)
 
 
 def own_share(scan: Scan, plan: Plan, part: Part) -> tuple[Indices, range]:

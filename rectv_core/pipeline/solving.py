@@ -21,6 +21,7 @@ from rectv_core.method.slab import Model, SlabProblem
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Measurements
+from rectv_core.pipeline.refilling import refill
 from rectv_core.planning.plan import Part, Plan
 
 _SEARCH_SHARE = 0.2  # of a part's time, for the levels below full size
@@ -76,10 +77,16 @@ def solve_part(
 
     time_scale = problem.time_weight / (timeline.interval * problem.clock.pace)
     model, search = Model(problem.tv_weight, time_scale), None
-    if parameters.method == "tv":
+
+    def without_motion() -> SlabProblem:
         weights = basis_weights(parameters.basis, timeline, data.times)
         windows = half_turn_weights(data.times, timeline.times, data.geometry.angles)
-        slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model)
+        return SlabProblem(data.geometry, data.sinograms, weights, windows, model)
+
+    if data.blocked is not None:
+        refill(device, without_motion(), data.blocked, lambda: watch(SolverStatus([], 0)))
+    if parameters.method == "tv":
+        slab = without_motion()
     else:
         times, duration = data.times - timeline.start, timeline.stop - timeline.start
         search = Search(times, duration, timeline.size, model, parameters.iterations)

@@ -16,6 +16,7 @@ import numpy as np
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.progress import Meter, Progress, Reporter, report_nothing
+from rectv_core.corrections.blocked import shadows_of_posts
 from rectv_core.corrections.extension import extend
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
@@ -184,7 +185,8 @@ def _solve(
             problem = trial.plan.problem
             geometry = Geometry(problem.grid, angles, problem.center)
             extended = extend(sinograms, times, geometry, problem.air)
-            data = Measurements(geometry, times, extended, repairs)
+            blocked = shadows_of_posts(scan, during, problem.binning, geometry.columns)
+            data = Measurements(geometry, times, extended, repairs, blocked)
             solution = solve_part(device, trial.plan, trial.part, data, watch)
             usual = write_part(trial.plan, trial.part, solution, Output(_Slot(out, trial.index)))
             # Every value sees the same repairs, which are counted once.

@@ -63,6 +63,7 @@ def weighted(
 
 
 def _pooled(scan: Scan, given: SolverParameters, motion: MotionTimeline | None) -> int:
-    """How many sweeps count as one: interlaced ones do, if nothing moves."""
+    """How many sweeps count as one: if nothing moves, those that are interlaced or overlap."""
     suited = given.method in (None, "tv") and motion is not None and motion.is_still
-    return scan.acquisition.interlacing if suited else 1
+    taken = scan.acquisition
+    return max(taken.interlacing, 2 if taken.doubles_back else 1) if suited else 1

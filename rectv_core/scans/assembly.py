@@ -105,7 +105,7 @@ def _unblocked(
         )
     done = {
         "Left out {} that it mostly hides.": len(angles) - len(kept),
-        "In {} its shadow was filled from the rays beside it.": int(posts.touched[kept].sum()),
+        "In {} only the rays in its shadow were left out.": int(posts.touched[kept].sum()),
     }
     sentences = [
         "Something opaque, such as a load frame's post, blocks the beam at some angles.",

@@ -40,6 +40,9 @@ def survey_scan(
     if with_motion:
         motion = motion_timeline(scan, parameters, center, views, rows)
         shifts = [each.shift / binning for each in motion.half_turns if each.shift is not None]
+    if parameters.axis_tilt or parameters.axis_drift:  # interpolation hides some of the noise
+        plain = parameters.model_copy(update={"axis_tilt": 0, "axis_drift": ()})
+        sample, following = _read_sample(scan, plain, sampled, rows, center)
     return Findings(edges, motion, measure_signal(sample, following, shifts))
 
 

@@ -146,6 +146,12 @@ class Acquisition:
         return max(1, min(round(directions * self.spacing), useful))
 
     @cached_property
+    def doubles_back(self) -> bool:
+        """Whether the sweep around some break sees directions twice, and others not at all."""
+        spans = (self.during(now - 0.5, now + 0.5) for now in self.readings[self.breaks])
+        return any(self.coverage(views) < 0.75 for views in spans if len(views))
+
+    @cached_property
     def sees_both_sides(self) -> bool:
         """Whether nearly every line is seen from both its ends."""
         return bool(self.twins(self.poses, self.poses, mirrored=True).found.mean() > 0.92)

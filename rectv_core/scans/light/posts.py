@@ -15,7 +15,7 @@ from rectv_core.scans.stacks import middle_rows, sample
 
 _GLANCE, _CLOSE_LOOK = 37, 1024  # views
 _DARKER = 2.0  # line integrals by which a post exceeds the densest ray of a usual view
-_MOSTLY = 0.2  # of a view: what is left of it says less than filling it would spoil
+_MOSTLY = 0.4  # of a view: what is left of it says less than filling it would spoil
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Choose what to compare, and judge how far to trust the answer."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -114,22 +115,23 @@ def _estimate(
     # Motion pulls one way in one half-turn and the other way in the next, so a whole turn cancels.
     biased = match.changed > _MOVED and not whole_turn
     estimate = _judge(match, biased)
-    if not estimate.doubt and estimate.error <= _AMPLE:
+    # Seams are extrapolated, and all err alike.
+    error = estimate.error if len(paired) > _SEAMS else math.hypot(estimate.error, _AMPLE)
+    if not estimate.doubt and error <= _AMPLE:
         return estimate
 
     views = spread(views, 2 * _VIEWS)
     sinogram = read_band(scan, parameters, views, band(rows)).mean(1)
-    if (outline := outline_axis(sinogram, scan.angles[views])) and outline[1] < estimate.error:
-        column, error = outline
-        if estimate.doubt or abs(column - estimate.column) < 4 * estimate.error:
-            return _Estimate(column, error, _imprecision(error))
-    mass = None if whole_turn else mass_axis(sinogram, scan.angles[views])
-    if (
-        mass
-        and mass[1] < estimate.error
-        and abs(mass[0] - estimate.column) < min(3 * estimate.error, 0.5)
+    found = []
+    if (outline := outline_axis(sinogram, scan.angles[views])) and (
+        estimate.doubt or abs(outline[0] - estimate.column) < 4 * error
     ):
-        return _Estimate(*mass, _imprecision(mass[1]))
+        found.append(outline)
+    mass = None if whole_turn else mass_axis(sinogram, scan.angles[views])
+    if mass and abs(mass[0] - estimate.column) < min(3 * error, 0.5):
+        found.append(mass)
+    if found and (best := min(found, key=lambda each: each[1]))[1] < error:
+        return _Estimate(*best, _imprecision(best[1]))
     if biased and projections.shape[1] == 1:
         # Details that have moved far match the wrong ones, and then overall shapes do better.
         rough = rough_axis(projections, sinogram.mean(0))

@@ -109,6 +109,8 @@ def find_drift(
         wander = (now + later) / 2 if mirrored else (now - later) / 2
         fit, misses = _robust_fit(model := np.hstack([wander, carried]), offsets)
         drift, unexplained = fit[:knots], float(np.quantile(np.abs(misses), 0.8)) + 0.01
+        # A sample seldom moves only as a whole, and with one side unseen that can mimic a drift.
+        unexplained += (0.2 if mirrored else 0.6) * np.sqrt(np.mean((carried @ fit[knots:]) ** 2))
         explained = wander @ drift
         explained -= mirrored * explained.mean()  # which is the centre
         error = unexplained * np.linalg.norm(np.linalg.pinv(model)[:knots], axis=1).max()

@@ -154,17 +154,17 @@ def test_an_offset_with_little_air_is_not_a_wide_sample(tmp_path, air, offset):
     assert (plan.problem.air, plan.problem.margin, plan.warnings) == ((True, True), 0, ())
 
 
-def behind_posts(distance, radius, **parameters):
+def behind_posts(distance, radius):
     across = distance * np.cos(np.radians(FOAM.degrees))
     posts = sum(disc(64, FOAM.center + side * across, radius) for side in (1, -1))
     views, flats, darks = expose(LINES + 5 / radius * posts[:, None])
-    return rectv.reconstruct(views, FOAM.degrees, flats=flats, darks=darks, **parameters)
+    return rectv.reconstruct(views, FOAM.degrees, flats=flats, darks=darks)
 
 
 @pytest.mark.parametrize(("distance", "radius"), [(300, 25), (70, 3)], ids=["far", "near and thin"])
 def test_rays_that_posts_block_are_left_out(distance, radius):
-    found, ignored = (behind_posts(distance, radius, blocked_rays=each) for each in (None, False))
-    assert psnr(FOAM, found) > max(18, psnr(FOAM, ignored) + 8)
+    found = behind_posts(distance, radius)
+    assert psnr(FOAM, found) > 20
     assert "blocks the beam" in found.warnings[0]
     assert (found.parameters["method"], found.parameters["margin"]) == ("tv", 0)
 

@@ -49,7 +49,10 @@ def test_tomograms_in_files_of_their_own(tmp_path, angles):
 
 
 def test_files_of_different_samples_are_joined_only_on_request(tmp_path):
-    others = (Foam(64, 5, 1, 48, seed=n, diameter=0.9 - n / 6).counts()[0] for n in range(4))
+    others = (
+        Foam(64, 1, 1, 48, seed=n, diameter=0.9 - n / 6).counts()[0].repeat(5, axis=1)
+        for n in range(4)
+    )
     series(tmp_path, np.concatenate(list(others)))
     with pytest.raises(RectvError, match=r"not seem to be of one sample.*`projections` to \*\.h5"):
         read(tmp_path)

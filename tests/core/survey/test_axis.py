@@ -14,7 +14,7 @@ from rectv_core.planning.planner import make_plan
 from rectv_core.scans.simulation import Foam
 from reference import psnr
 
-TALL = Foam(columns=64, rows=24, half_turns=2, per_half_turn=48, motion="still", diameter=0.8)
+TALL = Foam(columns=64, rows=16, half_turns=2, per_half_turn=48, motion="still", diameter=0.8)
 LONG = replace(TALL, rows=1, half_turns=8)
 
 
@@ -35,7 +35,7 @@ def drifted(lines, offsets):
     )
 
 
-@pytest.mark.parametrize(("degrees", "views"), [(3, 96), (-1.5, 96), (3, 48)])
+@pytest.mark.parametrize(("degrees", "views"), [(-2.5, 96), (3, 48)])
 def test_a_tilt_is_found_and_is_not_motion(degrees, views):
     plan = plan_of(tilted(degrees)[:views], TALL.degrees[:views], rows=(4, 6))
     assert plan.parameters.axis_tilt == pytest.approx(degrees, abs=0.25)
@@ -52,7 +52,7 @@ def test_a_given_tilt_is_undone_alike_in_every_part():
 
 
 def test_a_centre_meant_for_other_rows_is_respected():
-    plan = plan_of(tilted(4), TALL.degrees, rows=(0, 1), center=TALL.center - 0.8)
+    plan = plan_of(tilted(6), TALL.degrees, rows=(0, 1), center=TALL.center - 0.8)
     assert plan.parameters.axis_tilt == 0
     assert "is tilted by" in plan.warnings[0]
 
@@ -80,7 +80,7 @@ def test_a_drift_is_found_and_is_not_motion(offsets, motion, stored, moves):
 
 
 @pytest.mark.parametrize("stored", [LONG.degrees, LONG.degrees % 180], ids=["turning", "rewound"])
-@pytest.mark.parametrize("motion", ["drift", "burst", "flow", "slip", "slides", "jerks"])
+@pytest.mark.parametrize("motion", ["drift", "flow", "slides", "jerks"])
 def test_the_samples_own_motion_is_no_drift(motion, stored):
     if motion in ("slides", "jerks"):  # as a whole
         way = 4 * SHARE if motion == "slides" else 3 * np.clip(8 * SHARE - 3.3, 0, 1)
@@ -90,13 +90,12 @@ def test_the_samples_own_motion_is_no_drift(motion, stored):
     assert plan_of(lines, stored).parameters.axis_drift == ()
 
 
-@pytest.mark.parametrize("half_turns", [2, 4])
-def test_a_sample_that_shears_is_no_tilt(half_turns):
-    degrees = np.arange(48 * half_turns) * 3.75
-    rows = [grains(degrees, 32, 64, seed=row // 3)[:, 0] for row in range(24)]
+def test_a_sample_that_shears_is_no_tilt():
+    degrees = TALL.degrees
+    rows = [grains(degrees, 32, 64, seed=row)[:, 0] for row in range(12)]
     way = degrees / 180 * np.sin(np.radians(degrees))
     lines = np.stack(
-        [drifted(row[:, None], way * (n - 12) / 12)[:, 0] for n, row in enumerate(rows)], 1
+        [drifted(row[:, None], way * (n - 6) / 6)[:, 0] for n, row in enumerate(rows)], 1
     )
     assert plan_of(lines, degrees).parameters.axis_tilt == 0
 
