@@ -6,12 +6,14 @@ continue the view: with what its opposite saw, and beyond that as a cylinder's s
 """
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 from scipy import sparse
 from scipy.ndimage import shift, uniform_filter1d
 
 from rectv_core.common.arrays import Floats
+from rectv_core.common.resources import thread_count
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.scans.angles.acquisition import Acquisition
 
@@ -20,6 +22,7 @@ Air = tuple[bool, bool]  # whether the left and the right edge see past the samp
 EDGE_COLUMNS = 3  # that give the level at an edge
 FAINT = 0.02  # of the sinogram's peak: too little to be worth modelling
 
+_ROWS_A_THREAD = 5  # whose copies of one row then take no more memory than the output
 _AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
 
 
@@ -29,7 +32,9 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
     left, right = max(0, -wanted.start), max(0, wanted.stop - width)
     out = np.empty((*sinograms.shape[:2], len(wanted)), np.float32)
     opposites = None if all(air) else _opposites(Acquisition(geometry.angles, times, width))
-    for row, sinogram in enumerate(sinograms):
+
+    def extend_row(row: int) -> None:
+        sinogram = sinograms[row]
         padded = np.pad(sinogram - _background(sinogram, geometry, air), ((0, 0), (left, right)))
         for inward, edge, axis, is_air in (
             (padded, left, left + geometry.center, air[0]),
@@ -39,6 +44,10 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
                 known = _borrow_from_opposite(inward, opposites, range(edge, edge + width), axis)
                 _taper(inward, known, axis, rim)
         out[row] = padded[:, left + wanted.start : left + wanted.stop]
+
+    threads = min(thread_count(), 1 + len(out) // _ROWS_A_THREAD)
+    with ThreadPoolExecutor(threads, "rectv-extend") as pool:
+        list(pool.map(extend_row, range(len(out))))
     return out
 
 

@@ -73,8 +73,8 @@ class Workload:
         whole = (slices, frames) == (len(self.problem.solved), self.problem.timeline.size)
         views, keys, image = self._views(frames), frames + moving, 4 * grid.width**2
         volume, sinogram = keys * image, 4 * views * grid.period
-        # Meanwhile the next part is being read, which takes two arrays, and the last one written.
-        passing = slices * (1 if whole and gpu is None else 3 - whole) * sinogram
+        # Meanwhile the next part is being read, which takes three arrays, and the last one written.
+        passing = slices * (1 if whole and gpu is None else 4 - whole) * sinogram
         plane = image if gpu is None else 1 << (image - 1).bit_length()  # as CuPy pins it
         passing += slices * (1 + frames * (not whole)) * plane + 6 * image
         terms = views * (2 if self.local_basis else keys)  # of the sparse mixing matrices
