@@ -110,3 +110,14 @@ def test_the_list_is_searched_and_paged(new_user):
     assert (page["total"], rest["next_cursor"]) == (2, None)
     for job_id in (first, other, last):
         user.delete(f"/v1/jobs/{job_id}")
+
+
+def test_a_job_that_must_wait_gets_the_kind_of_estimate_that_inspect_gives(server, endless):
+    server.solving(endless)
+    queued = server.submit()
+    job = server.wait(queued, lambda job: job["estimated_seconds"])
+    server.delete(f"/v1/jobs/{queued}")
+    asked = {"scan": job["scan"], "parameters": job["parameters"]}
+    seconds = server.post("/v1/scans/inspect", json=asked).json()["seconds"]
+    assert job["status"] == "accepted"
+    assert seconds / 3 < job["estimated_seconds"] < 3 * seconds

@@ -32,7 +32,8 @@ async def estimate_queued(api: Context, job: Job, user: User) -> None:
     with suppress(RectvError, BrokerError, HTTPException, OSError):
         fleet = await anyio.to_thread.run_sync(api.service.workers)
         able = [worker for worker in fleet.workers if worker.serves(_lane(parameters))]
-        if job.sweep or not able or any(worker.busy < worker.slots for worker in able):
+        all_busy = able and all(worker.busy >= worker.slots for worker in able)
+        if job.sweep or job.ended or not (all_busy and fleet.queue.parts):
             return
         async with api.estimating, api.readers.turn():  # which leaves the other readers free
             if api.stopping.is_set():
