@@ -19,7 +19,7 @@ from rectv_core.planning.rooms import Room
 COLUMNS, ROWS, HALF_TURNS, PER_HALF_TURN = 2016, 1800, 130, 300
 FRAMES = 2 * HALF_TURNS
 ITERATIONS = 20 + 1.5  # as `tv` usually takes, and its start
-READ, WRITE = 1.5e-7, 8e-9  # CPU seconds for a detector's pixel, and for a voxel
+READ, WRITE = 1e-7, 6e-9  # CPU seconds for a detector's pixel, and for a voxel
 BUS = 20e9  # bytes a second
 
 
