@@ -5,8 +5,8 @@ python benchmarks/compare.py
 It takes five to ten minutes, nearly all of it the peers'.
 """
 
+import os
 import subprocess
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import h5py
-import iteration
 import numpy as np
 import peers
 from harness import RECTV, machine, planned
@@ -45,17 +44,22 @@ def whole_command(scan: Path, *options: str) -> np.ndarray:
         return file["entry/data/volume"][:]
 
 
+def cpu_seconds() -> float:
+    """Of this process and the commands that it has run."""
+    return sum(os.times()[:4])
+
+
 def race(foam: Foam, scan: Path, runners: dict[str, Callable[[], np.ndarray]]) -> None:
-    """Print each one's time, also as a multiple of ours, and its score."""
+    """Print each one's CPU time, also as a multiple of ours, and its score."""
     foam.save(scan)
     whole_command(scan, "--iterations=4")  # our kernels are compiled once, as svmbir's matrix is
     size = f"{foam.rows} x {foam.columns} x {foam.columns} voxels and {FRAMES} frames"
     print(f"A foam that moves by {foam.motion}, in {size}")
     ours = None
     for name, run in ({"rectv reconstruct": partial(whole_command, scan)} | runners).items():
-        started = time.perf_counter()
+        started = cpu_seconds()
         volume = run()
-        seconds = time.perf_counter() - started
+        seconds = cpu_seconds() - started
         ours = ours or seconds
         print(f"  {name:42}{seconds:7.1f} s  x {seconds / ours:<6.2f}", score(foam, volume))
 
@@ -82,9 +86,8 @@ def beside_the_plain_iteration(foam: Foam, scan: Path, filter: str) -> None:
 
 
 def main() -> None:
-    print(machine("rectv", "finufft", "astra-toolbox", "svmbir"))
-    iteration.beside_finufft([2])
-    foam = Foam(columns=256, rows=1)
+    print(machine("rectv", "astra-toolbox", "svmbir"))
+    foam = Foam(columns=256, rows=1, motion="flow")
     with TemporaryDirectory() as folder:
         scan = Path(folder, "scan.h5")
         # The peers are tuned against the truth, which no user has. Ours runs on its defaults.
@@ -96,7 +99,7 @@ def main() -> None:
         )
         for motion in "flow", "slip", "burst":
             beside_other_methods(replace(foam, motion=motion), scan, filter, tuning)
-        beside_the_plain_iteration(replace(foam, columns=64), scan, filter)
+        beside_the_plain_iteration(replace(foam, columns=64, motion="burst"), scan, filter)
 
 
 if __name__ == "__main__":

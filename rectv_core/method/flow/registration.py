@@ -25,6 +25,7 @@ _MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 _REST_ANYWHERE, _REST_BY_DETAIL, _AT_REST = 0.001, 0.007, 0.07
 _FADING_NODES, _TRUST_NODES, _TIE_NODES = 0.7, 1.5, 0.7  # σ of the windows for each
 _LOOSEST, _HALF_TIED = 0.2, 5  # the tie is halfway down at this many times the mismatch of noise
+_DETAIL_OF_NOISE = 0.6  # for a mismatch of 1
 _SWEEPS, _OVER_RELAXATION = 20, 1.6
 
 
@@ -107,8 +108,9 @@ def _trust(moments: Moments) -> tuple[Floats, Array]:
     zz, zy, zx, yy, yx, xx = smoothed(moments.tensor, _TRUST_NODES)
     seen = zz + yy + xx
     both_ways = 4 * (zz * yy + zz * xx + yy * xx - zy**2 - zx**2 - yx**2) / (seen + 1e-6)
-    # miss / seen is the square of the shift that would cause the mismatch. Noise gives about 3.
-    return both_ways**2 / (both_ways**2 + miss**2), seen > miss
+    # miss / seen is the square of the shift that would cause the mismatch.
+    known = np.maximum(both_ways - _DETAIL_OF_NOISE * miss, 0)
+    return known**2 / (known**2 + miss**2), seen > miss
 
 
 def _share_of_motion(moments: Moments) -> Floats:
