@@ -5,11 +5,11 @@ from itertools import groupby
 
 import numpy as np
 
+from rectv_core.method.flow.field import LOST
 from rectv_core.pipeline.solving import Solution
 from rectv_core.pipeline.writing import Outcome
 from rectv_core.planning.plan import Part, Plan
 
-_MOSTLY_LOST = 0.3  # of the detail in an interval
 _CRAMPED = (
     "The GPU had too little memory to follow motion along the rotation axis in full, so that "
     "is blurred and its velocity too low. Use `binning`, fewer `half_turns`, or `device: cpu`."
@@ -23,7 +23,7 @@ def unfollowed(outcomes: Sequence[Outcome]) -> list[str]:
 def lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
     if not solution.flow:
         return []
-    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > _MOSTLY_LOST)
+    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > LOST)
     times = plan.problem.clock.elapsed(plan.problem.timeline.times)
     return sorted({int(times[interval]) for interval in lost if interval in part.window.kept})
 

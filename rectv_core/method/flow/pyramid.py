@@ -10,7 +10,7 @@ from rectv_core.method.flow.field import SPACING, TIE, Flow, X, Y, Z, node_count
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.spectra import Geometry
 
-_NARROWEST, _NARROWEST_FIRST = 100, 48  # pixels that a level has, unless it is the first
+_NARROW, NARROWEST = 100, 48  # pixels that a level has as a rule, and at the least
 _THINNEST = 4  # rows; fewer would show no motion along them
 
 
@@ -32,9 +32,9 @@ class Level:
 
 def coarse_levels(finest: Level) -> list[Level]:
     """The coarsest first. A slab too small to halve is its own."""
-    levels = [_halved(finest) if finest.width // 2 >= _NARROWEST_FIRST else finest]
-    while levels[0].width // 2 >= _NARROWEST:
-        levels.insert(0, _halved(levels[0]))
+    levels = [halved(finest) if finest.width // 2 >= NARROWEST else finest]
+    while levels[0].width // 2 >= _NARROW:
+        levels.insert(0, halved(levels[0]))
     return levels
 
 
@@ -72,7 +72,7 @@ def _coarser(rows: Array, across: Array, coarse: Level, fine: Level) -> tuple[Fl
     return (rows + 0.5) / coarse.depth - 0.5, off_axis + (coarse.width - 1) / 2
 
 
-def _halved(level: Level) -> Level:
+def halved(level: Level) -> Level:
     depth, fine = 1 + (level.rows >= 2 * _THINNEST), level.geometry
     center = (fine.center - fine.columns.start - 0.5) / 2
     geometry = Geometry(Grid(-(-level.width // 2)), fine.angles, center)

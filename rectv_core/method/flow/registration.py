@@ -13,7 +13,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import Device, DeviceArray
-from rectv_core.method.flow.field import TIE, Flow, Z, nodes_in_disc
+from rectv_core.method.flow.field import LOST, TIE, Flow, Z, nodes_in_disc
 from rectv_core.method.flow.moments import DIAGONAL, Meter, Moments, smoothed
 from rectv_core.method.flow.smoothness import bond_in_space, bond_in_time, giving, squared
 from rectv_core.method.projection.gridding import Grid
@@ -46,7 +46,7 @@ def register(
 ) -> Flow:
     """The flow that fits `frames` better. Nothing moves more than `steepest` along the rows."""
     rows, _, width, _ = frames.shape
-    system, trust, mismatch, lost = _pose(device, frames, flow, match)
+    system, trust, mismatch = _pose(device, frames, flow, match)
     for interval, equations in enumerate(system):
         field = flow.nodes[interval, :TIE]
         # A pair's pull would act on both intervals that it spans.
@@ -63,14 +63,17 @@ def register(
     found, inside = np.nan_to_num(device.download(nodes), copy=False), nodes_in_disc(Grid(width))
     found.clip(-width / 4, width / 4, out=found)
     found[:, Z] = found[:, Z].clip(-min(steepest, rows), min(steepest, rows))
-    found[:, TIE] = _tie(mismatch, inside)
-    return replace(flow, nodes=found, trust=trust * inside, lost=lost)
+    # Frames that were drawn along a wrong field match along it, so `review` has the last word.
+    believed = np.interp(flow.lost, (LOST - 0.1, LOST + 0.1), (1, 0)).astype(np.float32)
+    believed = believed[:, None, None, None]
+    found[:, TIE] = _LOOSEST + (1 - _LOOSEST) * believed * _matching(mismatch, inside)
+    return replace(flow, nodes=found, trust=believed * trust * inside)
 
 
 def _pose(
     device: Device, frames: DeviceArray, flow: Flow, match: Match
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """The equations without their bonds; and each interval's trust, mismatch and lost share."""
+) -> tuple[Floats, Floats, Floats]:
+    """The equations without their bonds; and each interval's trust and mismatch."""
 
     def field_of(pair: int) -> Floats:
         return flow.nodes[pair : pair + match.span, :TIE].sum(axis=0)
@@ -78,7 +81,7 @@ def _pose(
     pairs = flow.intervals - match.span + 1
     meter = Meter(device, frames, match.span, match.blur, field_of((pairs - 1) // 2))
     system = np.zeros((flow.intervals, EQUATIONS, *flow.trust.shape[1:]), np.float32)
-    trust, mismatch, lost = map(np.empty_like, (flow.trust, flow.trust, flow.lost))
+    trust, mismatch = np.empty_like(flow.trust), np.empty_like(flow.trust)
     for pair in range(pairs):
         moments = meter.moments(pair, field := field_of(pair))
         detail, end = moments.detail, match.ends if pair in (0, pairs - 1) else 1
@@ -92,15 +95,13 @@ def _pose(
         # Air has no detail, and so does not hold back what moves beside it.
         rest = _REST_ANYWHERE + _REST_BY_DETAIL * detail
         system[own, _REST] = rest * giving(squared(field), _AT_REST)
-        trust[own], matched = _trust(moments)
+        trust[own] = _trust(moments)
         mismatch[own] = smoothed(moments.mismatch / (moments.count + 1e-3), _TIE_NODES)
-        # Squared, the detail of noise has little say.
-        lost[own] = np.sum(detail**2, where=~matched) / (np.sum(detail**2) + 1e-30)
-    return system, trust, mismatch, lost
+    return system, trust, mismatch
 
 
-def _trust(moments: Moments) -> tuple[Floats, Array]:
-    """How well each node's displacement is known, and whether its detail found a match.
+def _trust(moments: Moments) -> Floats:
+    """How well each node's displacement is known.
 
     A straight edge matches however far it slides along itself, so trust needs edges both ways.
     """
@@ -110,7 +111,7 @@ def _trust(moments: Moments) -> tuple[Floats, Array]:
     both_ways = 4 * (zz * yy + zz * xx + yy * xx - zy**2 - zx**2 - yx**2) / (seen + 1e-6)
     # miss / seen is the square of the shift that would cause the mismatch.
     known = np.maximum(both_ways - _DETAIL_OF_NOISE * miss, 0)
-    return known**2 / (known**2 + miss**2), seen > miss
+    return known**2 / (known**2 + miss**2)
 
 
 def _share_of_motion(moments: Moments) -> Floats:
@@ -122,7 +123,7 @@ def _share_of_motion(moments: Moments) -> Floats:
     return np.minimum(1, 2 / (1 + (mismatch / (left + 0.01)) ** 4))
 
 
-def _tie(mismatch: Floats, inside: Array) -> Floats:
+def _matching(mismatch: Floats, inside: Array) -> Floats:
     """Frames are held together as far as they match. The best interval shows what noise leaves."""
     noise = min(np.median(interval[:, inside]) for interval in mismatch) + 1e-6
-    return _LOOSEST + (1 - _LOOSEST) / (1 + np.maximum(mismatch / noise - 1, 0) / _HALF_TIED)
+    return 1 / (1 + np.maximum(mismatch / noise - 1, 0) / _HALF_TIED)

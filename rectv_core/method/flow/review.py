@@ -1,4 +1,4 @@
-"""Taking back motion that explains little.
+"""Taking back motion that explains little, and finding where the motion was lost.
 
 Some field can always be found that shrinks a difference, even where a thing has simply appeared.
 True motion takes away most of it. Where the field does not, it is filled in from the nodes around,
@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.flow.field import TIE, Flow, nodes_in_disc
 from rectv_core.method.flow.moments import Meter, smoothed
@@ -16,10 +17,12 @@ from rectv_core.method.projection.gridding import Grid
 
 _BLUR, _JUDGED_NODES, _FILLED_NODES = 0.7, 2.0, 4.0
 _KEPT, _DROPPED = 0.35, 0.55  # shares of the mismatch at rest that are left along the field
+_LOST_BLUR, _UNMATCHED = 1.0, 0.25  # the square of a shift, in voxels, that is no match
 
 
 def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
     fields = flow.nodes[:, :TIE]
+    lost = _lost(device, frames, fields)
     meter = Meter(device, frames, 1, _BLUR, fields[(flow.intervals - 1) // 2])
     along, at_rest, detail = (np.empty_like(flow.trust) for _ in range(3))
     for interval, field in enumerate(fields):
@@ -35,4 +38,21 @@ def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
             weight = kept**2 * detail[interval]
             sums = smoothed(np.concatenate([weight * field, weight[None]]), _FILLED_NODES)
             field += (1 - kept) * (sums[:3] / (sums[3] + 0.02) - field)
-    return replace(flow, nodes=nodes)
+    return replace(flow, nodes=nodes, lost=lost)
+
+
+def _lost(device: Device, frames: DeviceArray, fields: Floats) -> Floats:
+    """The share of each interval's detail that finds no match a whole half-turn away.
+
+    Neighbouring frames share views, and so match fairly well along any field. What has only
+    appeared or faded is not lost.
+    """
+    pairs, inside = fields[:-1] + fields[1:], nodes_in_disc(Grid(frames.shape[2]))
+    meter, shares = Meter(device, frames, 2, _LOST_BLUR, pairs[(len(pairs) - 1) // 2]), []
+    for pair, field in enumerate(pairs):
+        moments = meter.moments(pair, field)
+        miss, seen = moments.fading(_JUDGED_NODES)[1], smoothed(moments.detail, _JUDGED_NODES)
+        unmatched = miss - np.percentile(miss[:, inside], 3) > _UNMATCHED * seen  # beyond noise
+        weight = moments.detail**2  # so that edges outweigh streaks
+        shares.append(np.sum(weight, where=unmatched) / (weight.sum() + 1e-30))
+    return np.minimum([shares[0], *shares], [*shares, shares[-1]])

@@ -13,7 +13,14 @@ from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import Flow, hats
-from rectv_core.method.flow.pyramid import Level, coarse_levels, finer_flow, finer_frames
+from rectv_core.method.flow.pyramid import (
+    NARROWEST,
+    Level,
+    coarse_levels,
+    finer_flow,
+    finer_frames,
+    halved,
+)
 from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.flow.review import review
 from rectv_core.method.flow.timing import retime
@@ -22,16 +29,14 @@ from rectv_core.method.slab import Model, SlabProblem
 # A turn is a match, if any, and then so many rounds of iterations. Frames a whole half-turn apart
 # have the same artefacts and so match without bias, except at the ends of the scan.
 _Turns = Sequence[tuple[Match | None, int]]
-_FROM_REST: _Turns = (
-    (None, 2),
-    *[(Match(2, span=2, ends=0.05, in_space=0.4), 0)] * 2,
-    *[(Match(1.25, span=2, ends=0.05, in_space=0.4), 0)] * 2,
-    (Match(1, span=2, ends=0.05, in_space=0.4), 1),
-    (Match(0.75, ends=0.2), 1),
-    (Match(0.7), 1),
-    (Match(0.7), 1),
-    (Match(0.7), 0),
-)
+_apart = partial(Match, span=2, ends=0.05, in_space=0.4)
+_CLOSING_IN: _Turns = (*[(_apart(1.25), 0)] * 2, (_apart(1), 1))
+_OPENING: _Turns = ((None, 2), *[(_apart(2), 0)] * 2, *_CLOSING_IN)
+_NEIGHBOURS: _Turns = ((Match(0.75, ends=0.2), 1), *[(Match(0.7), 1)] * 2, (Match(0.7), 0))
+_FROM_REST: _Turns = (*_OPENING, *_NEIGHBOURS)
+# Each round sharpens the frames where the field is right, and the match spreads from there.
+_SPREADING: _Turns = (*[(_apart(1.5), 0)] * 2, (_apart(1.5), 1))
+_AFTER_A_LOSS: _Turns = (*_OPENING, *_SPREADING * 4, *_CLOSING_IN, *_NEIGHBOURS)
 _REFINED = Match(1, ends=0.3, in_space=0.15, in_time=4, breaking=3)
 _FROM_COARSER: _Turns = ((None, 1), (_REFINED, 1), (_REFINED, 1), (_REFINED, 0))
 _ROUND, _LAST_TURNS = 5, 3  # iterations; and the turns at full size
@@ -41,6 +46,8 @@ _TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames
 _MORE_TV = 1.2  # at full size, than at the end
 _FEWEST_INTERVALS = 3  # with fewer, hardly a view is repeated
 _HEAD_START = 4.0
+_DOUBTFUL = 0.2  # the lost share of an interval that calls for a second attempt
+_CLEARLY_LESS = 0.5  # of what the first lost, for the second to be taken
 
 Start = Floats | Callable[[int], Floats]
 
@@ -92,13 +99,15 @@ class Search:
         count = round(2 * self.duration)  # whatever `intervals` is, so that two make a half-turn
         levels = coarse_levels(finest) if count >= _FEWEST_INTERVALS else []
         first, count = (levels[0], count) if levels else (finest, self.intervals)
-        flow = Flow.at_rest(self.times * count / self.duration, count, first.rows, first.width)
-        keys = np.linspace(0, self.duration, count + 1)
-        begin: Start = half_turn_weights(self.times, keys, finest.geometry.angles)
+        begin, flow = self._at_rest(first, count)
         for number, (level, finer) in enumerate(pairwise([*levels, finest])):
             turns = _FROM_COARSER if number else _FROM_REST
             told = partial(_tell_of_level, tell, number, len(levels))
             flow, frames = self._solve_level(start, level, begin, flow, turns, told)
+            if not number and flow.lost.max() > _DOUBTFUL and level.width // 2 >= NARROWEST:
+                again = self._from_further_off(start, level, count, partial(told, 1))
+                if again[0].lost.sum() < _CLEARLY_LESS * flow.lost.sum():
+                    flow, frames = again
             count = self.intervals if number == len(levels) - 1 else count
             flow = finer_flow(flow, level, finer, count)
             begin = finer_frames(frames, level, finer, count + 1)
@@ -139,6 +148,24 @@ class Search:
     def _seeking(self, flow: Flow) -> Model:
         time_scale = min(self.final.time_scale, _TIME_WEIGHT * self.intervals / self.duration)
         return Model(_MORE_TV * self.final.tv_weight, time_scale, flow.evenly_tied())
+
+    def _at_rest(self, level: Level, count: int) -> tuple[Start, Flow]:
+        keys, clock = np.linspace(0, self.duration, count + 1), self.times * count / self.duration
+        begin = half_turn_weights(self.times, keys, level.geometry.angles)
+        return begin, Flow.at_rest(clock, count, level.rows, level.width)
+
+    def _from_further_off(
+        self,
+        start: Callable[[SlabProblem], Reconstruction],
+        level: Level,
+        count: int,
+        alive: Callable[[], None],
+    ) -> tuple[Flow, Floats]:
+        """Solve the first level again, from half its size, where twice the speed is in reach."""
+        solve, half = partial(self._solve_level, start, tell=lambda _: alive()), halved(level)
+        flow, frames = solve(half, *self._at_rest(half, count), _AFTER_A_LOSS)
+        begin = finer_frames(frames, half, level, count + 1)
+        return solve(level, begin, finer_flow(flow, half, level, count), _FROM_COARSER)
 
     def _solve_level(
         self,

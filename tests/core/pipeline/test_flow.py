@@ -154,6 +154,19 @@ def test_half_turns_that_are_too_fast_to_follow_are_named():
     assert trust[(times > 3) & (times < 4)].mean() < trust[times < 1].mean() / 2
 
 
+def test_a_foam_that_outruns_its_bubbles_is_caught_at_the_second_attempt():
+    foam = replace(FLAT, columns=192, half_turns=4, speed=15)
+    result = reconstruct(foam)
+    assert not result.warnings
+    assert velocity_error(foam, result.motion) < 0.1 * foam.speed
+
+
+def test_a_flow_that_is_too_fast_throughout_is_reported_and_not_trusted():
+    result = reconstruct(replace(FLAT, speed=30), center=FLAT.center)
+    assert any("too fast to follow in half-turns 0 to 2" in each for each in result.warnings)
+    assert result.motion.trust.max() < 0.5
+
+
 def test_a_sample_wider_than_the_detector_is_followed():
     foam = replace(FLAT, diameter=1.25)
     result = reconstruct(foam, center=foam.center)
