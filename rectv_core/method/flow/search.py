@@ -1,7 +1,7 @@
 """Finding the motion: the iteration and the registration take turns, from coarse to fine."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
@@ -28,7 +28,7 @@ from rectv_core.method.slab import Model, SlabProblem
 
 # A turn is a match, if any, and then so many rounds of iterations. Frames a whole half-turn apart
 # have the same artefacts and so match without bias, except at the ends of the scan.
-_Turns = Sequence[tuple[Match | None, int]]
+_Turns = tuple[tuple[Match | None, int], ...]
 _apart = partial(Match, span=2, ends=0.05, in_space=0.4)
 _CLOSING_IN: _Turns = (*[(_apart(1.25), 0)] * 2, (_apart(1), 1))
 _OPENING: _Turns = ((None, 2), *[(_apart(2), 0)] * 2, *_CLOSING_IN)

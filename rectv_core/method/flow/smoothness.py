@@ -2,6 +2,8 @@
 the field may slip at a fault, and jump at a jerk.
 """
 
+from types import EllipsisType
+
 import numpy as np
 from scipy.ndimage import uniform_filter
 
@@ -12,6 +14,8 @@ _SLIP = 0.07  # voxels between neighbours, from which a bond in space gives
 _JUMP, _JUMP_SHARE = 0.12, 0.08  # likewise in time, and the share of the speed that adds to it
 _STRAIN_NODES, _FAULT = 13, 0.4  # the window of the usual step, and a step too long to count in it
 _JUMP_NODES = 3
+
+_Index = tuple[EllipsisType | slice, ...]
 
 
 def bond_in_space(field: Floats, stiffness: float, bonds: Floats, pull: Floats | None) -> None:
@@ -24,7 +28,8 @@ def bond_in_space(field: Floats, stiffness: float, bonds: Floats, pull: Floats |
         if bond.shape[axis] == 1:
             continue
         rest = (slice(None),) * (2 - axis)
-        first, second = (..., slice(-1), *rest), (..., slice(1, None), *rest)
+        first: _Index = (..., slice(-1), *rest)
+        second: _Index = (..., slice(1, None), *rest)
         step = field[second] - field[first]
         usual = 0 if pull is None else _usual(step)
         bond[first] = stiffness * giving(squared(step - usual), _SLIP)
