@@ -127,6 +127,7 @@ def test_a_link_is_refused_once_expired_or_revoked_and_for_another_job(
     assert listed & {revoked["id"], expired["id"], good["id"]} == {good["id"]}
     assert stranger.get(f"{good['url']}/0/0/0/0/0").headers["access-control-allow-origin"] == "*"
     problem(stranger.delete(f"{good['url']}/.zattrs"), 405)
+    assert "napari --plugin" in problem(stranger.get(good["url"]), 404)["detail"]
     secret = {"Authorization": f"Bearer {good['url'].split('/')[-2]}"}
     problem(stranger.get(f"/v1/jobs/{flowing}", headers=secret), 401)
     problem(server.post(f"/v1/jobs/{flowing}/links", json={"hours": 0}), 422)

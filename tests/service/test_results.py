@@ -91,6 +91,12 @@ def test_the_exports_hold_the_volume_under_a_plain_name(server, finished, volume
         assert {".zattrs", "zarr.json"} & set(archive.namelist())
 
 
+def test_a_plane_s_tiff_is_named_after_the_scan_and_its_place(server, finished):
+    response = server.get(f"/v1/jobs/{finished['id']}/slice?frame=1&axis=y&index=7&format=tiff")
+    name = f"scan-b_first_b_X_.._e-{finished['id']}-frame1-y7.tif"
+    assert response.headers["content-disposition"] == f'attachment; filename="{name}"'
+
+
 def test_an_animation_is_the_slices_at_the_contrast_asked_for(server, finished, volume):
     route, query = (
         f"/v1/jobs/{finished['id']}",

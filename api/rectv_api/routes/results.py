@@ -124,16 +124,18 @@ async def get_slice(
 
     While the job runs, this gives the rows that are finished; the others are NaN, or black.
     """
+    place = f"-frame{frame}-{axis}{'' if index is None else index}"
+    name = attachment(job, f"{place}.tif") if format == "tiff" else {}
     if not job.ended and (early := await api.imaging.run(_early, api, job, frame, axis, index)):
         image = await api.imaging.run(early.between(low, high).encode, format)
         return Response(
-            image, headers={"Cache-Control": "no-store"}, media_type=PLANE_TYPES[format]
+            image, headers=name | {"Cache-Control": "no-store"}, media_type=PLANE_TYPES[format]
         )
     result = await api.filing.run(result_file, job, api)
     image = await api.imaging.run(
         lambda: read_plane(result, frame, axis, index).between(low, high).encode(format)
     )
-    return Response(image, headers=KEEP, media_type=PLANE_TYPES[format])
+    return Response(image, headers=name | KEEP, media_type=PLANE_TYPES[format])
 
 
 @router.get("/animation", response_class=Response, responses=content(_GIF))

@@ -74,6 +74,13 @@ def revoke_link(link_id: str, job: OwnJob, api: Api) -> None:
     api.links.revoke(job.id, link_id)
 
 
+@open_router.api_route(_LINKED, methods=["GET", "HEAD"])
+async def explain_link() -> None:
+    """Whoever is sent a link will click on it. The store itself has no file here."""
+    detail = "This link is for a viewer of OME-Zarr. Run: napari --plugin napari-ome-zarr LINK"
+    raise HTTPException(404, detail, _ANY_SITE)
+
+
 @open_router.api_route(_LINKED + "/{key:path}", methods=["GET", "HEAD"])
 async def get_linked_key(job_id: str, secret: str, key: str, api: Api) -> Response:
     def admitted() -> Path:
