@@ -21,9 +21,11 @@ HEAT = np.linspace(20, 90, 8)
 
 @pytest.fixture(scope="module")
 def job(server, data, home):
-    """With a log, and a field that is known: up and to the right, and trusted on the left."""
+    """With logs, and a field that is known: up and to the right, and trusted on the left."""
     with h5py.File(shutil.copy(data / "scan.h5", data / "logged.h5"), "a") as file:
         file["measurement/sample/temperature"] = np.linspace(15, 95, 192)
+        file["measurement/sample/load"] = np.linspace(15, 95, 192)
+        file["measurement/sample/load"].attrs["units"] = "N"
     scales = {"pixel_size_um": 2.5, "half_turn_seconds": 0.2}
     given = {"method": "flow", "iterations": 4, "center": 25, **scales}
     job = server.succeeded(server.submit("logged.h5", given))
@@ -79,11 +81,16 @@ def test_regions_give_their_curves_beside_the_motion_and_the_log(tab, job, volum
     readings = page.get_by_role("list", name="Regions").locator("output")
     expect(readings).to_contain_text(["±", "±"])
     for number, voxels in enumerate(balls):
-        shown = np.array(readings.nth(number).inner_text().split("±"), float)
+        shown = np.array(
+            re.fullmatch("(.*) ± (.*) /mm", readings.nth(number).inner_text()).groups(), float
+        )
         assert shown == pytest.approx(PER_MM * np.array([voxels[5].mean(), voxels[5].std()]), 6e-3)
         assert_plots(page.locator(f".chart .series-{number} .line"), voxels.mean(1))
     expect(page.get_by_role("img", name="Attenuation (/mm)")).to_be_visible()
     expect(page.get_by_role("img", name="Motion (%")).to_be_visible()
+    levels = page.get_by_role("img", name="load (N)").locator("text")
+    expect(levels).to_have_text(["40", "80"])
+    tab.field("Log").select_option(label="temperature")
     assert_plots(log := page.locator(".chart .log .line"), HEAT)
     steps = np.diff(np.array(re.findall(r"[ML]([\d.]+)", log.get_attribute("d")), float))
     assert steps[3] > 0.98 * steps.sum()
@@ -94,6 +101,7 @@ def test_regions_give_their_curves_beside_the_motion_and_the_log(tab, job, volum
     eventually(lambda: tab.place().get("threshold") == "0.02")
     page.reload()
     expect(readings.first).to_contain_text(f"{balls[0].shape[1]} voxels")
+    tab.sees("Fraction above 0.02 /pixel (8 /mm)")
     above = (balls[0] > 0.02).mean(1)
     assert float(readings.first.inner_text().split()[0]) == pytest.approx(above[5], rel=1e-3)
     table = np.genfromtxt(tab.download("Region 1 as CSV"), delimiter=",", names=True)

@@ -82,7 +82,7 @@ export function launchCard(scan, earlierName, form) {
         facts([
           ["Frames", frames],
           ["Volume", `${width} × ${height} × ${slices}`],
-          ["Output size", size(output_bytes)],
+          ["Result size", size(output_bytes)],
           ["Memory", `about ${size(memory_bytes)}`],
           ["Time", seconds && `about ${duration(Math.ceil(seconds))}`],
           ["Solved in", parts > 1 && count(parts, "part")],

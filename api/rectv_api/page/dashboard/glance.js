@@ -1,10 +1,10 @@
 // What runs and what has failed, whichever page of the list is shown.
 
-import { fill, h, setText } from "../lib/dom.js";
+import { fill, h, region, setText } from "../lib/dom.js";
 import { dotted, moment } from "../lib/format.js";
 import { outlook, titleOf } from "../lib/jobs.js";
 import { link } from "../lib/place.js";
-import { button } from "../lib/widgets.js";
+import { button, prose } from "../lib/widgets.js";
 
 /** A list whose lines are kept and rewritten, so that a click lands while the figures change. */
 function panel(kind, describe, ...extras) {
@@ -30,13 +30,14 @@ function panel(kind, describe, ...extras) {
 function line(id) {
   const name = h("a.clipped", { href: link({ job: id }) });
   const [aside, detail] = [h("span.hint"), h("span.hint.clipped")];
+  const showDetail = region(detail, prose);
   const bar = h("progress", { max: 100, "aria-label": "Progress" });
   return {
     element: h("li", {}, name, aside, bar, detail),
     show(job, beside, below = "") {
       setText(name, titleOf(job));
       setText(aside, dotted(job.owner, beside));
-      setText(detail, below);
+      showDetail(below);
       Object.assign(bar, { value: job.progress, hidden: job.status !== "running" });
     },
   };

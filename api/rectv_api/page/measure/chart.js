@@ -13,19 +13,20 @@ function extremes(values) {
   const [low, high] = [Math.min, Math.max].map((pick) =>
     known.reduce((a, b) => pick(a, b), known[0] ?? 0),
   );
-  const room = high > low ? 0 : Math.abs(high) / 10 || 1;
+  const varies = high - low > 1e-12 * Math.abs(high); // a steady log still has rounding in it
+  const room = varies ? 0 : Math.abs(high) / 10 || 1;
   return [low - room, high + room];
 }
 
-/** Round numbers from `low` to `high`, at most about `most` of them. */
+/** Round numbers from `low` to `high`: about `most` at most, but two, or there is no scale. */
 function ticks([low, high], most) {
   const power = 10 ** Math.floor(Math.log10((high - low) / most));
   const step = power * [1, 2, 5, 10].find((each) => (high - low) / (each * power) <= most + 1e-9);
   const first = Math.ceil(low / step - 1e-9);
-  return Array.from(
-    { length: Math.floor(high / step + 1e-9) - first + 1 },
-    (_, i) => (first + i) * step,
-  );
+  const length = Math.floor(high / step + 1e-9) - first + 1;
+  if (length > 1) return Array.from({ length }, (_, i) => (first + i) * step);
+  const finer = ticks([low, high], 2 * most);
+  return [finer[0], finer.at(-1)];
 }
 
 /** `pick` is given the index of the point that is pressed on. */
@@ -45,6 +46,9 @@ export function chart(height, pick = null) {
 
   return {
     element: h("figure", {}, h("figcaption.hint", {}, title, reading), plot),
+
+    /** Put a menu of what to plot in place of the title. */
+    offer: (menu) => title.replaceWith(menu),
 
     /** Each of `series` is `{values, spread, style}`. `along` names the axis, if this chart does. */
     draw({ name, xs, series, along, include = [] }) {

@@ -1,8 +1,8 @@
 // The regions' curves over time, above the motion and the scan's logs.
 
 import { address, jobPath } from "../lib/api.js";
-import { fill, h, region, setText } from "../lib/dom.js";
-import { attenuationUnits, count, dotted, figure, numberFrom } from "../lib/format.js";
+import { h, region, setText } from "../lib/dom.js";
+import { attenuation, attenuationUnits, count, dotted, figure, numberFrom } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { iconButton, menu } from "../lib/widgets.js";
 import { answers } from "./answers.js";
@@ -20,14 +20,12 @@ export function curvesSection(job, view, signal) {
   const [curves, motion, log] = [chart(120, goTo), chart(36, goTo), chart(36, goTo)];
   const quantity = menu(QUANTITIES, { "aria-label": "What to plot", onchange: choose });
   const threshold = numberBox("Threshold", (value) => view.set({ threshold: value }));
-  const logChooser = h("div");
   const list = h("ul.regions", { "aria-label": "Regions" });
   const element = h(
     "section.stack",
     { "aria-label": "Curves" },
     h("div.spread", {}, h("h2", {}, "Curves"), h("div.row", {}, quantity, threshold)),
-    h("div", {}, curves.element, log.element, motion.element),
-    logChooser,
+    h("div", { hidden: view.frames < 2 }, curves.element, log.element, motion.element),
     list,
   );
   const ask = answers(jobPath(job.id, "curve"), "json", update, signal);
@@ -86,7 +84,7 @@ export function curvesSection(job, view, signal) {
     const name =
       view.threshold === null
         ? `Attenuation (${units})`
-        : `Fraction above ${view.threshold} /pixel`;
+        : `Fraction above ${attenuation(view.threshold, parameters)}`;
     curves.draw({
       name,
       xs,
@@ -101,8 +99,13 @@ export function curvesSection(job, view, signal) {
     }
     log.element.hidden = !logName;
     if (!logName) return;
-    const { values, units: of } = view.outline.logs[logName];
-    log.draw({ name: of ? `${logName} (${of})` : logName, xs, series: [{ values, style: "log" }] });
+    const { values } = view.outline.logs[logName];
+    log.draw({ name: logTitle(logName), xs, series: [{ values, style: "log" }] });
+  }
+
+  function logTitle(name) {
+    const { units } = view.outline.logs[name];
+    return units ? `${name} (${units})` : name;
   }
 
   function readingOf({ value: curve, error }) {
@@ -110,16 +113,17 @@ export function curvesSection(job, view, signal) {
     const { frame } = view;
     if (curve.fraction)
       return dotted(figure(curve.fraction[frame], 4), count(curve.voxels, "voxel"));
-    return `${figure(inUnits(curve.mean[frame]), 4)} ± ${figure(inUnits(curve.std[frame]))}`;
+    const [mean, spread] = [curve.mean[frame], curve.std[frame]].map(inUnits);
+    return `${figure(mean, 4)} ± ${figure(spread)} ${units}`;
   }
 
   function offerLogs(names) {
     const chooser = menu(
-      names.map((name) => [name, name]),
+      names.map((name) => [name, logTitle(name)]),
       { "aria-label": "Log", onchange: () => update((logName = chooser.value)) },
     );
     logName = names[0];
-    fill(logChooser, names.length > 1 && chooser);
+    if (names.length > 1) log.offer(chooser);
   }
 
   function update() {

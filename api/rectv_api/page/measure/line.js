@@ -23,7 +23,7 @@ export function lineSection(job, view, signal) {
   const sheet = h("div.sheet", { onpointerdown: press, onpointermove: press }, now);
   const caption = h("figcaption.hint", {}, "Space-time cut: time runs down");
   const cutFigure = h("figure.cut", {}, caption, h("div.times", {}, times), sheet);
-  const figures = h("div", {}, profile.element, cutFigure);
+  const figures = h("div", {}, profile.element, view.frames > 1 && cutFigure);
   const table = h(
     "a.button.bare",
     { download: true, "aria-label": "The line as CSV" },
