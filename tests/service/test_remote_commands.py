@@ -55,11 +55,13 @@ def test_a_refused_scan_does_not_hold_up_the_rest_of_a_list(run, tmp_path):
     for _ in range(2):
         with pytest.raises(RectvError, match="1 of 2"):
             run("submit", "--list", listed, "--wait-for-scan=600", "--idempotency-key=k")
-    (job,) = json.loads(run("jobs", "--status=accepted", "--since=2001-01-01", "--json"))
+    (job,) = json.loads(run("jobs", "--status=Queued", "--since=2001-01-01", "--json"))
+    with pytest.raises(RectvError, match="--status must be one of accepted, running"):
+        run("jobs", "--status=over")
     assert json.loads(run("jobs", "cancel", job["id"], "--json"))["status"] == "dismissed"
     again = json.loads(run("jobs", "status", run("jobs", "retry", job["id"]).strip(), "--json"))
     assert (again["scan"], again["status"]) == ("later.h5", "accepted")
-    run("jobs", "delete", again["id"])
+    assert json.loads(run("jobs", "delete", again["id"], "--json")) == {"id": again["id"]}
     with pytest.raises(RectvError, match="No scan matches"):
         run("submit", "absent/*/x.h5")
 

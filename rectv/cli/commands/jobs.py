@@ -22,13 +22,19 @@ app = listing_by_default("jobs", "List, follow, cancel, retry and download jobs.
 
 Ids = Annotated[list[str], typer.Argument(help="The jobs' ids.", metavar="ID...")]
 
+_STATUSES = "accepted", "running", "successful", "failed", "dismissed"
+_ON_THE_PAGE = {"queued": "accepted", "done": "successful", "cancelled": "dismissed"}
+
 
 @app.command("list")
 @with_service
 def list_jobs(
     connect: Connect,
     status: Annotated[
-        str | None, typer.Option(help="accepted, running, successful, failed or dismissed.")
+        str | None,
+        typer.Option(
+            help="accepted (queued), running, successful (done), failed or dismissed (cancelled)."
+        ),
     ] = None,
     owner: Annotated[str | None, typer.Option(help="Only this owner's.", metavar="NAME")] = None,
     search: Annotated[str | None, typer.Option(help="Text in the name, scan or id.")] = None,
@@ -43,7 +49,7 @@ def list_jobs(
 ) -> None:
     """List jobs, newest first."""
     found = connect().jobs(
-        status=status and status.lower(),
+        status=status and _status(status.lower()),
         text=search,
         owner=owner,
         since=_moment(since, "--since"),
@@ -125,10 +131,22 @@ def download(
 
 @app.command()
 @with_service
-def delete(connect: Connect, ids: Ids) -> None:
+def delete(connect: Connect, ids: Ids, as_json: AsJson = False) -> None:
     """Remove jobs and their results. Scans and outputs stay."""
     client = connect()
-    remote.for_each(ids, lambda job_id: client.delete(client.job(job_id)["id"]))
+
+    def remove(job_id: str) -> None:
+        client.delete(client.job(job_id)["id"])
+        if as_json:
+            print(json.dumps({"id": job_id}))
+
+    remote.for_each(ids, remove)
+
+
+def _status(word: str) -> str:
+    if (status := _ON_THE_PAGE.get(word, word)) not in _STATUSES:
+        raise RectvError(f"--status must be one of {', '.join(_STATUSES)}, not {word!r}.")
+    return status
 
 
 def _moment(text: str | None, flag: str) -> datetime | None:

@@ -39,7 +39,7 @@ def watch(
         option("--pattern", "Which names are scans; repeat for more.", metavar="PATTERN"),
     ] = None,
     settle: Annotated[
-        float, option("--settle", "Seconds for which a scan must lie still.", min=0, max=86_400)
+        float, option("--settle", "Seconds for which a scan must be unchanged.", min=0, max=86_400)
     ] = 10,
     owner_from_folder: Annotated[
         bool, option("--owner-from-folder", "The scans under FOLDER/NAME belong to NAME.")
