@@ -53,9 +53,10 @@ def register(
         pull = equations[_PULL] if match.span == 1 else None
         bond_in_space(field, match.in_space, equations[_IN_SPACE], pull)
         if interval + 1 < flow.intervals:
-            equations[_IN_TIME] = bond_in_time(
-                field, flow.nodes[interval + 1, :TIE], match.in_time, match.breaking
-            )
+            # The end frames see half the directions, and their artefacts can pass for a jerk.
+            breaking = match.breaking if 0 < interval < flow.intervals - 2 else 1
+            later = flow.nodes[interval + 1, :TIE]
+            equations[_IN_TIME] = bond_in_time(field, later, match.in_time, breaking)
 
     nodes, system = device.upload(flow.nodes.copy()), device.upload(system)
     for half_sweep in range(2 * _SWEEPS):

@@ -42,6 +42,7 @@ _FROM_COARSER: _Turns = ((None, 1), (_REFINED, 1), (_REFINED, 1), (_REFINED, 0))
 _ROUND, _LAST_TURNS = 5, 3  # iterations; and the turns at full size
 
 _TV_BY_NOISE = 0.45  # λ1, in units of σ √(views in an interval)
+_STREAKS = 0.5  # the least σ, for a sinogram that changes by 1 from column to column
 _TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames to a wrong field
 _MORE_TV = 1.2  # at full size, than at the end
 _FEWEST_INTERVALS = 3  # with fewer, hardly a view is repeated
@@ -178,7 +179,7 @@ class Search:
     ) -> tuple[Flow, Floats]:
         """The flow after these turns, and the frames."""
         views = len(self.times) / flow.intervals
-        tv_weight = _TV_BY_NOISE * _noise(level.sinograms) * math.sqrt(views)
+        tv_weight = _TV_BY_NOISE * _misfit(level.sinograms) * math.sqrt(views)
         time_scale = _TIME_WEIGHT * flow.intervals / self.duration
         # With no motion yet, the frames should be smooth rather than drawn to each other.
         caution = 1 if callable(begin) else 2
@@ -210,8 +211,13 @@ def _tell_of_level(tell: Callable[[float], None], number: int, levels: int, shar
     tell((number + share) / levels)
 
 
-def _noise(sinograms: Floats) -> float:
-    """From second differences across columns and views. Without noise, fine detail counts."""
+def _misfit(sinograms: Floats) -> float:
+    """What total variation must hold down: the noise, or in a clean scan the streaks of its edges.
+
+    Binning takes the noise away but not the streaks, which would hold the field back.
+    """
     some = sinograms[:: -(-len(sinograms) // 3), :4096]
     sizes = np.abs(np.diff(np.diff(some, 2, axis=1), 2, axis=2))
-    return float(np.median(sizes[sizes > 0])) / (0.6745 * 6) if sizes.any() else 0.0
+    noise = float(np.median(sizes[sizes > 0])) / (0.6745 * 6) if sizes.any() else 0.0
+    slope = float(np.median(np.abs(some[..., 2:] - some[..., :-2]))) / 2
+    return max(noise, _STREAKS * slope)
