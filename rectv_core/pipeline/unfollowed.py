@@ -5,11 +5,11 @@ from itertools import groupby
 
 import numpy as np
 
-from rectv_core.method.flow.field import LOST
 from rectv_core.pipeline.solving import Solution
 from rectv_core.pipeline.writing import Outcome
 from rectv_core.planning.plan import Part, Plan
 
+_NOTICEABLE = 0.12  # the share of an interval's detail whose loss shows in the picture
 _CRAMPED = (
     "The GPU had too little memory to follow motion along the rotation axis in full, so that "
     "is blurred and its velocity too low. Use `binning`, fewer `half_turns`, or `device: cpu`."
@@ -23,7 +23,7 @@ def unfollowed(outcomes: Sequence[Outcome]) -> list[str]:
 def lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
     if not solution.flow:
         return []
-    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > LOST)
+    lost = part.window.solved.start + np.flatnonzero(solution.flow.lost > _NOTICEABLE)
     times = plan.problem.clock.elapsed(plan.problem.timeline.times)
     return sorted({int(times[interval]) for interval in lost if interval in part.window.kept})
 
@@ -35,6 +35,6 @@ def _too_fast(outcomes: Sequence[Outcome]) -> list[str]:
     spans = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
     return [
         f"The sample moved or changed too fast to follow in half-turn{'s' * (len(lost) > 1)} "
-        f"{spans}. Those frames are blurred, and the velocity's `trust` is low there. "
+        f"{spans}. There the frames are blurred wherever the velocity's `trust` is low. "
         "A faster rotation would help."
     ]

@@ -10,7 +10,6 @@ from rectv_core.method.projection.gridding import Grid
 
 SPACING = 4  # voxels between nodes. The first node lies on the first voxel.
 Z, Y, X, TIE = range(4)  # the components of a node
-LOST = 0.45  # an interval counts as lost if more of its detail found no match
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import Device, DeviceArray
-from rectv_core.method.flow.field import LOST, TIE, Flow, Z, nodes_in_disc
+from rectv_core.method.flow.field import TIE, Flow, Z, nodes_in_disc
+from rectv_core.method.flow.growth import regrown
 from rectv_core.method.flow.moments import DIAGONAL, Meter, Moments, smoothed
 from rectv_core.method.flow.smoothness import bond_in_space, bond_in_time, giving, squared
 from rectv_core.method.projection.gridding import Grid
@@ -24,7 +25,8 @@ _MATRIX = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 
 _REST_ANYWHERE, _REST_BY_DETAIL, _AT_REST = 0.001, 0.007, 0.07
 _FADING_NODES, _TRUST_NODES, _TIE_NODES = 0.7, 1.5, 0.7  # σ of the windows for each
-_LOOSEST, _HALF_TIED = 0.2, 5  # the tie is halfway down at this many times the mismatch of noise
+_LOOSEST, _HALF_TIED = 0.4, 5  # the tie is halfway down at this many times the mismatch of noise
+_DISBELIEVED = 0.35, 0.55  # lost shares between which a whole interval loses its trust
 _DETAIL_OF_NOISE = 0.6  # for a mismatch of 1
 _SWEEPS, _OVER_RELAXATION = 20, 1.6
 
@@ -39,6 +41,7 @@ class Match:
     in_space: float = 0.6
     in_time: float = 1.2
     breaking: float = 1  # how steeply a bond in time lets go at a jump
+    regrow: bool = False  # whether nodes that match badly then start afresh from the others
 
 
 def register(
@@ -65,10 +68,11 @@ def register(
     found.clip(-width / 4, width / 4, out=found)
     found[:, Z] = found[:, Z].clip(-min(steepest, rows), min(steepest, rows))
     # Frames that were drawn along a wrong field match along it, so `review` has the last word.
-    believed = np.interp(flow.lost, (LOST - 0.1, LOST + 0.1), (1, 0)).astype(np.float32)
+    believed = np.interp(flow.lost, _DISBELIEVED, (1, 0)).astype(np.float32)
     believed = believed[:, None, None, None]
     found[:, TIE] = _LOOSEST + (1 - _LOOSEST) * believed * _matching(mismatch, inside)
-    return replace(flow, nodes=found, trust=believed * trust * inside)
+    flow = replace(flow, nodes=found, trust=believed * trust * inside)
+    return regrown(flow) if match.regrow else flow
 
 
 def _pose(

@@ -18,6 +18,7 @@ from rectv_core.method.projection.gridding import Grid
 _BLUR, _JUDGED_NODES, _FILLED_NODES = 0.7, 2.0, 4.0
 _KEPT, _DROPPED = 0.35, 0.55  # shares of the mismatch at rest that are left along the field
 _LOST_BLUR, _UNMATCHED = 1.0, 0.25  # the square of a shift, in voxels, that is no match
+_STRAYED = 0.35, 0.75  # voxels a half-turn, between which a field without a match counts as lost
 
 
 def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
@@ -45,7 +46,7 @@ def _lost(device: Device, frames: DeviceArray, fields: Floats) -> Floats:
     """The share of each interval's detail that finds no match a whole half-turn away.
 
     Neighbouring frames share views, and so match fairly well along any field. What has only
-    appeared or faded is not lost.
+    appeared or faded is not lost, and there the field stays near rest.
     """
     pairs, inside = fields[:-1] + fields[1:], nodes_in_disc(Grid(frames.shape[2]))
     meter, shares = Meter(device, frames, 2, _LOST_BLUR, pairs[(len(pairs) - 1) // 2]), []
@@ -54,5 +55,7 @@ def _lost(device: Device, frames: DeviceArray, fields: Floats) -> Floats:
         miss, seen = moments.fading(_JUDGED_NODES)[1], smoothed(moments.detail, _JUDGED_NODES)
         unmatched = miss - np.percentile(miss[:, inside], 3) > _UNMATCHED * seen  # beyond noise
         weight = moments.detail**2  # so that edges outweigh streaks
-        shares.append(np.sum(weight, where=unmatched) / (weight.sum() + 1e-30))
+        astray = np.sum(weight, where=unmatched) + 1e-30
+        distance = np.sum(weight * np.linalg.norm(field, axis=0), where=unmatched) / astray
+        shares.append(np.interp(distance, _STRAYED, (0, 1)) * astray / (weight.sum() + 1e-30))
     return np.minimum([shares[0], *shares], [*shares, shares[-1]])

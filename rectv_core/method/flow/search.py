@@ -35,8 +35,8 @@ _OPENING: _Turns = ((None, 2), *[(_apart(2), 0)] * 2, *_CLOSING_IN)
 _NEIGHBOURS: _Turns = ((Match(0.75, ends=0.2), 1), *[(Match(0.7), 1)] * 2, (Match(0.7), 0))
 _FROM_REST: _Turns = (*_OPENING, *_NEIGHBOURS)
 # Each round sharpens the frames where the field is right, and the match spreads from there.
-_SPREADING: _Turns = (*[(_apart(1.5), 0)] * 2, (_apart(1.5), 1))
-_AFTER_A_LOSS: _Turns = (*_OPENING, *_SPREADING * 4, *_CLOSING_IN, *_NEIGHBOURS)
+_SPREADING: _Turns = ((_apart(1.25, regrow=True), 1), *[(_apart(1.5), 0)] * 2, (_apart(1.25), 1))
+_AFTER_A_LOSS: _Turns = (*_OPENING, *_SPREADING * 10, *_CLOSING_IN, *_NEIGHBOURS)
 _REFINED = Match(1, ends=0.3, in_space=0.15, in_time=4, breaking=3)
 _FROM_COARSER: _Turns = ((None, 1), (_REFINED, 1), (_REFINED, 1), (_REFINED, 0))
 _ROUND, _LAST_TURNS = 5, 3  # iterations; and the turns at full size
@@ -47,7 +47,7 @@ _TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames
 _MORE_TV = 1.2  # at full size, than at the end
 _FEWEST_INTERVALS = 3  # with fewer, hardly a view is repeated
 _HEAD_START = 4.0
-_DOUBTFUL = 0.2  # the lost share of an interval that calls for a second attempt
+_DOUBTFUL = 0.02  # the lost share of an interval that calls for a second attempt
 _CLEARLY_LESS = 0.5  # of what the first lost, for the second to be taken
 
 Start = Floats | Callable[[int], Floats]

@@ -136,6 +136,7 @@ def test_bubbles_that_appear_are_not_inflated_from_nothing():
     given = {"values": "attenuation", "center": before.center, "frames": 32}
     flow, tv = (rectv.reconstruct(sinogram, 180 * times, method=m, **given) for m in ("flow", "tv"))
     assert error(flow) < 1.05 * error(tv)
+    assert not flow.warnings
     assert np.percentile(np.linalg.norm(flow.motion.velocity, axis=-1), 99) < 0.5
 
 
@@ -154,11 +155,17 @@ def test_half_turns_that_are_too_fast_to_follow_are_named():
     assert trust[(times > 3) & (times < 4)].mean() < trust[times < 1].mean() / 2
 
 
-def test_a_foam_that_outruns_its_bubbles_is_caught_at_the_second_attempt():
-    foam = replace(FLAT, columns=192, half_turns=4, speed=15)
+def test_a_clean_scan_is_followed_to_its_ends():
+    foam = replace(FLAT, columns=192, per_half_turn=256, speed=7, photons=50_000)
+    assert velocity_error(foam, reconstruct(foam).motion) < 0.03 * foam.speed
+
+
+@pytest.mark.parametrize("speed", [13, 19], ids=["at the rim", "nearly everywhere"])
+def test_a_foam_that_outruns_its_bubbles_is_caught_at_the_second_attempt(speed):
+    foam = replace(FLAT, columns=192, half_turns=4, speed=speed)
     result = reconstruct(foam)
     assert not result.warnings
-    assert velocity_error(foam, result.motion) < 0.1 * foam.speed
+    assert velocity_error(foam, result.motion) < 0.03 * foam.speed
 
 
 def test_a_flow_that_is_too_fast_throughout_is_reported_and_not_trusted():
