@@ -17,8 +17,11 @@ def outlines(stack: Stack, images: ArrayLike) -> Floats:
     distinct, places = np.unique(images, return_inverse=True)
     pixels = stack.read(distinct, middle_rows(stack)).astype(float)
     profiles = np.where(np.isfinite(pixels), pixels, 0).mean(axis=1)
-    bins = np.array_split(profiles, min(_BINS, profiles.shape[1]), axis=1)
-    return np.transpose([each.mean(axis=1) for each in bins])[places.reshape(np.shape(images))]
+    # The bins must be equally wide, or a mirror image would not be one.
+    width = profiles.shape[1]
+    each = max(1, round(width / _BINS))
+    bins = profiles[:, : width - width % each].reshape(len(profiles), -1, each).mean(axis=2)
+    return bins[places.reshape(np.shape(images))]
 
 
 def distance(first: Floats, second: Floats) -> float:

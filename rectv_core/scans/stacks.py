@@ -128,7 +128,8 @@ def unsigned(stack: Stack) -> Stack:
     return _Unsigned(stack, stack.shape, np.dtype(np.uint16)) if stack.dtype == np.int16 else stack
 
 
-def scaled(stack: Stack, factor: float) -> Stack:
+def scaled(stack: Stack, factor: float | Array) -> Stack:
+    """Times a number, or one for each column."""
     return _Scaled(stack, stack.shape, factor)
 
 
@@ -252,7 +253,7 @@ class _Unsigned:
 class _Scaled:
     stack: Stack
     shape: tuple[int, int, int]
-    factor: float
+    factor: float | Array
     dtype: np.dtype[Any] = field(default_factory=lambda: np.dtype(np.float32))
 
     def read(self, images: Indices, rows: slice) -> Array:

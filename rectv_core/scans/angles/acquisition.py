@@ -81,7 +81,10 @@ class Acquisition:
     @cached_property
     def step(self) -> float:
         """The usual time from one angle to the next, in half-turns."""
-        return usual_step(np.diff(self.times)) if self.is_sparse else self._turned
+        if not self.is_sparse:
+            return self._turned
+        moves = np.diff(self.times[self.poses])  # which may be of any length, but for pauses
+        return float(np.mean(moves[moves < 8 * np.median(moves)]))
 
     @property
     def spacing(self) -> float:
@@ -93,8 +96,7 @@ class Acquisition:
         times, pace = self.times, 1.0
         if self.is_sparse:
             views = min(self._views_needed, len(self.poses))
-            moves = np.diff(times[self.poses])
-            pace = max(pace, views * float(np.mean(moves[moves < 8 * self.step])))
+            pace = max(pace, views * self.step)
         last = np.flatnonzero(np.diff(times) - 0.75 * self.step > _SHORTEST_PAUSE * pace)
         pauses = zip((times[last] + self.step).tolist(), times[last + 1].tolist(), strict=True)
         return Clock(tuple(pauses), pace)
@@ -107,7 +109,8 @@ class Acquisition:
     @cached_property
     def poses(self) -> Indices:
         """The first exposure at each angle that the stage went to."""
-        return np.flatnonzero(np.append(True, np.abs(self._turns) > self._turned / 4))
+        least = (min(self._turned, 1 / self._views_needed) if self.is_sparse else self._turned) / 4
+        return np.flatnonzero(np.append(True, np.abs(self._turns) > least))
 
     @cached_property
     def breaks(self) -> Indices:

@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError, Serious
@@ -14,7 +15,7 @@ from rectv_core.scans.angles.sides import settle_sides
 from rectv_core.scans.angles.units import detect_unit
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, StoredAngles
-from rectv_core.scans.stacks import runs, select
+from rectv_core.scans.stacks import runs, sample, scaled, select
 
 _REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
 _LEAST_DEGREES = 10
@@ -39,15 +40,26 @@ def settle_angles(
         _leave_out(recording, wanted, returned, "at the end, where the angles jump back")
         _require_two(wanted)
 
-    stack = recording.projections
-    rotation = unwrap(degrees[path], partial(settle_sides, select(stack, path)))
+    rotation = unwrap(degrees[path], partial(_sides, recording, path))
     recording.warnings += [
         *map(Serious, rotation.warnings),
-        *_gap_warnings(rotation, stack.shape[2]),
+        *_gap_warnings(rotation, recording.projections.shape[2]),
     ]
     used = wanted[path]
     # Rounding gives the same bits whether the angles were stored wrapped, in radians or not.
     return path[used], np.radians(np.round(rotation.degrees[used], 9)), rotation.times[used]
+
+
+def _sides(
+    recording: Recording, path: Indices, degrees: Floats, readings: Floats
+) -> tuple[Floats, bool]:
+    """The beam's own pattern is taken out first, since it does not turn with the sample."""
+    stack = select(recording.projections, path)
+    beams = [sample(each.images, 3).mean(axis=(0, 1)) for each in recording.references["flats"][:2]]
+    if beams := [each for each in beams if np.isfinite(each).all() and each.max() > 0]:
+        beam = max(beams, key=np.mean)
+        stack = scaled(stack, 1 / np.maximum(beam, 0.2 * np.quantile(beam, 0.9) or beam.max()))
+    return settle_sides(stack, degrees, readings)
 
 
 def _short_gaps(wanted: Array, degrees: Floats) -> Array:
@@ -188,11 +200,14 @@ def _require_two(wanted: Array) -> None:
 def _gap_warnings(rotation: Rotation, columns: int) -> list[str]:
     """Of dropped views. A pause is how the scan was meant to be taken."""
     taken = Acquisition(np.radians(rotation.degrees), rotation.times, columns)
-    steps = np.diff(taken.readings)
-    if taken.is_sparse or not len(gaps := np.flatnonzero(steps > 2.5 * taken.step)):
+    if taken.is_sparse or len(moves := taken.poses[1:] - 1) < 2:
         return []
-    widest = int(np.argmax(steps))
+    steps = np.diff(taken.readings)[moves]
+    usual = np.maximum(median_filter(steps, 15, mode="mirror"), taken.step)  # it may change speed
+    if not len(gaps := np.flatnonzero(steps > 2.5 * usual)):
+        return []
+    widest = gaps[np.argmax(steps[gaps])]
     return [
         f"Projections are missing in {counted(len(gaps), 'place')}; the widest gap is "
-        f"{180 * steps[widest]:.3g}°, at {rotation.times[widest]:.2f} half-turns."
+        f"{180 * steps[widest]:.3g}°, at {rotation.times[moves[widest]]:.2f} half-turns."
     ]

@@ -7,7 +7,6 @@ other, so the pictures must tell.
 from itertools import pairwise
 
 import numpy as np
-from scipy import ndimage
 
 from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
 from rectv_core.common.errors import ScanError
@@ -18,6 +17,7 @@ from rectv_core.scans.scan import Stack
 _FIRST_VIEWS = 96  # of a sparse order, which are compared
 _CHECKS = 48, 256  # the fewest and the most views with which a reading is checked
 _EARLIER = 4096  # views among which one along the same line is sought
+_LEAST_OVERLAP = 0.2  # of the detector, between a view and its mirror image
 _CLEARLY = 1.7  # times nearer to a view than to its mirror image, or the reverse
 
 
@@ -85,20 +85,36 @@ class _Twins:
 def _sides(first: Floats, second: Floats) -> Floats:
     """For pairs of outlines: 1 if clearly alike, −1 if clearly mirror images, and else 0."""
 
-    def distances(change: Floats) -> Floats:
-        return np.abs(change - np.median(change, axis=1, keepdims=True)).mean(axis=1)
+    def sizes(lines: Floats) -> Floats:
+        return np.abs(lines - np.median(lines, axis=1, keepdims=True)).mean(axis=1)
 
     width = first.shape[1]
-    shifted = (
-        ndimage.shift(second[:, ::-1], (0, shift), order=1, mode="nearest")
-        for shift in np.arange(-(width // 4), width // 4 + 0.5, 0.5)
-    )
-    # About the axis that suits the best quarter of them.
-    mirrored = min(
-        (distances(first - each) for each in shifted), key=lambda d: np.quantile(d, 0.25)
-    )
-    alike = distances(first - second)
-    return 1.0 * (_CLEARLY * alike < mirrored) - (_CLEARLY * mirrored < alike)
+    halves = np.stack([second, (second + np.roll(second, -1, axis=1)) / 2], axis=2)
+    fine = halves.reshape(len(second), -1)[:, :-1]  # places in it, and axes, count half bins
+
+    def overlap(axis: int) -> Indices:
+        """The bins whose mirror images lie on the detector."""
+        return np.flatnonzero(np.abs(axis - 2 * np.arange(width) - width + 1) < width)
+
+    def apart(seen: Indices, places: Indices) -> Floats:
+        return sizes(first[:, seen] - fine.take(places, axis=1, mode="clip"))
+
+    def misfit(axis: int) -> float:
+        """Of the best quarter. Empty beam mirrors itself, and a narrow overlap does by chance."""
+        seen = overlap(axis)
+        least = np.quantile(apart(seen, axis - 2 * seen), 0.25)
+        return np.log(least / (sizes(first[:, seen]).mean() + 1e-30) + 1e-3) * len(seen) ** 0.5
+
+    narrowest = int(2 * _LEAST_OVERLAP * width)
+    seen = overlap(axis := min(range(narrowest, 4 * width - 3 - narrowest), key=misfit))
+
+    def nearest(places: Indices, play: int) -> Floats:
+        return np.min([apart(seen, places + shift) for shift in range(-play, play + 1)], axis=0)
+
+    # The axis may have drifted, so to be alike a pair must not mirror about any near it.
+    alike, mirrored = nearest(2 * seen, 1), nearest(axis - 2 * seen, 1)
+    clearly, roughly = _CLEARLY ** np.sqrt(width / len(seen)), nearest(axis - 2 * seen, width // 5)
+    return 1.0 * (clearly * alike < roughly) - (clearly * mirrored < alike)
 
 
 def _by_restarts(stack: Stack, readings: Floats) -> tuple[int, bool]:

@@ -155,6 +155,21 @@ def test_the_side_is_found_for_each_tomogram_of_angles_stored_modulo_180():
     assert scan.warnings == ()
 
 
+@pytest.mark.parametrize("columns", [slice(None), slice(90), slice(30, None)])
+@pytest.mark.parametrize("apart", [180, 0], ids=["turning", "rewound"])
+def test_sides_are_found_at_any_width_and_offset_under_an_uneven_beam(columns, apart):
+    seen = (DEGREES[:48] + apart * np.arange(3)[:, None]).ravel()
+    lines = Foam(96, 1, motion="still").line_integrals(seen, 0 * seen)[..., columns]
+    flat = 1000 + 300 * np.sin(np.arange(lines.shape[2]) / 2)[None, None]
+    scan = scan_from_arrays(flat * np.exp(-lines), seen % 180, Parameters(), flats=flat, darks=0)
+    np.testing.assert_allclose(np.cos(scan.angles - np.radians(seen)), 1)
+    assert scan.warnings == ()
+
+
+def test_a_change_of_speed_is_no_gap():
+    assert blank_scan(np.append(np.arange(0, 360, 1.5), np.arange(360, 900, 6))).warnings == ()
+
+
 def test_angles_that_hide_a_change_of_side_are_refused():
     with pytest.raises(RectvError, match=r"stored modulo 180°.*Set `angles`"):
         stored_modulo_180(np.tile(DEGREES[:48] + 70, 4))
