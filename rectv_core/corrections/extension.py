@@ -23,6 +23,7 @@ EDGE_COLUMNS = 3  # that give the level at an edge
 FAINT = 0.02  # of the sinogram's peak: too little to be worth modelling
 
 _ROWS_A_THREAD = 5  # whose copies of one row then take no more memory than the output
+_SUDDEN = 6  # times the usual disagreement of the edges, which makes four standard deviations
 _AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
 
 
@@ -66,13 +67,22 @@ def _background(sinogram: Floats, geometry: Geometry, air: Air) -> Floats | floa
     """What each view reads in air: a line between its two edges, or the level at one."""
     width = sinogram.shape[1]
     sides = (sinogram, geometry.center + 0.5), (sinogram[:, ::-1], width - 0.5 - geometry.center)
-    levels = [
-        uniform_filter1d(air_level(inward), _AIR_VIEWS, axis=0)
+    read = [
+        air_level(inward)
         for (inward, distance), is_air in zip(sides, air, strict=True)
         if is_air or distance >= geometry.grid.width / 2  # past the rim, it is air by definition
     ]
-    if not levels:
+    if not read:
         return 0
+    levels = np.array([uniform_filter1d(each, _AIR_VIEWS, axis=0) for each in read])
+    if len(read) == 2:
+        # A refill or a dip of the beam is too sudden for that, but both edges show it.
+        left, right = read - levels
+        shared = np.abs(left + right) > _SUDDEN * np.median(np.abs(left - right))
+        levels += (
+            np.where(shared & (np.abs(left - right) < np.abs(left + right) / 2), left + right, 0)
+            / 2
+        )
     return levels[0] + (levels[-1] - levels[0]) * np.linspace(0, 1, width, dtype=np.float32)
 
 

@@ -30,18 +30,22 @@ class _Series:
 
     images: Floats
     positions: Floats
+    leads_up: Floats  # 1 for a set that also tells of the views before it, and else 0
 
     @classmethod
     def read(cls, scan: Scan, kind: str, rows: slice, batches: int | None) -> "_Series":
         sets = {
-            position: [reference.images for reference in together]
+            position: list(together)
             for position, together in groupby(getattr(scan, kind), lambda each: each.position)
         }
 
         def learn(rows: slice) -> Floats:
-            return np.stack([_mean(stacks, rows, batches) for stacks in sets.values()])
+            stacks = ([each.images for each in together] for together in sets.values())
+            return np.stack([_mean(each, rows, batches) for each in stacks])
 
-        return cls(remembered(scan, (kind, batches), rows, learn), np.array(list(sets), float))
+        leads_up = [not all(each.opens for each in together) for together in sets.values()]
+        images = remembered(scan, (kind, batches), rows, learn)
+        return cls(images, np.array(list(sets), float), np.array(leads_up, float))
 
     def at(self, views: Indices) -> Floats:
         """Linear between the sets on either side of each view, and constant beyond the ends."""
@@ -49,7 +53,8 @@ class _Series:
             return self.images
         place = np.interp(views + 0.5, self.positions, np.arange(len(self.images)))
         before = np.minimum(place.astype(int), len(self.images) - 2)
-        share = (place - before).astype(np.float32)[:, None, None]
+        share = np.where(place - before < 1, (place - before) * self.leads_up[before + 1], 1)
+        share = share.astype(np.float32)[:, None, None]
         return (1 - share) * self.images[before] + share * self.images[before + 1]
 
 
@@ -64,7 +69,7 @@ class FlatField:
         if scan.values != "counts":
             return
         self._flats = _Series.read(scan, "flats", rows, batches)
-        no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1))
+        no_dark = _Series(np.zeros_like(self._flats.images[:1]), np.zeros(1), np.ones(1))
         self._darks = _Series.read(scan, "darks", rows, batches) if scan.darks else no_dark
         for flat, position in zip(self._flats.images, self._flats.positions, strict=True):
             dark = self._darks.at(np.array([position]))[0]

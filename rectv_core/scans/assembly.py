@@ -11,6 +11,7 @@ from rectv_core.common.errors import ParameterError, ScanError, Serious
 from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.angles.settling import settle_angles
 from rectv_core.scans.angles.stamps import read_stamps
+from rectv_core.scans.light.outages import find_outages
 from rectv_core.scans.light.posts import find_posts
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, Role, StoredAngles
@@ -40,6 +41,8 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     sound = replace(recording, projections=select(recording.projections, used))
     values = settle_values(sound, parameters)
     kept, blocked_above = _unblocked(sound, parameters, values, angles)
+    lit = _lit(sound, values, kept)
+    kept, blocked_above = kept[lit], None if blocked_above is None else blocked_above[lit]
     used, angles, times = used[kept], angles[kept], times[kept]
     recording.used = used
 
@@ -114,6 +117,22 @@ def _unblocked(
     ]
     recording.warnings.append(Serious(" ".join(sentences)))
     return kept, np.where(posts.touched, posts.level, np.inf)[kept]
+
+
+def _lit(recording: Recording, values: Values, views: Indices) -> Array:
+    """Marks those of `views` that had a beam."""
+    if values == "attenuation":
+        return np.ones(len(views), bool)
+    blank = find_outages(replace(recording, projections=select(recording.projections, views)))
+    if blank.any():
+        first = recording.used[views[blank.argmax()]]
+        recording.warnings.append(
+            Serious(
+                f"Left out {blank.sum()} blank projections, starting with number {first}: the "
+                "beam was off, or something blocked all of it."
+            )
+        )
+    return ~blank
 
 
 def recording_of_array(

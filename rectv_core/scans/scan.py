@@ -57,6 +57,7 @@ class Reference:
     images: Stack
     position: float = 0  # how many of the scan's projections were taken before it
     scale: float = 1  # of flats, less the dark, to the exposure and the beam of the projections
+    opens: bool = False  # a later file of a series, and says nothing of the files before
     monitor: float = 0  # its mean reading, if there is one
 
 

@@ -1,5 +1,6 @@
 """Several recordings, taken one after another, as one."""
 
+import re
 from dataclasses import replace
 from datetime import datetime
 from itertools import pairwise
@@ -29,8 +30,16 @@ def join_recordings(recordings: list[Recording], name: str) -> Recording:
         monitor=np.concatenate(monitors) if len(monitors) == len(scans) else None,
         restarts=[*np.cumsum([each.stored for each in scans[:-1]], dtype=int).tolist()],
         parts=scans,
-        warnings=list(dict.fromkeys(text for each in recordings for text in each.warnings)),
+        warnings=_once([text for each in recordings for text in each.warnings]),
     )
+
+
+def _once(warnings: list[str]) -> list[str]:
+    """Without those that differ from an earlier one only in a file's number."""
+    first: dict[str, str] = {}
+    for text in warnings:
+        first.setdefault(re.sub(r"[0-9]+(?=\.[a-z])", "", text), text)
+    return list(first.values())
 
 
 def _angles(recordings: list[Recording], name: str) -> StoredAngles | None:
@@ -73,6 +82,7 @@ def _references(recordings: list[Recording], role: Role) -> list[Reference]:
             pixels = sample(reference.images, 2).tobytes()
             # A repeated set belongs before the first entry, or else after the last.
             if pixels not in distinct or reference.position > 0:
-                distinct[pixels] = replace(reference, position=start + reference.position)
+                place, opens = start + reference.position, reference.position == 0 < start
+                distinct[pixels] = replace(reference, position=place, opens=opens)
         start += recording.projections.shape[0]
     return list(distinct.values())

@@ -16,11 +16,30 @@ from rectv_core.survey.noise import noise_level
 _SECTORS = 12  # of a half-turn, within which views are averaged
 _BRIGHTER = 0.1  # than the open beam, as a line integral, which no drift of it explains
 _OTHER_EXPOSURE = 1.5
+_OFF_CENTRE = 0.6  # the axis's distance from one edge, as a share of that from the other
+_WIDE = (
+    "The sample reaches past the detector. What lies outside was estimated, so contrast is right "
+    "but the overall grey level is approximate. `margin` sets how far it reaches."
+)
+_ONE_SIDED = (
+    "The sample reaches past the detector, the axis is near one edge, and these projections make "
+    "no whole turn. Only the inner {:.0%} of the radius in view is seen from all directions, and "
+    "the rest is smeared. Take in whole turns, if the scan has them."
+)
+_JUMPS = (
+    "The projections' brightness jumps by {:.0%}, and no air or monitor shows the beam. Grey "
+    "levels change with it from frame to frame."
+)
+_SHADOWED = (
+    "Part of the sample seems clearer than the air beside it, so the flats are too dark there: "
+    "the sample was in them, or the beam has moved. Expect rings and wrong grey levels. `flats` "
+    "can give others."
+)
 _TOO_BRIGHT = (
     "The projections are brighter than the flats: transmission reaches {:.2g}. The sample also "
     "reaches past the detector, so no air shows the true level, and grey levels are too low. If "
     "the two were not exposed alike, set `flat_scale` to the projections' exposure over the "
-    "flats'."
+    "flats'. Otherwise check that the sample was not in the flats."
 )
 
 
@@ -35,7 +54,8 @@ def survey_edges(sinograms: Floats, scan: Scan, views: Indices, center: float) -
     """Judge both edges from a sample (row, view, column) of a scan, at `views`."""
     taken = scan.acquisition
     width = sinograms.shape[2]
-    sinograms = sinograms - _fading(sinograms, taken.readings[views])[:, None]
+    jump = _jump(sinograms.mean(axis=(0, 2)))
+    sinograms = sinograms - _beam(sinograms, taken.readings[views])[:, None]
     sector = np.floor(((taken.angles[views] - taken.angles[0]) / np.pi).round(6) % 2 * _SECTORS)
     profiles = np.concatenate([_profiles(sinograms[:, sector == s]) for s in np.unique(sector)])
     # Averaging views does not average away the noise of the flats, so measure what is left.
@@ -58,15 +78,18 @@ def survey_edges(sinograms: Floats, scan: Scan, views: Indices, center: float) -
     if not levels and lowest < -_BRIGHTER and scan.values != "attenuation":
         # Nothing is clearer than air, so the edges are the best guess at it that there is.
         return Edges((True, True), 0, (Serious(_TOO_BRIGHT.format(math.exp(-lowest))),))
+    if levels and lowest < min(levels) - _BRIGHTER - 3 * noise and scan.values != "attenuation":
+        warnings += [Serious(_SHADOWED)] * scan.has_flats
+    if not levels and jump:
+        warnings.append(Serious(_JUMPS.format(abs(math.expm1(-jump)))))
     both_sides = taken.sees_both_sides and np.ptp(taken.readings[views]) > 1.9
     seen_whole = (left and right) or ((left or right) and both_sides)
+    near, far = sorted(axis for _, axis in sides)
     if not seen_whole:
         cut = [side for side, ok in zip(sides, (left, right), strict=True) if not ok]
         radius = max(radius, *(min(_cylinder_radius(*side), width) for side in cut))
-        warnings.append(
-            "The sample reaches past the detector. What lies outside was estimated, so contrast "
-            "is right but the overall grey level is approximate. `margin` sets how far it reaches."
-        )
+        one_sided = not both_sides and near < _OFF_CENTRE * min(far, radius)
+        warnings.append(Serious(_ONE_SIDED.format(near / far)) if one_sided else _WIDE)
     return Edges((left, right), radius, tuple(warnings))
 
 
@@ -91,11 +114,25 @@ def _of_the_light(scan: Scan, air: list[float]) -> list[str]:
     return []
 
 
-def _fading(sinograms: Floats, times: Floats) -> Floats:
-    """What a beam that dims or brightens adds to each view: a trend that both edges share."""
-    elapsed = times - times[0]
-    left, right = np.polyfit(elapsed, sinograms[..., [0, -1]].mean(0), 1)[0]
-    return elapsed * np.median([left, 0, right])
+def _beam(sinograms: Floats, times: Floats) -> Floats:
+    """What the beam adds to each view: sudden steps and a trend, both shared by the edges."""
+    edges, elapsed = sinograms[..., [0, -1]].mean(0), times - times[0]
+    left, right = np.diff(edges, axis=0, prepend=edges[:1]).T
+    steps = np.median([left, 0 * left, right], axis=0)
+    sudden = np.abs(steps) > _BRIGHTER / 2 + 8 * np.quantile(np.abs(left + right) / 2, 0.75)
+    stepped = np.cumsum(sudden * (left + right) / 2)
+    left, right = np.polyfit(elapsed, edges - stepped[:, None], 1)[0]
+    return stepped + elapsed * np.median([left, 0, right])
+
+
+def _jump(means: Floats) -> float:
+    """The largest lasting step between views, if it is too sudden for the sample; or else 0."""
+    steady = median_filter(means, 5, mode="mirror")
+    steps = steady[2:] - steady[:-2]
+    if len(steps) < _SECTORS:
+        return 0
+    step = float(steps[np.abs(steps).argmax()])
+    return step if abs(step) > _BRIGHTER + 8 * np.quantile(np.abs(np.diff(means)), 0.75) else 0
 
 
 def _profiles(sinograms: Floats) -> Floats:

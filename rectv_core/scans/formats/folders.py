@@ -63,7 +63,8 @@ def read_folder(folder: Path, parameters: SourceParameters, roots: Roots) -> Rec
     files = numbering.in_order_taken(files)
     paths = [folder / name for name in files]
     recording = recording_of_files(paths, parameters, roots)
-    recording.warnings += [*warnings, *numbering.numbering_warnings(files)]
+    advice = "The angles must skip the missing projections too."
+    recording.warnings += [*warnings, *numbering.numbering_warnings(files, advice)]
     recording.restarts = numbering.restarts_among(files, recording.stored)
     recording.unlisted_angles = lambda: _unlisted_angles(files, paths, roots)
     beside = locate(paths[0].parent, roots)

@@ -26,6 +26,17 @@ def series_in(folder: Path, pattern: str | None, roots: Roots) -> list[Path]:
     found = [name for name in list_folder(folder) if name.lower().endswith(_ARRAY_SUFFIXES)]
     found = [name for name in found if not is_companion(name, found)]
     if pattern and names_files(pattern):
+        if outer := pattern.rpartition("/")[0]:  # each in a folder of its own
+            inner = (name for name in list_folder(folder) if fnmatchcase(name, outer))
+            places = ((name, locate(folder / name, roots)) for name in inner)
+            found = [
+                f"{name}/{each}"
+                for name, place in places
+                if place.is_dir()
+                for listed in [list_folder(place)]
+                for each in listed
+                if not is_companion(each, listed)
+            ]
         if not (found := [name for name in found if fnmatchcase(name, pattern)]):
             raise ParameterError("projections", f"no file in {folder.name} matches {pattern}")
     else:
@@ -58,6 +69,8 @@ def scan_in(folder: Path, roots: Roots) -> Path:
         return locate(folder / found[0], roots)
     cause = f"several, {names.listing(found)}" if found else "no TIFF, HDF5 or .npy scan"
     series = " or, for a time series, their pattern as `projections`" * bool(found)
+    if not found and any((folder / name).is_dir() for name in listed):
+        series = " or, for a time series in subfolders, the like of `*/scan.h5` as `projections`"
     raise ScanError(
         f"{folder.name} is not a scan: it holds {cause}. Give the scan's own file{series}."
     )

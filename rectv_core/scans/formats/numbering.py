@@ -32,9 +32,10 @@ def series_among(files: list[str]) -> dict[str, list[str]]:
 
 
 def in_order_taken(files: list[str]) -> list[str]:
-    """By the running number, wherever in the names that is, or else in natural order."""
+    """By the running number, wherever in the names that is; or by angle, or in natural order."""
     files = sorted(files, key=names.natural)
-    numbers = _running_number(files)
+    if (numbers := _running_number(files)) is None and (angles := angles_in_names(files)):
+        return [files[each] for each in np.argsort(angles.numbers, kind="stable")]
     return [name for _, name in sorted(zip(numbers, files, strict=True))] if numbers else files
 
 
@@ -51,36 +52,46 @@ def restarts_among(files: list[str], images: int) -> list[int]:
 def angles_in_names(files: list[str]) -> StoredAngles | None:
     """If the names have one number with a decimal point or a unit that changes as angles would."""
     field = r"(?:(?<![A-Za-z0-9])-)?[0-9]+(?:\.[0-9]+|(?=_?deg))"
-    fields = [re.findall(field, name.rpartition("/")[2]) for name in files]
+    fields = [re.findall(field, _pointed(name.rpartition("/")[2])) for name in files]
     if len(set(map(len, fields))) > 1:
         return None
     columns = [each for each in np.array(fields, float).T if np.ptp(each) > 90]
     return StoredAngles(columns[0], "the files' names", "degrees") if len(columns) == 1 else None
 
 
-def numbering_warnings(files: list[str]) -> list[str]:
-    if len(files) < 3 or len(set(map(pattern_of, files))) > 1:
+def numbering_warnings(files: list[str], advice: str) -> list[str]:
+    if len(files) < 3 or len(set(map(pattern_of, files))) > 1 or "*" not in pattern_of(files[0]):
         return []
     steps = np.diff([float(re.findall(r"[0-9]+", name)[-1]) for name in files])
-    if not len(gaps := np.flatnonzero(steps > 1.5 * np.median(steps))):
+    gaps = np.flatnonzero(steps > 1.5 * steps.min())
+    if not len(gaps) or np.mean(steps == steps.min()) < 0.5:  # time stamps skip all the time
         return []
     return [
         f"The files' numbers skip in {names.counted(len(gaps), 'place')}, first after "
-        f"{files[gaps[0]]}. The angles must skip the missing projections too."
+        f"{files[gaps[0]]}. {advice}"
     ]
 
 
 def _running_number(files: list[str]) -> list[int] | None:
-    """Of each file: the first number in the names that never repeats, and hardly skips."""
-    fields = [re.findall(r"([0-9]+)(\.[0-9]|_?deg)?", name) for name in files]
-    counts = set(map(len, fields))
+    """Of each file: the first number in the names that never repeats, and hardly skips.
+
+    Beside an angle it may skip, as a time stamp does.
+    """
+    fields = [re.findall(r"([0-9]+)(\.[0-9]+|_?deg)?", _pointed(name)) for name in files]
+    counts, distinct = set(map(len, fields)), []
     # Angles may have decimals only where they need them, so count from both ends.
     for place in range(min(counts)) if len(counts) == 1 else (0, -1)[: 2 * min(counts)]:
         numbers = [int(each[place][0]) for each in fields]
-        plain = not any(each[place][1] for each in fields)
-        if plain and len(set(numbers)) == len(files) > 0.8 * (max(numbers) - min(numbers)):
-            return numbers
-    return None
+        if len(set(numbers)) == len(files) and not any(each[place][1] for each in fields):
+            if len(files) > 0.8 * (max(numbers) - min(numbers)):
+                return numbers
+            distinct.append(numbers)
+    return distinct[0] if len(distinct) == 1 and angles_in_names(files) else None
+
+
+def _pointed(name: str) -> str:
+    """With a point for the other decimal marks of file names, as in `137p5`."""
+    return re.sub(r"(?<=[0-9])[p,](?=[0-9])", ".", name)
 
 
 def _grouped(files: list[str], key: Callable[[str], str]) -> dict[str, list[str]]:

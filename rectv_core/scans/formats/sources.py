@@ -1,6 +1,7 @@
 """Opening the files that a scan and its parameters name, whatever their formats."""
 
 import math
+import os
 from fnmatch import fnmatchcase
 from itertools import pairwise
 from pathlib import Path
@@ -15,7 +16,7 @@ from rectv_core.parameters.source import MAX_IMAGES, AngleSource, ImageSource, S
 from rectv_core.scans import names
 from rectv_core.scans.angles.text import read_angle_text
 from rectv_core.scans.assembly import recording_of_array
-from rectv_core.scans.formats import fits_edf, folders, neighbours, npy
+from rectv_core.scans.formats import fits_edf, folders, neighbours, npy, numbering
 from rectv_core.scans.formats.hdf5 import datasets
 from rectv_core.scans.formats.hdf5.layouts import images_for, read_hdf5
 from rectv_core.scans.formats.hdf5.links import Files, Node
@@ -99,9 +100,13 @@ class Sources:
         chosen = neighbours.names_files(parameters.projections)
         each = parameters.model_copy(update={"projections": None}) if chosen else parameters
         recordings = [self.read(path, each) for path in paths]
-        name = f"{paths[0].name} to {paths[-1].name}"
+        folder = os.path.commonpath(paths) if len(paths) > 1 else paths[0].parent
+        name = f"{paths[0].relative_to(folder)} to {paths[-1].relative_to(folder)}"
         joined = join_recordings(recordings, name)
         joined.settled = {}  # a dataset's name must not take the place of the pattern
+        advice = "Unless the angles or time stamps run on, later frames get too early a time."
+        stems = [path.stem for path in paths]
+        joined.warnings += numbering.numbering_warnings(stems, advice)
         stacks = [part.projections for part in joined.parts]
         if (
             not chosen

@@ -10,7 +10,7 @@ from rectv_core.scans.recording import Recording
 from rectv_core.scans.stacks import middle_rows, sample
 
 _VIEWS = 24
-_STEADY = 0.003  # a monitor that varies less can neither be checked nor do harm
+_STEADY = 0.01  # a monitor that varies less can neither be checked nor do harm
 
 
 def apply_monitor(recording: Recording, wanted: bool | None) -> None:
@@ -56,4 +56,7 @@ def _is_borne_out(recording: Recording, readings: Floats) -> bool:
     dark = np.nanmedian(sample(darks[0].images, 1)) if darks else 0
     counts = np.nan_to_num(stack.read(views, middle_rows(stack)).astype(float), posinf=0) - dark
     light = np.log(np.maximum(counts.mean(axis=1), 1e-3 * np.abs(counts).mean() + 1e-30))
-    return bool(0.5 < np.polyfit(beam, light.mean(axis=1), 1)[0] < 2)
+    slope, level = np.polyfit(beam, light := light.mean(axis=1), 1)
+    # The sample's own shadow varies too, and may hide a slight change of the beam.
+    doubt = 3 * np.std(light - slope * beam - level) / np.std(beam) / np.sqrt(len(views))
+    return bool(0.5 < slope < 2 or abs(slope - 1) < doubt)

@@ -62,12 +62,75 @@ SOUND = [(2, DARKS), (1, FLATS), (0, VIEWS)]
         ([*SOUND, (1, exposed(FLATS, 2))], "after the scan are 2 times as bright"),
         ([(2, DARKS), (1, exposed(FLATS, 0.5)), (0, VIEWS), (1, FLATS)], "before .* 0.5 times"),
         ([*SOUND, (1, VIEWS[[-1] * 8])], "flats from after the scan have the sample in them"),
+        ([(2, DARKS), (1, np.r_[DARKS, FLATS[:6]]), (0, VIEWS)], "Some of the flats .* are blank"),
+        ([(2, np.r_[FLATS[:6], DARKS]), *SOUND[1:]], "Some of the darks .* with the beam on"),
+        ([(2, DARKS), (1, np.r_[FLATS[:9], VIEWS[:9]]), (0, VIEWS)], "Some of .* have the sample"),
+        (
+            [(2, DARKS), (1, exposed(FLATS, 2)), (0, VIEWS), (1, FLATS)],
+            "before the scan are 2 times",
+        ),
+        ([(key, each + 30_000) for key, each in [*SOUND, (1, DARKS)]], "after the scan are blank"),
     ],
 )
 def test_a_wrong_set_is_named_first_and_does_no_harm(tmp_path, runs, cause):
     lines, plan = corrected(keyed(tmp_path, *runs))
     assert rms(lines - LINES) < 0.02
     assert re.search(cause, plan.warnings[0])
+
+
+def test_darks_that_show_the_beams_pattern_were_lit(tmp_path):
+    pattern = 1 + 0.2 * np.sin(np.arange(64) / 5)
+    runs = (2, exposed(FLATS, 0.1 * pattern)), (1, exposed(FLATS, pattern))
+    lines, plan = corrected(keyed(tmp_path, *runs, (0, exposed(VIEWS, pattern))))
+    assert rms(lines - LINES) < 0.02
+    assert "darks from before the scan were taken with the beam on" in plan.warnings[0]
+
+
+def test_the_sample_in_the_only_flats_is_named(tmp_path):
+    grain = 0.1 * disc(64, FOAM.center + 15 * np.cos(np.radians(FOAM.degrees)), 6)[:, None]
+    views = expose(LINES + grain)[0]
+    _, plan = corrected(keyed(tmp_path, (2, DARKS), (1, views[[0] * 8]), (0, views)))
+    assert "the sample was in them" in plan.warnings[0]
+
+
+@pytest.mark.parametrize("lost", [range(20, 27), range(60, 96)])
+def test_projections_with_no_beam_are_left_out(tmp_path, lost):
+    views = VIEWS.copy()
+    views[lost] = DARKS[0]
+    lines, plan = corrected(keyed(tmp_path, *SOUND[:2], (0, views)))
+    assert rms(lines - np.delete(LINES, lost, axis=0)) < 0.02
+    assert f"{len(lost)} blank projections, starting with number {lost[0]}" in plan.warnings[0]
+
+
+def test_a_step_of_the_beam_is_taken_out_by_the_air_or_else_named(tmp_path):
+    step = np.where(np.arange(96) < 55, 1, 0.5)[:, None, None]
+    steady, stepped = (
+        rectv.reconstruct(each, FOAM.degrees, flats=FLATS, darks=DARKS, method="fbp")
+        for each in (VIEWS, exposed(VIEWS, step))
+    )
+    assert (psnr(FOAM, stepped) > psnr(FOAM, steady) - 0.1, stepped.warnings) == (True, [])
+    views, flats, darks = expose(INTERIOR)
+    _, plan = corrected(keyed(tmp_path, (2, darks), (1, flats), (0, exposed(views, step))))
+    assert re.search("brightness jumps by (49|50|51)%", plan.warnings[0])
+
+
+@pytest.mark.parametrize(
+    "name", ["control/integral", "instrument/source/current", "instrument/detector/count_time"]
+)
+def test_other_records_of_the_exposure(tmp_path, name):
+    views, flats, darks = expose(INTERIOR)
+    runs = (2, darks), (1, flats), (0, exposed(views, 1.6))
+    lines, _ = corrected(keyed(tmp_path, *runs, **{name: np.repeat([1, 1.6], [46, 96])}))
+    assert rms(lines - INTERIOR) < 0.02
+
+
+def test_the_flats_of_a_file_do_not_reach_back_into_the_one_before(tmp_path):
+    for number, gain in enumerate([1, 0.7]):
+        own = slice(48 * number, 48 * number + 48)
+        images = {"data": exposed(VIEWS[own], gain), "data_white": exposed(FLATS, gain)}
+        exchange(tmp_path / f"t{number}", **images, data_dark=DARKS, theta=FOAM.degrees[own])
+    lines, plan = corrected(tmp_path, projections="t*/*.h5")
+    assert (rms(lines - LINES) < 0.02, plan.warnings) == (True, ())
 
 
 def test_flats_that_fade_with_the_beam_are_believed(tmp_path):

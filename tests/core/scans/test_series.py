@@ -48,6 +48,11 @@ def test_tomograms_in_files_of_their_own(tmp_path, angles):
         assert (found.scan.restarts, found.warnings) == ((48, 96, 144), "")
 
 
+def test_a_file_that_a_series_lacks_is_named(tmp_path):
+    (series(tmp_path) / "rock_10.h5").unlink()
+    assert "skip in 1 place, first after rock_9" in read(tmp_path).warnings
+
+
 def test_files_of_different_samples_are_joined_only_on_request(tmp_path):
     others = (
         Foam(64, 1, 1, 48, seed=n, diameter=0.9 - n / 6).counts()[0].repeat(5, axis=1)
@@ -86,12 +91,20 @@ def references(folder, angles):
         ("s_{a:g}deg_{n}", True),
         ("s7_{n}_{a:.2f}", False),
         ("s_{a:07.2f}_{n}", False),
+        ("s_{a:.2f}_{n}5", True),
     ],
 )
 def test_names_with_an_angle_are_ordered_by_their_running_number(tmp_path, name, listed):
     for number, (angle, image) in enumerate(zip(DEGREES % 360, VIEWS, strict=True)):
         write_tiffs(tmp_path, name.format(a=angle, n=number) + ".tif", [image])
     references(tmp_path, DEGREES if listed else None)
+    assert_is_the_scene(read(tmp_path))
+
+
+def test_names_with_only_an_angle_are_ordered_by_it(tmp_path):
+    for angle, image in zip(DEGREES - 90, VIEWS, strict=True):
+        write_tiffs(tmp_path, f"s_{angle:.2f}".replace(".", "p") + ".tif", [image])
+    references(tmp_path, DEGREES)
     assert_is_the_scene(read(tmp_path))
 
 

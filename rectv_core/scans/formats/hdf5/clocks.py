@@ -38,12 +38,16 @@ def add_stamps(
 def add_monitor(
     recording: Recording, group: Node, paths: list[str], views: Array | None = None
 ) -> None:
-    """Likewise, from `paths` or from any NXmonitor in the group."""
-    children = {name: group.peek(name) for name in group.names()}
+    """Likewise, from any NXmonitor in the group or its instrument, or else from `paths`."""
     monitors = [
-        name for name, node in children.items() if node and node.label("NX_class") == "NXmonitor"
+        child.peek(field)
+        for parent in filter(None, [group, group.peek("instrument")])
+        if parent.is_group
+        for child in filter(None, map(parent.peek, parent.names()))
+        if child.is_group and child.label("NX_class") == "NXmonitor"
+        for field in ("data", "integral")
     ]
-    for node in filter(None, map(group.peek, [*(f"{name}/data" for name in monitors), *paths])):
+    for node in filter(None, [*monitors, *map(group.peek, paths)]):
         with suppress(ScanError):
             readings = datasets.numbers_in(node)
             recording.add_monitor(
@@ -51,6 +55,13 @@ def add_monitor(
             )
             if recording.monitor is not None:
                 return
+
+
+def add_exposures(recording: Recording, group: Node, path: str) -> None:
+    """Times of exposure that vary stand in for a monitor, which would have counted as long."""
+    times = datasets.quantities_at(group, path) if recording.monitor is None else None
+    if times is not None and len(lit := times[times > 0]) and lit.max() > 1.01 * lit.min():
+        recording.add_monitor(times)
 
 
 def _stamps(node: Node) -> tuple[Floats, bool]:
