@@ -42,11 +42,14 @@ class Probes:
 def probes_of(taken: Acquisition, views: Indices, among: Indices, most: int) -> Probes | None:
     """Some of `views` with their twins in `among`, if enough of them have one."""
     if taken.is_sparse:
+        if len(among) * taken.spacing < 0.5:  # the stub of a sweep has only wide gaps
+            return None
         views = views[np.argsort(taken.angles[views] % (2 * np.pi))]
     far, near = (taken.twins(views, among, mirrored) for mirrored in (True, False))
     apart = np.abs(np.sin(np.diff(taken.angles[views]) / 2)) * 2 / (np.pi * taken.spacing)
     far_miss, near_miss = (each.miss[1:] + each.miss[:-1] for each in (far, near))
-    usable = np.isfinite(np.minimum(far_miss, near_miss)) & (apart < 2.5)
+    stride = max(float(np.median(apart)), 1) if len(apart) else 1  # here the stage may be faster
+    usable = np.isfinite(np.minimum(far_miss, near_miss)) & (apart < 2.5 * stride)
     if len(first := spread(np.flatnonzero(usable), most)) < 3:
         return None
     chosen = np.stack([first, first + 1], axis=1).ravel()
@@ -62,7 +65,7 @@ def measure_changes(
     bands: list[range],
 ) -> dict[Key, Change]:
     """For each set of probes, in some bands of rows together."""
-    if not probes or _reach(scan, center) < 2:
+    if not probes or _reach(scan, parameters, center) < 2:
         return {}
     pairs = Pairs.joined([each.pairs for each in probes.values()])
     mirrored = np.concatenate([each.mirrored for each in probes.values()])
@@ -88,9 +91,9 @@ def read_sides(
     strides: float = 0.5,
 ) -> tuple[Floats, Floats]:
     """Both sides (pair, row, offset from the axis), the second turned to look like the first."""
-    reach = _reach(scan, center)
+    reach = _reach(scan, parameters, center)
     # Details must stay in place across a probe, though the rim moves this far between views.
-    blur = max(strides * np.pi * scan.acquisition.spacing * reach, 1)
+    blur = max(strides * np.pi * scan.acquisition.spacing * _rim(scan, center), 1)
     read = np.concatenate([pairs.read(scan, parameters, band, center) for band in bands], axis=2)
     sides = ndimage.gaussian_filter1d(read, blur, mode="nearest")
     now, later = _at(sides, center + np.arange(-reach, reach + 1))
@@ -102,14 +105,22 @@ def slope_power(now: Floats, later: Floats) -> float:
     return max(float(np.mean(np.diff(now) * np.diff(later))), 0)
 
 
-def _reach(scan: Scan, center: float) -> float:
-    return np.floor(min(center, scan.projections.shape[2] - 1 - center))
+def _reach(scan: Scan, parameters: CorrectionParameters, center: float) -> float:
+    """How far from the axis both sides were measured, wherever it drifted."""
+    drift = max(map(abs, parameters.axis_drift or ()), default=0)
+    return np.floor(min(center, scan.projections.shape[2] - 1 - center) - drift)
+
+
+def _rim(scan: Scan, center: float) -> float:
+    """How far from the axis details may lie. They cross the overlap even if that is narrow."""
+    return np.floor(max(center, scan.projections.shape[2] - 1 - center))
 
 
 def _interpolation_error(scan: Scan, center: float, pairs: Pairs) -> float:
     """Interpolating between views errs about as much as a shift of so many pixels would."""
     gaps = 2 * np.abs(np.sin(np.diff(scan.angles[pairs.views[1]])[:, 0] / 2))
-    return 0.2 * _reach(scan, center) * float(np.mean(gaps * pairs.weights[1].prod(-1)))
+    errors = gaps * pairs.weights[1].prod(-1)
+    return 0.2 * _rim(scan, center) * float(np.sqrt(np.mean(errors**2)))
 
 
 def _misalignment(now: Floats, later: Floats) -> float:

@@ -6,8 +6,9 @@ from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, Serious
 from rectv_core.parameters import Parameters
 from rectv_core.scans.scan import Scan
+from rectv_core.survey.center.drift import find_drift
 from rectv_core.survey.center.finder import find_center
-from rectv_core.survey.center.wander import find_drift, find_tilt
+from rectv_core.survey.center.tilt import find_tilt
 
 _SAME_CENTER = 0.5  # pixels
 

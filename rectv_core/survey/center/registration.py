@@ -48,12 +48,18 @@ def register(pairs: Floats, angles: Floats) -> Match | None:
 def register_groups(pairs: Floats, start: float, size: int) -> Floats | None:
     """How far the axis is from `start` in each group of `size` pairs; None if it does not show."""
     width, groups = pairs.shape[-1], pairs.shape[1] // size
-    model, fit, found = np.eye(groups).repeat(size, axis=0), np.zeros(groups), None
-    coarsest = min(max(width / 32, 2), max(min(start, width - 1 - start) / 4, 1))
+    # A fit finds only an axis that is near, so each group is first searched on its own.
+    slopes = _slopes(pairs, max(width / 64, 2))
+    rough = np.array([_search(each)[0] for each in np.split(slopes, groups, axis=1)])
+    near = np.abs(rough - np.median(rough)) < width / 10
+    middle = float(np.median(rough)) if near.mean() > 0.8 else start
+    fit = np.where(np.abs(rough - middle) < width / 10, rough - middle, 0)
+    model, found = np.eye(groups).repeat(size, axis=0), None
+    coarsest = min(max(width / 32, 2), max(min(middle, width - 1 - middle) / 4, 1))
     for blur in np.geomspace(coarsest, max(width / 400, 1), 3):
-        if refined := _fit(_slopes(pairs, blur), model, start, blur, fit, 6):
+        if refined := _fit(_slopes(pairs, blur), model, middle, blur, fit, 6):
             found = fit = refined[0]
-    return found
+    return None if found is None else found + middle - start
 
 
 def rough_axis(pairs: Floats, profile: Floats) -> float:

@@ -144,6 +144,12 @@ def test_fbp_takes_every_direction_once(degrees):
     assert psnr(STILL, reconstruct(degrees, method="fbp")) > plain - 1
 
 
+def test_a_sparse_order_about_an_offset_axis_is_still():
+    foam, degrees = replace(STILL, columns=96), GOLDEN[:212] * 2 % 360
+    scan = scan_of(*expose(foam.line_integrals(degrees)[..., 36:]), degrees=degrees)
+    assert make_plan(scan, Parameters()).motion.is_still
+
+
 def test_many_noisy_exposures_at_each_angle():
     degrees = tomograms(2, 180).repeat(12) + np.random.default_rng(0).normal(0, 0.1, 1152)
     scan = scan_of(np.zeros((1152, 1, 8)), degrees=degrees)

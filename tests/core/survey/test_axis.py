@@ -90,6 +90,33 @@ def test_the_samples_own_motion_is_no_drift(motion, stored):
     assert plan_of(lines, stored).parameters.axis_drift == ()
 
 
+@pytest.mark.parametrize(
+    ("offsets", "stored"),
+    [
+        (5 - 10 * SHARE, LONG.degrees),
+        (2.0 * (SHARE > 0.55), LONG.degrees),
+        (np.repeat([0, 1, -1, 0.5, 1.5, 0, -1, 0], 48), LONG.degrees % 180),
+        (np.linspace(0, 3, 96), LONG.degrees[:96]),
+    ],
+    ids=["far", "knocked", "for each tomogram", "in one turn"],
+)
+def test_other_courses_of_the_axis(offsets, stored):
+    used = plan_of(drifted(LONG.line_integrals(stored), offsets), stored).parameters
+    knots, times = (np.linspace(0, 1, len(each)) for each in (used.axis_drift, offsets))
+    found = used.center + np.interp(times, knots, used.axis_drift)
+    assert np.quantile(np.abs(found - LONG.center - offsets), 0.9) < 0.25
+
+
+def test_an_axis_at_the_very_edge_is_doubted():
+    plan = plan_of(grains(LONG.degrees[:192], 63, 128)[..., :64], LONG.degrees[:192])
+    assert "opposite views hardly match" in plan.warnings[0]
+
+
+def test_an_offset_axis_needs_whole_turns():
+    plan = plan_of(exact(LONG)[:48, :, 22:], LONG.degrees[:48], center=LONG.center - 22)
+    assert "no whole turn" in plan.warnings[0]
+
+
 def test_a_sample_that_shears_is_no_tilt():
     degrees = TALL.degrees
     rows = [grains(degrees, 32, 64, seed=row)[:, 0] for row in range(12)]

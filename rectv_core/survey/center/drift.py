@@ -1,0 +1,143 @@
+"""An axis that creeps or jumps during the scan.
+
+That moves the whole of every view, by an amount that does not depend on the angle. What the sample
+itself does changes sign as it turns, or differs from place to place. So an estimate counts only if
+it leaves little unexplained.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from rectv_core.common.arrays import Floats
+from rectv_core.corrections.robust import MAD_TO_SIGMA
+from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.scans.angles.acquisition import Acquisition
+from rectv_core.scans.scan import Scan
+from rectv_core.survey.center.registration import register_groups
+from rectv_core.survey.opposites import Pairs, band, opposite_pairs, spread
+
+_LEAST_DRIFT = 0.3  # pixels in all
+_SWEEPS, _GROUP = 24, 3  # at most; pairs in each group
+_GROUPS, _ALL_GROUPS = 4, 32  # the fewest in each sweep, and as many as a short scan is given
+_FINE_KNOTS = 32, 256  # that state a jump: in each sweep, and at most
+
+
+@dataclass(frozen=True)
+class _Course:
+    """A way in which the axis may move."""
+
+    terms: Callable[[Floats], Floats]  # (time, term), at shares of the scan's time
+    knots: int  # even times that suffice to state it
+    jumps: bool = False
+
+
+def find_drift(
+    scan: Scan, parameters: CorrectionParameters, center: float, rows: range
+) -> tuple[float, ...]:
+    """The axis's offsets from its mean column, at even times over the scan; none unless clear."""
+    taken = scan.acquisition
+    pairs, mirrored, sweeps = _drift_pairs(taken)
+    if pairs is None:
+        return ()
+    sides = pairs.read(scan, parameters, band(rows))
+    if not mirrored:  # turned over, a twin is a mirror image about the detector's middle
+        sides[1], center = sides[1, ..., ::-1].copy(), (sides.shape[-1] - 1) / 2
+    if (offsets := register_groups(sides, center, _GROUP)) is None:
+        return ()
+
+    def by_group(values: Floats) -> Floats:
+        return values.reshape(-1, _GROUP, values.shape[1]).mean(axis=1)
+
+    shares = (taken.readings - taken.readings[0]) / np.ptp(taken.readings)
+    first, second = shares[pairs.views[..., 0]]
+    angles = scan.angles[pairs.views[0, :, 0]]
+    carried = by_group(np.stack([np.cos(angles), np.sin(angles)], axis=1))  # the sample as a whole
+
+    def fitted(course: _Course) -> tuple[float, Floats | None]:
+        now, later = by_group(course.terms(first)), by_group(course.terms(second))
+        wander = (now + later) / 2 if mirrored else (now - later) / 2
+        terms, knots = wander.shape[1], course.terms(np.linspace(0, 1, course.knots))
+        fit, misses = _robust_fit(model := np.hstack([wander, carried]), offsets)
+        drift = knots @ fit[:terms]
+        unexplained = float(np.quantile(np.abs(misses), 0.8) + np.abs(misses).mean() / 2) + 0.01
+        # A sample seldom moves only as a whole, and with one side unseen that can mimic a drift.
+        whole = np.sqrt(np.mean((carried @ fit[terms:]) ** 2))
+        unexplained += (0.2 if mirrored and sweeps > 1 else 0.6) * whole
+        explained = wander @ fit[:terms]
+        explained -= mirrored * explained.mean()  # which is the centre
+        error = unexplained * np.linalg.norm(knots @ np.linalg.pinv(model)[:terms], axis=1).max()
+        clear = np.sqrt(np.mean(explained**2)) > 2 * unexplained
+        clear = clear and np.ptp(drift) > max(_LEAST_DRIFT, 6 * error)
+        # Few groups see a jump, and a sample that hops differs from it only in those.
+        clear = clear and not (course.jumps and np.sort(np.abs(misses))[-2] > 0.08 * np.ptp(drift))
+        return unexplained * terms**0.3, drift if clear else None  # a term must earn its place
+
+    fits = map(fitted, _courses(taken, shares, sweeps))
+    clear = [(misfit, drift) for misfit, drift in fits if drift is not None]
+    if not clear:
+        return ()
+    _, drift = min(clear, key=lambda each: each[0])
+    return tuple((drift - np.mean(drift[1:] + drift[:-1]) / 2).round(2).tolist())
+
+
+def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Course]:
+    """Those that so many sweeps of pairs can tell apart."""
+    for knots in 2, 3, 5, 9:
+        if 2 * knots - 3 <= sweeps:
+            yield _Course(partial(_tents, knots), knots)
+    if sweeps < 3:
+        return
+    fine = min(_FINE_KNOTS[0] * len(taken.sweeps), _FINE_KNOTS[1]) + 1
+    for knock in np.linspace(0, 1, min(fine // 2, 16 * sweeps))[8:-8]:
+        yield _Course(partial(_steps, np.array([knock])), fine, jumps=True)
+    if 0 < len(taken.breaks) <= sweeps:  # each tomogram may have its own axis
+        between = (shares[taken.breaks - 1] + shares[taken.breaks]) / 2
+        yield _Course(partial(_steps, between), fine, jumps=True)
+
+
+def _tents(knots: int, shares: Floats) -> Floats:
+    return np.maximum(0, 1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)))
+
+
+def _steps(jumps: Floats, shares: Floats) -> Floats:
+    """A level, and a step at each jump: what the pairs leave open is then taken to be small."""
+    return np.hstack([np.full((len(shares), 1), 1e3), shares[:, None] > jumps])
+
+
+def _drift_pairs(taken: Acquisition) -> tuple[Pairs | None, bool, int]:
+    """Groups of pairs from all over the scan, whether they mirror, and from how many sweeps.
+
+    They are opposites if there are enough, or else repeats.
+    """
+    sweeps = [taken.sweeps[number] for number in spread(np.arange(len(taken.sweeps)), _SWEEPS)]
+    opposed = opposite_pairs(taken, np.concatenate(sweeps))
+    groups = max(_GROUPS, _ALL_GROUPS // len(sweeps))
+    for mirrored in True, False:
+        found = []
+        for sweep in sweeps:
+            if mirrored:
+                pairs = opposed[np.isin(opposed.views[0, :, 0], sweep)]
+            else:
+                twins = taken.twins(sweep, taken.after(sweep[-1]), mirrored=False)
+                pairs = Pairs.of(sweep, twins)[twins.found]
+            if len(pairs) >= max(_GROUPS * _GROUP, 0.3 / taken.spacing):
+                by_angle = np.argsort(taken.angles[pairs.views[0, :, 0]] % (2 * np.pi))
+                count = _GROUP * min(groups, len(pairs) // _GROUP)
+                found.append((pairs[by_angle] if taken.is_sparse else pairs).some(count))
+        if len(found) >= max(2 - mirrored, len(sweeps) / 2):
+            return Pairs.joined(found), mirrored, len(found)
+    return None, False, 0
+
+
+def _robust_fit(model: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Least squares that heed little what lies far off. Gives the fit, and what it leaves."""
+    weights = np.ones(len(values))
+    for _ in range(8):
+        fit = np.linalg.lstsq(model * weights[:, None], values * weights, rcond=1e-6)[0]
+        misses = values - model @ fit
+        scale = 2 * MAD_TO_SIGMA * np.median(np.abs(misses)) + 0.01
+        weights = 1 / np.sqrt(1 + (misses / scale) ** 2)
+    return fit, misses
