@@ -24,6 +24,7 @@ _MISSING = re.compile(r"|n\.?/?a\.?|none|null|inf|[-?]+|♯\S+", re.IGNORECASE)
 _SUMMARY = re.compile(r"(grand )?(total|sum|mean|average)s?:?", re.IGNORECASE)
 _MOST_HEADINGS = 30  # lines
 _TITLES = names.ANGLES - {"degrees"}
+_COUNTERS = {"index", "frame", "image", "number", "no", "projection", "n", "i"}
 _PUNCTUATION = str.maketrans({"−": "-", "–": "-"} | dict.fromkeys("\"'[]\ufeff\u200b\x1a\0"))
 
 
@@ -40,6 +41,8 @@ def read_angle_text(path: Path) -> StoredAngles:
     start = _first_data_row(rows)
     if start == len(rows):
         return _among_text([(number, line) for number, line in lines if line], path.name)
+    if len(rows) > start + 1 and _SUMMARY.fullmatch(rows[-1][1][0]):
+        del rows[-1]
     heading = [line for number, line in lines if number < rows[start][0] and line.strip(",; \t")]
     table = _table(rows[start:], path.name, mode(len(cells) for _, cells in rows[start:][:99]))
     # A line of units may lie between the titles and the numbers.
@@ -82,7 +85,7 @@ def _among_text(lines: list[tuple[int, str]], name: str) -> StoredAngles:
         rows = [
             (n, [_bare(row[columns[0]])] if len(row) == len(titles) else row) for n, row in cells
         ]
-        if any(_NUMBER.fullmatch(row[0]) for _, row in rows):
+        if any(re.search(r"\d", row[0]) for _, row in rows):
             return StoredAngles(_table(rows, name, 1).ravel(), name, unit)
     raise ScanError(
         f"{name} holds no angles. Write one number on each line, or head their column `angle`."
@@ -146,7 +149,9 @@ def _is_spoilt(cells: list[str], width: int) -> bool:
     if re.match(r"[+-]?\d+[.,]\d\S*$", line):
         return True
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    if numbers[0] and sum(numbers) >= width - 1 > 1:  # all but one of a table's cells
+    if (
+        numbers[0] and width > 1 and sum(numbers) >= max(width - 1, 2)
+    ):  # all but one of a table's cells
         return True
     is_rule = len(line) > 1 and not line.strip("- ")
     return not is_rule and all(_NUMBER.fullmatch(c) or _MISSING.fullmatch(c) for c in cells)
@@ -166,12 +171,15 @@ def _table(rows: list[tuple[int, list[str]]], name: str, width: int) -> Floats:
 def _angle_column(table: Floats, titles: list[str], name: str) -> int | None:
     """The column of angles, or `None` if all the numbers are angles."""
     count, width = table.shape
+    counters = np.all(np.diff(table, axis=0) == 1, axis=0) & np.isin(table[0], (0, 1))
+    first = names.words(re.split(r"[\s,;]", titles[0])[0]) if titles else set()
+    if width == 1 and counters[0] and first & _COUNTERS and not first & names.ANGLES:
+        raise ScanError(f"{name} only counts the lines, under {titles[0]!r}. Write their angles.")
     if count == 1 or width == 1:
         return None
     titles = [title for title in titles if not re.fullmatch(r"\(.*\)|deg|rad", title)]
     columns = [index for index, title in enumerate(titles) if names.words(title) & names.ANGLES]
     if len(titles) != width or not columns:
-        counters = np.all(np.diff(table, axis=0) == 1, axis=0) & np.isin(table[0], (0, 1))
         columns = [1] if width == 2 and counters[0] else []
     if len(columns) != 1:
         raise ScanError(

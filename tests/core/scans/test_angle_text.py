@@ -74,6 +74,9 @@ def test_a_heading_may_give_the_unit(tmp_path, heading, unit):
         ),
         (PLAIN.replace("\n3\n", "\n#N/A\n"), "Line 4 .* '#N/A'"),
         ("n,theta,t\n0,about 0.5,0.1\n" + "1,1.5,0.2\n" * 3, "Line 2 "),
+        ("n\ttheta\n0\tabout 0.5\n1\t1.5\n2\t2.5\n", "Line 2 "),
+        ("index\ttheta\n0\t\n1\t\n2\t\n", "only counts the lines"),
+        ("n,angle\n0,(0.5)\n1,(1.5)\n", "Line 2 "),
         ("0.5 0\n0.7 2\n0.9 4\n", "2 columns, and it is not clear which"),
     ],
 )
@@ -97,6 +100,7 @@ def test_an_empty_line_is_blamed_when_an_angle_is_missing(tmp_path):
     "text",
     [
         "Angles of scan 7\n\nfile,angle\na1.tif,0\na2.tif,1.5\n",
+        "index\ttheta\n0\t0\n1\t1.5\nTotal\t1.5\n",
         "sep=;\nfile;angle\n-;deg\na1.tif;0\n;\na2.tif;1,5\n",
         "```\nfile,angle\na1.tif,0\na2.tif,1.5\nTotal,1.5\n```\n",
     ],
