@@ -68,7 +68,8 @@ def choose_step_sizes(
     redundancy = _redundancy(geometry.angles, weights, spacing)
     norm = _OVERSHOOT / spacing
     balance, share = (_FLOW_BALANCE, _FLOW_DATA_SHARE) if model.flow else (_BALANCE, _DATA_SHARE)
-    primal = balance / (norm * float(redundancy.mean()))
+    # The mean of the inverse, so that a stage which dwells at a few angles does not shorten it.
+    primal = balance / norm * float(np.mean(1 / redundancy))
 
     # Beyond the knee, neighbouring rays no longer overlap and AᵀA stops falling.
     frequency = (np.arange(grid.frequencies) + 0.5) / grid.period

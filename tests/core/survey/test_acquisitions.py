@@ -83,6 +83,13 @@ def test_any_acquisition_of_a_still_scene(seed):
     assert [text for text in result.warnings if "are missing" not in text] == []
 
 
+def test_a_stage_that_dwells_at_its_ends_loses_nothing():
+    dwelling = np.concatenate([np.zeros(12), HALF_TURN, np.full(12, HALF_TURN[-1])])
+    swings = (np.concatenate([each, each[::-1], each]) for each in (HALF_TURN, dwelling))
+    plain, dwelt = (psnr(STILL, reconstruct(each, center=STILL.center)) for each in swings)
+    assert dwelt > plain - 0.5
+
+
 def test_frames_are_written_only_where_there_are_views():
     plan = plan_of(tomograms(3, 720))
     np.testing.assert_allclose(plan.problem.frame_times, [0.25, 0.75, 4.25, 4.75, 8.25, 8.75])
