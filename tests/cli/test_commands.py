@@ -134,9 +134,10 @@ def test_bad_input_gets_one_message_and_no_traceback(tmp_path):
 def test_warnings_are_printed(scan, tmp_path):
     flawed = shutil.copy(scan, tmp_path)
     with h5py.File(flawed, "r+") as file:
-        file["exchange/data_white"][:, 1, 20] = 0
+        file["exchange/data_white"][:, :, 2::3] = 0
     done = invoke("reconstruct", flawed, "-o", tmp_path / "r.h5", "--method=fbp", "--center=17")
     assert "Warning: " in done.stderr
+    assert "repaired from their neighbours" in " ".join(done.stderr.split())
 
 
 def test_a_result_may_be_overwritten_but_never_a_scan(scan, tmp_path):

@@ -29,7 +29,7 @@ _SEAMS = 16
 _AMPLE = 0.04  # a standard error in pixels that is not worth improving on
 # Shares of the detail that opposite views do not have in common.
 _MOVED, _UNRECOGNISABLE, _UNRELATED = 0.06, 0.3, 0.6
-_REMEDY = "Check it with a sweep of center, and set center."
+_REMEDY = "Check it with a sweep of `center`, and set `center`."
 
 
 @dataclass(frozen=True)
