@@ -57,7 +57,10 @@ def weighted(
     # λ2 is stated for a half-turn, but chosen for as many as it takes to see a slice.
     pace = problem.clock.pace * pooled
     paced = given.model_copy(update={"time_weight": given.time_weight and given.time_weight / pace})
-    tv_weight, time_weight = choose_weights(paced, method, signal, views, stretch, problem.slices)
+    is_still = motion is not None and motion.is_still and stretch.size > 1
+    tv_weight, time_weight = choose_weights(
+        paced, method, signal, views, stretch, problem.slices, is_still
+    )
     time_weight = given.time_weight or float(f"{time_weight * pace:.3g}")
     return replace(problem, tv_weight=tv_weight, time_weight=time_weight)
 

@@ -15,6 +15,7 @@ from rectv_core.parameters.solver import Method, SolverParameters
 from rectv_core.survey.noise import noise_between_views
 
 _FOLLOWED_TIME_WEIGHT, _FOLLOWED_TV, _FOLLOWED_FLOOR = 2.3, 0.35, 0.3
+_STILL_TV, _STILL_TIME = 0.9, 1.35  # factors for a sample that is seen not to move
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ def choose_weights(
     views: int,
     timeline: Timeline,
     slices: int,
+    is_still: bool,
 ) -> tuple[float, float]:
     """λ1 and λ2: those given, or else those that suit the signal."""
     tv_weight, time_weight = given.tv_weight, given.time_weight
@@ -50,6 +52,9 @@ def choose_weights(
         tv_weight = _followed_tv_weight(signal, views, timeline)
     elif tv_weight is None:
         tv_weight = _tv_weight(signal, time_weight, views, timeline, slices)
+    if is_still and given.tv_weight is given.time_weight is None:
+        # The frames can then share all their views, which leaves less for smoothing to do.
+        return _rounded(_STILL_TV * tv_weight), _rounded(_STILL_TIME * time_weight)
     return tv_weight, time_weight
 
 
