@@ -153,6 +153,7 @@ def iterate(
             return
         if search:
             search.refine(len(history.strides), solver)
+            solver.cooling = search.cooling(len(history.strides))
         else:
             solver.cooling = cooling(history.strides)
         solver.step()

@@ -98,7 +98,11 @@ def cooling(strides: list[float]) -> float:
     """The factor for `StepSizes.cooled`, after iterations that made these strides."""
     sharp = np.flatnonzero(np.array(strides) < _SHARP * np.maximum.accumulate(strides))
     start = max(int(sharp[0]), _WARM) if len(sharp) else len(strides)
-    return max(_COOLING ** max(len(strides) - start, 0), _COOLEST)
+    return cooled_for(len(strides) - start)
+
+
+def cooled_for(iterations: int) -> float:
+    return max(_COOLING ** max(iterations, 0), _COOLEST)
 
 
 def _redundancy(angles: Floats, weights: Floats, spacing: float) -> Floats:

@@ -89,7 +89,8 @@ def solve_part(
         slab = without_motion()
     else:
         times, duration = data.times - timeline.start, timeline.stop - timeline.start
-        search = Search(times, duration, timeline.size, model, parameters.iterations)
+        faintness = plan.signal.faintness
+        search = Search(times, duration, timeline.size, model, parameters.iterations, faintness)
         level = Level(data.geometry, data.sinograms)
         if saved := checkpoint and checkpoint.model():
             slab = slab_of(level, lambda _: np.zeros((), np.float32), saved)

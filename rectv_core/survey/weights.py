@@ -26,6 +26,11 @@ class Signal:
     slope: float  # their usual change from one column to the next
     speed: float  # of the sample's details, in pixels a half-turn
 
+    @property
+    def faintness(self) -> float:
+        """The noise against the slope. Beyond 3 the slope itself is mostly noise."""
+        return min(self.noise / (self.slope + 1e-30), 3)
+
 
 def measure_signal(views: Floats, next_views: Floats, shifts: list[float]) -> Signal:
     """From a sample (row, view, column), the views after those, and each half-turn's shift."""
@@ -62,8 +67,8 @@ def _followed_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float
     """λ1 along the motion, where the speed leaves nothing to blur away."""
     misfit = max(signal.noise, _FOLLOWED_FLOOR * signal.slope)
     # Smoothing costs contrast at every edge, so a sample that is full of them bears less.
-    faintness = min(misfit / (signal.slope + 1e-30), 3) ** 0.4
-    return _rounded(_FOLLOWED_TV * faintness * misfit * math.sqrt(views / timeline.size))
+    bearable = max(signal.faintness, _FOLLOWED_FLOOR) ** 0.4
+    return _rounded(_FOLLOWED_TV * bearable * misfit * math.sqrt(views / timeline.size))
 
 
 def _time_weight(signal: Signal) -> float:

@@ -27,7 +27,7 @@ _REST_ANYWHERE, _REST_BY_DETAIL, _AT_REST = 0.001, 0.007, 0.07
 _FADING_NODES, _TRUST_NODES, _TIE_NODES = 0.7, 1.5, 0.7  # σ of the windows for each
 _LOOSEST, _HALF_TIED = 0.4, 5  # the tie is halfway down at this many times the mismatch of noise
 _DISBELIEVED = 0.35, 0.55  # lost shares between which a whole interval loses its trust
-_DETAIL_OF_NOISE = 0.6  # for a mismatch of 1
+_DETAIL_OF_NOISE = 1.0  # for a mismatch of 1
 _SWEEPS, _OVER_RELAXATION = 20, 1.6
 
 

@@ -25,6 +25,7 @@ from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.flow.review import review
 from rectv_core.method.flow.timing import retime
 from rectv_core.method.slab import Model, SlabProblem
+from rectv_core.method.step_sizes import cooled_for
 
 # A turn is a match, if any, and then so many rounds of iterations. Frames a whole half-turn apart
 # have the same artefacts and so match without bias, except at the ends of the scan.
@@ -89,6 +90,7 @@ class Search:
     intervals: int
     final: Model  # the weights to end with
     iterations: int
+    faintness: float  # the sinograms' noise, against their change from column to column
 
     def first_slab(
         self,
@@ -123,6 +125,14 @@ class Search:
     def tolerance(self, given: float) -> float:
         """The coarse levels have made the longest moves, so those that are left count for more."""
         return min(_HEAD_START * given, 0.99)
+
+    def cooling(self, iteration: int) -> float:
+        """Of the step sizes at full size. Once the field stands, there is only noise to take out.
+
+        In a faint scan that is most of the work from the start.
+        """
+        last = self._last_turns[-1] if self._last_turns else self.iterations
+        return cooled_for(iteration - last) / max(1, self.faintness)
 
     def refine(self, iteration: int, solver: Reconstruction) -> None:
         """Before an iteration at full size: take a turn, if one is due."""

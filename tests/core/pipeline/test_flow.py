@@ -85,6 +85,13 @@ def test_a_flowing_foam_is_nearly_as_sharp_as_a_still_one():
     assert psnr(FLAT, reconstruct(FLAT)) > psnr(still, reconstruct(still)) - 2.5
 
 
+def test_a_noisy_scan_ends_near_where_many_more_iterations_would():
+    foam = replace(FLAT, motion="burst", half_turns=6, photons=300)
+    ended, converged = reconstruct(foam), reconstruct(foam, iterations=100, tolerance=0)
+    assert ended.parameters["method"] == "flow"
+    assert psnr(foam, ended) > psnr(foam, converged) - 0.8
+
+
 def test_a_wall_that_may_slide_along_itself_has_no_trusted_velocity():
     times, across = np.arange(256) / 128, np.arange(200) - 99.5
     wall, core = (2 * np.sqrt(np.maximum(r**2 - across**2, 0)) for r in (94, 5))
