@@ -44,13 +44,13 @@ def job(foam: Foam, *options: str) -> tuple[float, int]:
 
 
 def growth() -> None:
-    options = f"--memory-limit={LIMIT}", "--iterations=5", "--tolerance=0"
+    options = "--method=tv", f"--memory-limit={LIMIT}", "--iterations=5", "--tolerance=0"
     tiny = Foam(columns=32, rows=1, half_turns=2, per_half_turn=32)
     start_up = min(job(tiny, *options)[1] for _ in range(2))
     print(f"Start-up takes {size_in_words(start_up)}; the limit is {size_in_words(LIMIT)}.")
     base, first = Foam(columns=96, rows=24, half_turns=20, per_half_turn=64), None
     for foam in (base, replace(base, rows=240), replace(base, half_turns=200)):
-        parts = len(planned(foam, memory_limit=LIMIT)[1].parts)
+        parts = len(planned(foam, method="tv", memory_limit=LIMIT)[1].parts)
         seconds, peak = job(foam, *options)
         first = first or seconds
         print(
