@@ -54,21 +54,23 @@ class Alignment:
             1, -1, width
         )
         if self.drift:
-            columns = (
-                columns
-                + (drift_weights(self.scan, views, len(self.drift)) @ self.drift)[:, None, None]
-            )
+            offsets = drift_weights(len(self.drift), shares_of_time(self.scan, views)) @ self.drift
+            columns = columns + offsets[:, None, None]
         return _cubic(data, columns, axis=2)
 
     def _from_middle(self, rows: slice) -> Floats:
         return np.arange(rows.start, rows.stop) - (self.scan.projections.shape[1] - 1) / 2
 
 
-def drift_weights(scan: Scan, views: Indices, knots: int) -> Floats:
-    """The matrix (view, knot) that takes a drift to its value at each view."""
+def shares_of_time(scan: Scan, views: Indices) -> Floats:
+    """From 0 at the scan's first view to 1 at its last."""
     readings = scan.acquisition.readings
-    place = (readings[views] - readings[0]) / (readings[-1] - readings[0]) * (knots - 1)
-    return np.maximum(0, 1 - np.abs(place[:, None] - np.arange(knots)))
+    return (readings[views] - readings[0]) / (readings[-1] - readings[0])
+
+
+def drift_weights(knots: int, shares: Floats) -> Floats:
+    """The matrix (share, knot) that takes a drift to its value at each share of the time."""
+    return np.maximum(0, 1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)))
 
 
 def _cubic(data: Floats, places: Floats, axis: int) -> Floats:

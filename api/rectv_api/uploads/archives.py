@@ -22,7 +22,15 @@ _MOST_FILES = 200_000
 _MOST_DEPTH = 8
 _LEAST_BYTES = 4096  # that a file or a folder takes on a disk
 _MOST_READ = 2**26  # zipfile and tarfile read an index or a header whole, however large it says
-_DAMAGE = (zipfile.BadZipFile, tarfile.TarError, zlib.error, EOFError, ValueError, OverflowError)
+_DAMAGE = (
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    zlib.error,
+    EOFError,
+    ValueError,
+    OverflowError,
+    NotImplementedError,  # zipfile's answer to a version or a flag that it does not know
+)
 _CLASHES = (errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG)
 
 
@@ -73,7 +81,7 @@ def open_archive(path: Path, name: str) -> Iterator[Archive]:
     try:
         with _Guarded(io.FileIO(path)) as file:
             yield Archive(name, _files(members(file, name), name))
-    except (*_DAMAGE, NotImplementedError) as error:
+    except _DAMAGE as error:
         raise ScanError(
             f"{name} is damaged, or is not what its name says: {error}. Pack it again."
         ) from error

@@ -22,7 +22,6 @@ app = listing_by_default("jobs", "List, follow, cancel, retry and download jobs.
 
 Ids = Annotated[list[str], typer.Argument(help="The jobs' ids.", metavar="ID...")]
 
-_STATUSES = "accepted", "running", "successful", "failed", "dismissed"
 _ON_THE_PAGE = {"queued": "accepted", "done": "successful", "cancelled": "dismissed"}
 
 
@@ -144,8 +143,10 @@ def delete(connect: Connect, ids: Ids, as_json: AsJson = False) -> None:
 
 
 def _status(word: str) -> str:
-    if (status := _ON_THE_PAGE.get(word, word)) not in _STATUSES:
-        raise RectvError(f"--status must be one of {', '.join(_STATUSES)}, not {word!r}.")
+    from rectv_jobs.job import ENDED, LIVE
+
+    if (status := _ON_THE_PAGE.get(word, word)) not in LIVE + ENDED:
+        raise RectvError(f"--status must be one of {', '.join(LIVE + ENDED)}, not {word!r}.")
     return status
 
 

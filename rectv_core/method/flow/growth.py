@@ -11,7 +11,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.flow.field import TIE, Flow
-from rectv_core.method.flow.moments import smoothed
+from rectv_core.method.flow.moments import filled_in
 
 _BEST, _SURE = 10, 2  # a percentile of the nodes' doubt, and how many times that is still sure
 _NEAR_NODES, _NEAR_INTERVALS = 3, 1  # σ of the windows
@@ -24,8 +24,7 @@ def regrown(flow: Flow) -> Flow:
     nodes = flow.nodes.copy()
     fields = nodes[:, :TIE]
     for field, weight, affine in zip(fields, sure, _affine(fields, sure**2), strict=True):
-        sums = smoothed(np.concatenate([weight * (field - affine), weight[None]]), _NEAR_NODES)
-        field += (1 - weight) * (affine + sums[:3] / (sums[3] + 0.02) - field)
+        field += (1 - weight) * (affine + filled_in(field - affine, weight, _NEAR_NODES) - field)
     return replace(flow, nodes=nodes)
 
 

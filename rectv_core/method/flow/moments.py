@@ -92,5 +92,11 @@ def smoothed(values: Floats, nodes: float) -> Floats:
     return gaussian_filter(values, nodes, mode="nearest", truncate=2.5, axes=axes)
 
 
+def filled_in(field: Floats, weight: Floats, nodes: float) -> Floats:
+    """The weighted mean of `field` around each node, which fades to 0 far from any weight."""
+    sums = smoothed(np.concatenate([weight * field, weight[None]]), nodes)
+    return sums[:3] / (sums[3] + 0.02)
+
+
 def _named(sums: Floats) -> Moments:
     return Moments(*np.split(sums, [6, 9]))

@@ -12,7 +12,7 @@ import numpy as np
 from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.flow.field import TIE, Flow, nodes_in_disc
-from rectv_core.method.flow.moments import Meter, smoothed
+from rectv_core.method.flow.moments import Meter, filled_in, smoothed
 from rectv_core.method.projection.gridding import Grid
 
 _BLUR, _JUDGED_NODES, _FILLED_NODES = 0.7, 2.0, 4.0
@@ -37,8 +37,7 @@ def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
         kept = np.clip((_DROPPED - (left - noise) / (whole + 1e-6)) / (_DROPPED - _KEPT), 0, 1)
         if kept.min() < 1:
             weight = kept**2 * detail[interval]
-            sums = smoothed(np.concatenate([weight * field, weight[None]]), _FILLED_NODES)
-            field += (1 - kept) * (sums[:3] / (sums[3] + 0.02) - field)
+            field += (1 - kept) * (filled_in(field, weight, _FILLED_NODES) - field)
     return replace(flow, nodes=nodes, lost=lost)
 
 

@@ -149,9 +149,8 @@ def _is_spoilt(cells: list[str], width: int) -> bool:
     if re.match(r"[+-]?\d+[.,]\d\S*$", line):
         return True
     numbers = [bool(_NUMBER.fullmatch(cell)) for cell in cells]
-    if (
-        numbers[0] and width > 1 and sum(numbers) >= max(width - 1, 2)
-    ):  # all but one of a table's cells
+    # All but one of a table's cells are numbers.
+    if numbers[0] and width > 1 and sum(numbers) >= max(width - 1, 2):
         return True
     is_rule = len(line) > 1 and not line.strip("- ")
     return not is_rule and all(_NUMBER.fullmatch(c) or _MISSING.fullmatch(c) for c in cells)

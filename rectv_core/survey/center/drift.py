@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from rectv_core.common.arrays import Floats
+from rectv_core.corrections.alignment import drift_weights, shares_of_time
 from rectv_core.corrections.robust import MAD_TO_SIGMA
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.angles.acquisition import Acquisition
@@ -51,7 +52,7 @@ def find_drift(
     def by_group(values: Floats) -> Floats:
         return values.reshape(-1, _GROUP, values.shape[1]).mean(axis=1)
 
-    shares = (taken.readings - taken.readings[0]) / np.ptp(taken.readings)
+    shares = shares_of_time(scan, np.arange(len(scan.angles)))
     first, second = shares[pairs.views[..., 0]]
     angles = scan.angles[pairs.views[0, :, 0]]
     carried = by_group(np.stack([np.cos(angles), np.sin(angles)], axis=1))  # the sample as a whole
@@ -87,7 +88,7 @@ def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Cours
     """Those that so many sweeps of pairs can tell apart."""
     for knots in 2, 3, 5, 9:
         if 2 * knots - 3 <= sweeps:
-            yield _Course(partial(_tents, knots), knots)
+            yield _Course(partial(drift_weights, knots), knots)
     if sweeps < 3:
         return
     fine = min(_FINE_KNOTS[0] * len(taken.sweeps), _FINE_KNOTS[1]) + 1
@@ -96,10 +97,6 @@ def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Cours
     if 0 < len(taken.breaks) <= sweeps:  # each tomogram may have its own axis
         between = (shares[taken.breaks - 1] + shares[taken.breaks]) / 2
         yield _Course(partial(_steps, between), fine, jumps=True)
-
-
-def _tents(knots: int, shares: Floats) -> Floats:
-    return np.maximum(0, 1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)))
 
 
 def _steps(jumps: Floats, shares: Floats) -> Floats:
