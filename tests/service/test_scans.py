@@ -15,6 +15,7 @@ from rectv_api.scans.readers import Readers
 from rectv_api.scans.sources import Source
 from rectv_core.common.errors import ScanError
 from rectv_core.parameters import Parameters
+from rectv_jobs.home import Home
 from service.faulty import crash, hang, process_id
 from service.harness import eventually, problem
 
@@ -110,6 +111,7 @@ def test_links_inside_a_scan_stay_inside_the_token_or_the_upload(new_user, data,
 def test_a_home_inside_a_data_root_stays_private(new_user, home, data, finished):
     user = new_user()
     upload = new_user().upload((data / "scan.h5").read_bytes())
+    Home(home).throughput.touch()  # which only a job of some seconds writes
     assert set(names(user, home)) <= {"id", "scans", "serve.lock"}
     for secret in (home / "api-key", *home.glob(f"*/{upload['id']}/data/*"), home / "jobs"):
         problem(user.post("/v1/jobs", json={"scan": str(secret)}), 403)

@@ -22,6 +22,7 @@ _PRIVATE = (
     "records",
     "sessions",
     "tenants",
+    "throughput.json",
     "tokens",
     "uploads",
     "watched",
