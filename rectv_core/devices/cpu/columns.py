@@ -16,7 +16,6 @@ from rectv_core.devices.cpu.thread_pool import take
 from rectv_core.method.projection.gridding import CELL_BITS, PHASE_BITS, TAPS
 
 _HALF_KERNEL = TAPS << (CELL_BITS - 1)
-_AHEAD = 12  # lines; the processor does not foresee strides as long as theirs
 
 
 @kernel
@@ -63,13 +62,13 @@ def _sample(
             store(work, (_slot(column, 1), cell), fill(0))
         for y in range(width):
             for side in range(2):
-                prefetch(lines, (y + _AHEAD, column, side))
                 cell = wrap(y - width // 2, cells)
                 store(work, (_slot(column, side), cell), load(lines, (y, column, side)))
         transform(work, _slot(column, 0), radices, twiddles)
         transform(work, _slot(column, 1), radices, twiddles)
 
         for ray in range(len(rays)):
+            _prefetch_column(lines, column + 1, ray, len(rays))
             k, side = reached[ray], int(rays[ray, 1] < 0)
             while k < frequencies and _last_column(rays, ray, k) == column:
                 top, phase_y = _foot((2 * k + 1) * rays[ray, 0])
@@ -113,6 +112,7 @@ def _spread(
             store(work, (_slot(column, 1), cell), fill(0))
 
         for ray in range(len(rays)):
+            _prefetch_column(lines, column - TAPS + 1, ray, len(rays))
             k, side = reached[ray], int(rays[ray, 1] < 0)
             while k < frequencies and _last_column(rays, ray, k) == column:
                 top, phase_y = _foot((2 * k + 1) * rays[ray, 0])
@@ -140,9 +140,18 @@ def _spread(
             transform(work, _slot(complete, 1), radices, twiddles)
             for y in range(width):
                 for side in range(2):
-                    prefetch(lines, (y + _AHEAD, complete, side))
                     cell = place[wrap(width // 2 - y, cells)]
                     store(lines, (y, complete, side), load(work, (_slot(complete, side), cell)))
+
+
+@inline
+def _prefetch_column(lines: Array, column: int, ray: int, rays: int) -> None:
+    """One ray's share of a column: the processor does not foresee strides as long as these."""
+    y = ray
+    while y < len(lines):
+        prefetch(lines, (y, column, 0))
+        prefetch(lines, (y, column, 1))
+        y += rays
 
 
 @inline

@@ -17,6 +17,7 @@ from rectv_core.devices.cpu.simd import (
     larger,
     load_some,
     only,
+    prefetch,
     root,
     store_some,
     total,
@@ -117,6 +118,16 @@ def _duals(dual: Array, at: _Voxel, inside: int) -> _Vector:
 
 
 @inline
+def _prefetch(volume: Array, ahead: Array, dual: Array, at: _Voxel, deeper: int) -> None:
+    """Two lines on: those of a disc are too short and too many for the processor to foresee."""
+    row, frame, y, x = at
+    for axis in range(4):
+        prefetch(dual, (row, frame, axis, y + 2, x))
+    prefetch(volume, (row + deeper, frame, y + 2, x))
+    prefetch(ahead, (row + deeper, frame, y + 2, x))
+
+
+@inline
 def _ascend(
     arrays: tuple[Array, Array, Array, Array],
     is_warped: bool,
@@ -132,6 +143,7 @@ def _ascend(
     if is_warped:
         dt = load_some(changes, at, inside)
     px, py, pz, pt = _duals(dual, at, inside)
+    _prefetch(volume, ahead, dual, at, 1)
     qx, qy, qz, qt = px + sigma * dx, py + sigma * dy, pz + sigma * dz, pt + sigma * dt
     shrink = fill(DUAL_UNIT) / larger(_length(qx, qy, qz, qt), fill(DUAL_UNIT))
     store_some(dual, (row, frame, 0, y, x), inside, px + rho * (shrink * qx - px))
@@ -218,6 +230,7 @@ def update_volume(
                 for x in range(disc[y], width - disc[y], LANES):
                     at, inside = (row, frame, y, x), between(0, width - disc[y] - x)
                     px, py, pz, pt = _duals(dual, at, inside)
+                    _prefetch(volume, ahead, dual, at, 0)
                     # The dual is 0 wherever the gradient is, so only each axis's start is special.
                     has_left = inside & between(1 - x, LANES)
                     inflow = load_some(dual, (row, frame, 0, y, x - 1), has_left)

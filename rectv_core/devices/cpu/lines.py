@@ -1,19 +1,31 @@
-"""Kernels between images and `lines`: the transform along x. A turn is one line.
+"""Kernels between images and `lines`: the transform along x.
 
 `images` is a volume as (row and frame, y, x). `lines` is (y, column, side, lane), where the two
 sides of a column are the frequencies ±(column − `OVERHANG`): a sample needs both at once. The
 adjoint of a transform is the same transform, read out at the opposite frequencies.
+
+A thread takes a few lines at a time, and fetches the next from memory while it works on one.
 """
 
 from rectv_core.common.arrays import Array
 from rectv_core.devices.cpu.butterflies import Schedule, transform
 from rectv_core.devices.cpu.compiling import inline, kernel
-from rectv_core.devices.cpu.simd import between, fill, load, load_some, store, store_some, transpose
-from rectv_core.devices.cpu.thread_pool import take
+from rectv_core.devices.cpu.simd import (
+    between,
+    fill,
+    load,
+    load_some,
+    prefetch,
+    store,
+    store_some,
+    transpose,
+)
+from rectv_core.devices.cpu.thread_pool import take_in_runs
 from rectv_core.method.projection.gridding import LANES, TAPS
 
 OVERHANG = TAPS // 2  # columns that a kernel reaches past zero frequency, or past Nyquist
 
+_RUN = 4  # lines
 _TILE = 1  # the line of `work` in which pixels change between an image's order and the batch's
 
 
@@ -36,8 +48,9 @@ def images_to_lines(
 ) -> None:
     """Interleave the `chosen` images, taper them, and transform them along x."""
     width, cells, (radices, twiddles, place) = len(taper), len(plan.place), plan
+    y = -1
     while True:
-        y = take(turns, 1)
+        y = take_in_runs(turns, y, _RUN)
         if y >= width:
             return
         stop = width - disc[y]
@@ -47,10 +60,12 @@ def images_to_lines(
             inside = between(0, stop - left)
             for lane in range(len(chosen)):
                 store(work, (_TILE, lane), load_some(images, (chosen[lane], y, left), inside))
+                prefetch(images, (chosen[lane], y + 1, left))
             for lane in range(len(chosen), LANES):
                 store(work, (_TILE, lane), fill(0))
             transpose(work, (_TILE,))
             for x in range(left, min(left + LANES, stop)):
+                prefetch(lines, (y, x // 2, x % 2))
                 pixel = fill(taper[y] * taper[x]) * load(work, (_TILE, x - left))
                 store(work, (0, wrap(x - width // 2, cells)), pixel)
         transform(work, 0, radices, twiddles)
@@ -72,8 +87,9 @@ def lines_to_images(
 ) -> None:
     """The adjoint of `images_to_lines`."""
     width, cells, (radices, twiddles, place) = len(taper), len(plan.place), plan
+    y = -1
     while True:
-        y = take(turns, 1)
+        y = take_in_runs(turns, y, _RUN)
         if y >= width:
             return
         stop = width - disc[y]
@@ -86,9 +102,11 @@ def lines_to_images(
         transform(work, 0, radices, twiddles)
         for left in range(disc[y], stop, LANES):
             for x in range(left, min(left + LANES, stop)):
+                prefetch(lines, (y + 1, x // 2, x % 2))
                 pixel = load(work, (0, place[wrap(width // 2 - x, cells)]))
                 store(work, (_TILE, x - left), fill(taper[y] * taper[x]) * pixel)
             transpose(work, (_TILE,))
             inside = between(0, stop - left)
             for lane in range(len(chosen)):
                 store_some(images, (chosen[lane], y, left), inside, load(work, (_TILE, lane)))
+                prefetch(images, (chosen[lane], y + 1, left))

@@ -76,7 +76,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         to_read, into_level_two, as_data = map(cgutils.int32_t, (0, 2, 1))
-        address = _address(context, builder, signature, values)
+        address = builder.bitcast(_address(context, builder, signature, values), cgutils.voidptr_t)
         _call(builder, "prefetch.p0", ir.VoidType(), address, to_read, into_level_two, as_data)
 
     return types.void(array, index), emit

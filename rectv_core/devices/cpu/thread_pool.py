@@ -13,6 +13,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
+from rectv_core.common.arrays import Array
+from rectv_core.devices.cpu.compiling import inline
+
 
 @intrinsic
 def take(typing: Any, turns: Any, count: Any) -> Any:
@@ -26,6 +29,12 @@ def take(typing: Any, turns: Any, count: Any) -> Any:
         return builder.atomic_rmw("add", counter, values[1], "monotonic")
 
     return types.int64(turns, types.int64), emit
+
+
+@inline
+def take_in_runs(turns: Array, last: int, run: int) -> int:
+    """The turn after `last`, or the first of another `run` of them. Begin with −1."""
+    return last + 1 if (last + 1) % run else take(turns, run)
 
 
 class ThreadPool:
