@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.ndimage import shift, uniform_filter1d
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.common.resources import thread_count
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.scans.angles.acquisition import Acquisition
@@ -22,6 +22,7 @@ Air = tuple[bool, bool]  # whether the left and the right edge see past the samp
 EDGE_COLUMNS = 3  # that give the level at an edge
 FAINT = 0.02  # of the sinogram's peak: too little to be worth modelling
 
+_OFFSET = 1 / 16  # of the width; with the axis nearer the middle, what is borrowed hardly blurs
 _ROWS_A_THREAD = 5  # whose copies of one row then take no more memory than the output
 _SUDDEN = 6  # times the usual disagreement of the edges, which makes four standard deviations
 _AIR_VIEWS = 65  # averaged for the level in air, so that its noise is not added to a whole view
@@ -50,6 +51,18 @@ def extend(sinograms: Floats, times: Floats, geometry: Geometry, air: Air) -> Fl
     with ThreadPoolExecutor(threads, "rectv-extend") as pool:
         list(pool.map(extend_row, range(len(out))))
     return out
+
+
+def blind_side(width: int, times: Floats, geometry: Geometry, air: Air) -> Array:
+    """Marks the `geometry.columns` past the edge near an offset axis, if opposite views saw them.
+
+    The taper beyond what those saw is marked too, or it would meet a refilled view with a step.
+    """
+    columns, offset = np.array(geometry.columns), geometry.center - (width - 1) / 2
+    beyond, is_air = (columns < 0, air[0]) if offset < 0 else (columns >= width, air[1])
+    if is_air or abs(offset) < _OFFSET * width:
+        return np.zeros_like(beyond)
+    return beyond & Acquisition(geometry.angles, times, width).sees_both_sides
 
 
 def edge_level(inward: Floats) -> Floats:

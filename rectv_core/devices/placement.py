@@ -68,8 +68,10 @@ def start_resident(device: Device, slab: SlabProblem) -> ResidentSolver:
         volume = filtered_backprojection(projector.reweighted(slab.start), sinograms, _START)
     measured = device.zeros(sinograms.shape)
     device.to_spectra(geometry, sinograms, None, measured)
-    solver = YieldingSolver if isinstance(device, Accelerator) else ResidentSolver
-    return solver(projector, measured, volume, slab.model)
+    kind = YieldingSolver if isinstance(device, Accelerator) else ResidentSolver
+    solver = kind(projector, measured, volume, slab.model)
+    solver.guesses = slab.guesses
+    return solver
 
 
 def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int) -> Solver:
@@ -86,6 +88,7 @@ def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, tallest: int)
     geometry.to_spectra(sinograms, out=measured)
     state = State.around(measured, volume, gpus[0].pinned_zeros)
     solver = StreamedSolver(gpus, geometry, weights, state, slab.model, tallest)
+    solver.guesses = slab.guesses
     solver.begin()
     return solver
 

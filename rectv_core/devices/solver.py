@@ -9,14 +9,16 @@ import numpy as np
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import DUAL_TYPE, DUAL_UNIT, Device, DeviceArray
 from rectv_core.method.flow.projector import Cut
-from rectv_core.method.flow.search import Evidence, Search
+from rectv_core.method.flow.search import Evidence, Search, refill_due
 from rectv_core.method.primal_dual import PrimalDual, State
 from rectv_core.method.projection.projector import Projector
-from rectv_core.method.slab import Model
+from rectv_core.method.slab import Guesses, Model
 from rectv_core.method.step_sizes import choose_step_sizes, cooling
 from rectv_core.method.stopping import History, share_done
 
+_ITERATED = "volume", "gradient_dual", "data_dual", "residual"
 _TIMED_ROWS = 12
+_OVERSHOOT = 1.5  # in a refill, since the solution has still been drawn to the old values
 _COOLED = 1.4  # times `tolerance`: with cooling, strides this much longer leave as good a picture
 
 
@@ -26,8 +28,7 @@ class Solver(ABC):
     device: Device | None = None  # that `volume` is on, unless it is in the host's memory
     cooling = 1.0  # of the step sizes, in the next step
     cramped = False  # whether it had no room for all the motion along the rows
-
-    _SAVED = "volume", "gradient_dual", "data_dual", "residual"
+    guesses: Guesses | None = None
 
     def __init__(
         self,
@@ -50,6 +51,20 @@ class Solver(ABC):
     def examine(self) -> Evidence:
         """It lasts until the next call of `step`, `remodel` or itself."""
 
+    def refill(self) -> None:
+        """Leave any `guesses` out of the fit.
+
+        The iteration fits whole views, as spectra. But a ray that holds what the solution itself
+        predicts pulls it nowhere. Its dual is left to fade: masking that too can diverge.
+        """
+        if not self.guesses:
+            return
+        for measured, residual in zip(self._state.measured, self._state.residual, strict=True):
+            before = self._download(residual)
+            error = _OVERSHOOT * self.guesses.part_of(before)
+            self._assign(measured, self._download(measured) + error)
+            self._assign(residual, before - error)
+
     def objective(self) -> float:
         """The value being minimised, at `volume`."""
         misfit, variation = self._total(self._state.misfit), self._total(self._state.variation)
@@ -68,14 +83,15 @@ class Solver(ABC):
 
     def read_row(self, row: int) -> dict[str, Floats]:
         """All of one row that the next step depends on."""
-        return {name: self._download(getattr(self._state, name)[row]) for name in self._SAVED}
+        names = [*_ITERATED, "measured"] if self.guesses else _ITERATED
+        return {name: self._download(getattr(self._state, name)[row]) for name in names}
 
     def write_row(self, row: int, state: Mapping[str, Floats]) -> None:
         if (dual := state["gradient_dual"]).dtype != DUAL_TYPE:  # as version 0.1 saved it
             steps = np.rint(dual * (DUAL_UNIT / (self.model.tv_weight or np.inf)))
             state = {**state, "gradient_dual": steps.clip(-(2**15), 2**15 - 1).astype(DUAL_TYPE)}
-        for name in self._SAVED:
-            self._assign(getattr(self._state, name)[row], state[name])
+        for name, values in state.items():
+            self._assign(getattr(self._state, name)[row], values)
 
     def _keep(
         self,
@@ -157,5 +173,7 @@ def iterate(
         else:
             solver.cooling = cooling(history.strides)
         solver.step()
+        if refill_due(len(history.strides)):
+            solver.refill()
         history.objective.append(solver.objective())
         history.strides.append(solver.stride())

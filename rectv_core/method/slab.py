@@ -18,6 +18,19 @@ class Model:
 
 
 @dataclass(frozen=True)
+class Guesses:
+    """Rays that were not measured, so that the sinograms hold only a first guess at them."""
+
+    geometry: Geometry
+    rays: Floats  # (1 or view, `geometry.columns`): the share of each that is a guess
+
+    def part_of(self, spectra: Floats) -> Floats:
+        """What they contribute to the spectra of one row."""
+        sinograms = self.geometry.to_sinograms(spectra[None])
+        return self.geometry.to_spectra(sinograms * self.rays)[0]
+
+
+@dataclass(frozen=True)
 class SlabProblem:
     geometry: Geometry
     sinograms: Floats  # (row, view, `geometry.columns`)
@@ -26,3 +39,4 @@ class SlabProblem:
     # frames that a function gives for each row.
     start: Floats | Callable[[int], Floats]
     model: Model
+    guesses: Guesses | None = None

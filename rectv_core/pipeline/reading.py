@@ -8,11 +8,11 @@ from typing import Self
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.corrections.blocked import shadows_of_posts
-from rectv_core.corrections.extension import extend
+from rectv_core.corrections.extension import blind_side, extend
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.method.projection.spectra import Geometry
-from rectv_core.planning.plan import Part, Plan
+from rectv_core.planning.plan import Part, Plan, Problem
 from rectv_core.planning.selection import views_during
 from rectv_core.scans.scan import Scan
 
@@ -23,7 +23,8 @@ class Measurements:
     times: Floats  # on the clock
     sinograms: Floats  # (slice, view, `geometry.columns`)
     repairs: Repairs
-    blocked: Array | None = None  # (view, `geometry.columns`), if a post is in some of the views
+    blocked: Array | None  # (view, `geometry.columns`), if a post is in some of the views
+    blind: Array  # the `geometry.columns` that an offset axis leaves to the opposite views
 
 
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
@@ -40,11 +41,23 @@ def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     rows = problem.detector_rows(part.slab.solved)
     own = own_share(scan, plan, part)
     sinograms, repairs = read_sinograms(scan, parameters, views, rows, parameters.center, own)
+    return measurements_of(scan, problem, views, sinograms, repairs)
+
+
+def measurements_of(
+    scan: Scan, problem: Problem, views: Indices, sinograms: Floats, repairs: Repairs
+) -> Measurements:
+    """From `sinograms` as wide as the detector."""
     geometry = Geometry(problem.grid, scan.angles[views], problem.center)
     times = problem.clock.reading(scan.times[views])
-    extended = extend(sinograms, times, geometry, problem.air)
-    blocked = shadows_of_posts(scan, views, problem.binning, geometry.columns)
-    return Measurements(geometry, times, extended, repairs, blocked)
+    return Measurements(
+        geometry,
+        times,
+        extend(sinograms, times, geometry, problem.air),
+        repairs,
+        shadows_of_posts(scan, views, problem.binning, geometry.columns),
+        blind_side(sinograms.shape[2], times, geometry, problem.air),
+    )
 
 
 def own_share(scan: Scan, plan: Plan, part: Part) -> tuple[Indices, range]:

@@ -17,11 +17,10 @@ from rectv_core.method.flow.field import Flow
 from rectv_core.method.flow.pyramid import Level
 from rectv_core.method.flow.search import Search, slab_of
 from rectv_core.method.flow.warps import busy_intervals, rows_reached
-from rectv_core.method.slab import Model, SlabProblem
+from rectv_core.method.slab import Guesses, Model, SlabProblem
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Measurements
-from rectv_core.pipeline.refilling import refill
 from rectv_core.planning.plan import Part, Plan
 
 _SEARCH_SHARE = 0.2  # of a part's time, for the levels below full size
@@ -77,21 +76,16 @@ def solve_part(
 
     time_scale = problem.time_weight / (timeline.interval * problem.clock.pace)
     model, search = Model(problem.tv_weight, time_scale), None
-
-    def without_motion() -> SlabProblem:
+    guesses = _guesses(data, moving=parameters.method == "flow")
+    if parameters.method == "tv":
         weights = basis_weights(parameters.basis, timeline, data.times)
         windows = half_turn_weights(data.times, timeline.times, data.geometry.angles)
-        return SlabProblem(data.geometry, data.sinograms, weights, windows, model)
-
-    if data.blocked is not None:
-        refill(device, without_motion(), data.blocked, lambda: watch(SolverStatus([], 0)))
-    if parameters.method == "tv":
-        slab = without_motion()
+        slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model, guesses)
     else:
         times, duration = data.times - timeline.start, timeline.stop - timeline.start
         faintness = plan.signal.faintness
         search = Search(times, duration, timeline.size, model, parameters.iterations, faintness)
-        level = Level(data.geometry, data.sinograms)
+        level = Level(data.geometry, data.sinograms, guesses)
         if saved := checkpoint and checkpoint.model():
             slab = slab_of(level, lambda _: np.zeros((), np.float32), saved)
         else:
@@ -115,3 +109,10 @@ def solve_part(
         raise
     placed = solver.device or host(), solver.volume
     return Solution(*placed, history.objective, solver.model.flow, cramped=solver.cramped)
+
+
+def _guesses(data: Measurements, moving: bool) -> Guesses | None:
+    """The rays to leave out of the fit. An opposite view is no guess if nothing has moved."""
+    rays = data.blind[None] & moving
+    rays = rays if data.blocked is None else rays | data.blocked
+    return Guesses(data.geometry, rays.astype(np.float32)) if rays.any() else None

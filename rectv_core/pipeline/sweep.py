@@ -16,16 +16,13 @@ import numpy as np
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.progress import Meter, Progress, Reporter, report_nothing
-from rectv_core.corrections.blocked import shadows_of_posts
-from rectv_core.corrections.extension import extend
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.method.device import Device
-from rectv_core.method.projection.spectra import Geometry
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.sweep import Sweep, Swept, exactly
 from rectv_core.pipeline.inspection import plan_with_ample_memory
-from rectv_core.pipeline.reading import Measurements, own_share
+from rectv_core.pipeline.reading import measurements_of, own_share
 from rectv_core.pipeline.solving import SolverStatus, solve_part
 from rectv_core.pipeline.steps import summarise
 from rectv_core.pipeline.writing import Outcome, Output, write_part
@@ -176,17 +173,12 @@ def _solve(
     for (first, last), trials in stretches.items():
         meter.tell("reading")
         during = np.arange(first, last + 1)
-        angles, times = scan.angles[during], scan.acquisition.readings[during]
         own = own_share(scan, trials[0].plan, trials[0].part)
         sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center, own)
         for trial in trials:
             meter.begin(len(outcomes))
             meter.tell("solving")
-            problem = trial.plan.problem
-            geometry = Geometry(problem.grid, angles, problem.center)
-            extended = extend(sinograms, times, geometry, problem.air)
-            blocked = shadows_of_posts(scan, during, problem.binning, geometry.columns)
-            data = Measurements(geometry, times, extended, repairs, blocked)
+            data = measurements_of(scan, trial.plan.problem, during, sinograms, repairs)
             solution = solve_part(device, trial.plan, trial.part, data, watch)
             usual = write_part(trial.plan, trial.part, solution, Output(_Slot(out, trial.index)))
             # Every value sees the same repairs, which are counted once.

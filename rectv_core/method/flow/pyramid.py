@@ -9,6 +9,7 @@ from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.flow.field import SPACING, TIE, Flow, X, Y, Z, node_count, resample
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.spectra import Geometry
+from rectv_core.method.slab import Guesses
 
 _NARROW, NARROWEST = 100, 48  # pixels that a level has as a rule, and at the least
 _THINNEST = 4  # rows; fewer would show no motion along them
@@ -18,6 +19,7 @@ _THINNEST = 4  # rows; fewer would show no motion along them
 class Level:
     geometry: Geometry
     sinograms: Floats  # (row, view, `geometry.columns`)
+    guesses: Guesses | None = None
     depth: int = 1  # rows of the next finer level in one of this
     scale: int = 1  # likewise, pixels
 
@@ -78,9 +80,13 @@ def halved(level: Level) -> Level:
     geometry = Geometry(Grid(-(-level.width // 2)), fine.angles, center)
     wanted, binned = geometry.columns, len(fine.columns) // 2
     left, right = max(0, -wanted.start), max(0, wanted.stop - binned)
+
+    def narrowed(views: Floats) -> Floats:
+        padded = np.pad((views[:, ::2] + views[:, 1::2]) / 2, ((0, 0), (left, right)))
+        return padded[:, left + wanted.start : left + wanted.stop]
+
     sinograms = np.empty((-(-level.rows // depth), len(fine.angles), len(wanted)), np.float32)
     for row, sinogram in enumerate(sinograms):
-        mean = level.sinograms[depth * row : depth * (row + 1)].mean(axis=0)
-        padded = np.pad((mean[:, ::2] + mean[:, 1::2]) / 2, ((0, 0), (left, right)))
-        sinogram[...] = padded[:, left + wanted.start : left + wanted.stop]
-    return Level(geometry, sinograms, depth, 2)
+        sinogram[...] = narrowed(level.sinograms[depth * row : depth * (row + 1)].mean(axis=0))
+    guesses = level.guesses and Guesses(geometry, narrowed(level.guesses.rays))
+    return Level(geometry, sinograms, guesses, depth, 2)

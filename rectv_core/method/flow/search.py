@@ -61,6 +61,8 @@ class Reconstruction(Protocol):
 
     def step(self) -> None: ...
 
+    def refill(self) -> None: ...
+
     def remodel(self, model: Model) -> None: ...
 
     def result(self) -> Floats: ...
@@ -204,9 +206,11 @@ class Search:
             if match and rounds:
                 evidence = None
                 solver.remodel(Model(tv_weight, time_scale, flow.evenly_tied()))
-            for _ in range(rounds * max(1, self._round)):
+            for iteration in range(rounds * max(1, self._round)):
                 tell(turn / len(turns))
                 solver.step()
+                if refill_due(iteration):
+                    solver.refill()
         assert evidence
         return review(evidence.device, evidence.frames, flow), solver.result()
 
@@ -214,7 +218,12 @@ class Search:
 def slab_of(level: Level, start: Start, model: Model) -> SlabProblem:
     assert model.flow
     weights = hats(np.arange(model.flow.intervals + 1.0), model.flow.clock)
-    return SlabProblem(level.geometry, level.sinograms, weights, start, model)
+    return SlabProblem(level.geometry, level.sinograms, weights, start, model, level.guesses)
+
+
+def refill_due(iteration: int) -> bool:
+    """After every other one, which is about as good as after each."""
+    return iteration % 2 == 0
 
 
 def _tell_of_level(tell: Callable[[float], None], number: int, levels: int, share: float) -> None:

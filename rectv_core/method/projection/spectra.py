@@ -74,7 +74,7 @@ class Geometry:
         doubled = np.zeros((*rays.shape[:2], self.grid.period + 1), np.complex64)
         doubled[..., 1::2] = np.where(self.folding.mirrored[:, None], rays.conj(), rays)
         doubled[..., 1::2] /= self._shift(slice(None))
-        return 2 * scipy.fft.irfft(doubled)[..., : self.grid.period]
+        return 2 * scipy.fft.irfft(doubled, workers=thread_count())[..., : self.grid.period]
 
     def _shift(self, views: slice) -> Array:
         """The factor that moves each view's origin to its place in `origins`."""

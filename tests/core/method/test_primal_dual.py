@@ -8,7 +8,7 @@ from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
-from rectv_core.method.slab import Model
+from rectv_core.method.slab import Guesses, Model
 from rectv_core.method.step_sizes import StepSizes, cooling
 from rectv_core.method.stopping import History
 
@@ -38,7 +38,7 @@ class Tiny:
         self.data = clean + np.random.default_rng(0).normal(0, 0.2, clean.shape)
 
         sinograms = self.data.reshape(rows, len(times), -1).astype(np.float32)
-        self.device = device
+        self.device, self.geometry = device, geometry
         self.solver = ResidentSolver(
             Projector(device, geometry, weights),
             device.upload(geometry.to_spectra(sinograms)),
@@ -75,6 +75,21 @@ def test_the_solver_finds_the_minimiser_that_a_dense_method_finds(device, option
     solve(tiny.solver, 600, 0)
     assert reference.relative_error(tiny.voxels(), best) < 3e-3
     assert tiny.objective(tiny.voxels()) == pytest.approx(tiny.objective(best), rel=1e-3)
+
+
+@pytest.mark.parametrize("gap", [np.s_[:, :5], np.s_[:, 7], np.s_[4:9, 3:9]], ids=str)
+def test_guessed_rays_are_left_out_of_the_fit(device, gap):
+    tiny = Tiny(device, rows=1)
+    guessed = np.zeros((len(tiny.geometry.angles), len(tiny.geometry.columns)), np.float32)
+    guessed[gap] = 1
+    tiny.solver.guesses, kept = Guesses(tiny.geometry, guessed), guessed.ravel() == 0
+    best, with_all = (
+        reference.minimise_by_admm(tiny.matrix[rays], tiny.data[rays], tiny.gradient, TV_WEIGHT)
+        for rays in (kept, slice(None))
+    )
+    solve(tiny.solver, 600, 0)
+    assert reference.relative_error(tiny.voxels(), best) < 3e-3
+    assert reference.relative_error(with_all, best) > 0.05
 
 
 @pytest.mark.parametrize("block", [1, 2, 4])

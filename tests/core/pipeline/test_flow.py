@@ -40,8 +40,10 @@ def reconstruct(foam, **parameters):
     return rectv.reconstruct(projections, foam.degrees, flats=flats, darks=darks, **parameters)
 
 
-def planned(foam, **given):
-    (projections, flats, darks), parameters = counts(foam), Parameters(center=foam.center, **given)
+def planned(foam, cropped=0, **given):
+    """The detector may lack some columns on the left."""
+    projections, flats, darks = (images[..., cropped:] for images in counts(foam))
+    parameters = Parameters(center=foam.center - cropped, **given)
     scan = scan_from_arrays(projections, foam.degrees, parameters, flats=flats, darks=darks)
     return scan, make_plan(scan, parameters)
 
@@ -83,6 +85,16 @@ def test_a_flowing_foam_is_much_sharper_than_with_tv(foam, given):
 def test_a_flowing_foam_is_nearly_as_sharp_as_a_still_one():
     still = replace(FLAT, speed=0)
     assert psnr(FLAT, reconstruct(FLAT)) > psnr(still, reconstruct(still)) - 2.5
+
+
+@pytest.mark.parametrize("kept", [np.s_[48:], np.s_[:80], np.s_[48:116]], ids=str)
+def test_with_the_axis_near_an_edge_a_flowing_foam_leaves_no_ghost_of_the_opposite_views(kept):
+    foam = replace(FLAT, half_turns=4)
+    projections, flats, darks = (images[..., kept] for images in counts(foam))
+    given = {"center": foam.center - (kept.start or 0), "slice_width": foam.columns}
+    result = rectv.reconstruct(projections, foam.degrees, flats=flats, darks=darks, **given)
+    # Having about half of the rays explains most of the loss. Ghosts would cost 9 dB.
+    assert psnr(foam, result, 0.38) > psnr(foam, reconstruct(foam), 0.38) - 3.5
 
 
 def test_a_noisy_scan_ends_near_where_many_more_iterations_would():
@@ -258,10 +270,17 @@ def test_a_divided_job_has_no_seams(foam, axis):
     assert np.sqrt((misses * (whole.motion.trust > 0.5)).mean(axis=(1 - axis, 2, 3))).max() < 0.2
 
 
-@pytest.mark.parametrize("stop_at", [0, 5, 17], ids=["first", "before a turn", "after the turns"])
-def test_a_part_resumes_at_any_stage_and_ends_the_same(stop_at, tmp_path):
+@pytest.mark.parametrize(
+    ("stop_at", "cropped"),
+    [(0, 0), (5, 0), (17, 0), (6, 14)],
+    ids=["first", "before a turn", "after the turns", "with guesses"],
+)
+def test_a_part_resumes_at_any_stage_and_ends_the_same(stop_at, cropped, tmp_path):
     foam = replace(FLAT, columns=48, per_half_turn=24, speed=3)
-    (scan, plan), device = planned(foam, iterations=25), select_device("cpu")
+    (scan, plan), device = (
+        planned(foam, cropped, method="flow", iterations=25),
+        select_device("cpu"),
+    )
     draft, checkpoint, heard = Draft(tmp_path), Checkpoint(tmp_path / "c", 1e9), []
     draft.keep_layout(lay_out_result(draft.file, plan))
 

@@ -15,6 +15,7 @@ from rectv_core.devices.chunks import cut_rows, cut_with_halos, steepest_in
 from rectv_core.devices.placement import start_resident, start_streamed
 from rectv_core.devices.solver import iterate
 from rectv_core.method.flow.field import Z
+from rectv_core.method.slab import Guesses
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from reference import relative_error
@@ -86,6 +87,16 @@ def test_streaming_gives_the_undivided_result(gpus, cpu, slab, count, options, t
     slab_problem = slab(**options)
     found = solve(start_streamed(gpus[:count], slab_problem, tallest))
     assert difference(found, solve(start_resident(cpu, slab_problem))) < 1e-5
+
+
+def test_guesses_are_refilled_alike_wherever_the_state_is(gpus, cpu, slab):
+    plain = slab()
+    rays = np.random.default_rng(0).integers(2, size=plain.sinograms.shape[1:]).astype(np.float32)
+    gapped = replace(plain, guesses=Guesses(plain.geometry, rays))
+    expected = solve(start_resident(cpu, gapped))
+    assert difference(solve(start_resident(cpu, plain)), expected) > 0.01
+    assert difference(solve(start_resident(gpus[0], gapped)), expected) < 1e-5
+    assert difference(solve(start_streamed(gpus, gapped, 3)), expected) < 1e-5
 
 
 def examined(solver):
