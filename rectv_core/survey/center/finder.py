@@ -28,7 +28,8 @@ _WHOLE_TURN = 1.75  # half-turns of views that have opposites
 _SEAMS = 16
 _AMPLE = 0.04  # a standard error in pixels that is not worth improving on
 # Shares of the detail that opposite views do not have in common.
-_MOVED, _UNRECOGNISABLE, _UNRELATED = 0.06, 0.3, 0.6
+_MOVED, _UNRECOGNISABLE = 0.06, 0.3
+_UNRELATED = (0.4, 0.9), (0.35, 0.6)  # at these overlaps, since a narrow one can match by chance
 _REMEDY = "Check it with a sweep of `center`, and set `center`."
 
 
@@ -154,8 +155,8 @@ def _judge(match: Match, biased: bool) -> _Estimate:
     if biased:
         doubt = "the sample moves, and the scan is too short to tell that from a shift of the axis"
         return _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
-    if match.changed > _UNRELATED:
-        doubt = "opposite views hardly match, as when it lies at the detector's edge or beyond"
+    if match.changed > np.interp(match.overlap, *_UNRELATED):
+        doubt = "opposite views hardly match, as when it lies near the detector's edge or beyond"
         return _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
     if match.rival is not None:
         return _Estimate(match.column, match.error, f"column {match.rival:g} fits nearly as well")

@@ -19,6 +19,7 @@ class Match:
     column: float
     error: float  # the standard error of `column`
     changed: float  # the share of the detail that the sides do not have in common, noise apart
+    overlap: float  # the share of the detector's width that the sides both see
     rival: float | None  # another column that fits nearly as well
 
 
@@ -42,7 +43,8 @@ def register(pairs: Floats, angles: Floats) -> Match | None:
         column, error = _refine(_slopes(pairs, blur), angles, best[0], blur)
         if error < 1.2 * best[1]:  # finer detail is the less biased by motion, until noise wins
             best = column, error
-    return Match(*best, 1 - agreement / signal, rival)
+    overlap = 1 - abs(2 * best[0] / (pairs.shape[-1] - 1) - 1)
+    return Match(*best, 1 - agreement / signal, overlap, rival)
 
 
 def register_groups(pairs: Floats, start: float, size: int) -> Floats | None:

@@ -68,6 +68,16 @@ def test_a_short_scan_with_nothing_still_gets_a_warning(half_turns):
     assert "the sample moves" in found.warning
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_an_axis_near_the_edge_or_past_it_is_right_or_in_doubt(seed):
+    foam = Foam(columns=96, rows=1, half_turns=4, per_half_turn=64, speed=0, seed=seed)
+    whole = exact(foam)
+    assert_sure(center_of(whole[..., 38:], foam.degrees), foam.center - 38)
+    for lost in (46, 48, 51):
+        found = center_of(whole[..., lost:], foam.degrees)
+        assert found.warning or found.column == pytest.approx(foam.center - lost, abs=0.25)
+
+
 def test_stripes_and_a_flickering_beam_do_not_mislead():
     rng = np.random.default_rng(0)
     data = grains(FOAM.degrees, 60.7, speed=1) + rng.normal(0, 0.02, 160)
