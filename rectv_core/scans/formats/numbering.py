@@ -23,7 +23,7 @@ def series_among(files: list[str]) -> dict[str, list[str]]:
     series = _grouped(files, pattern_of)
     # Where a time stamp or the angle is in the name too, every number varies.
     loose = _grouped(files, lambda name: re.sub(r"-?[0-9]+(\.[0-9]+)?", "*", name))
-    counted = (group for group in loose.values() if _running_number(group))
+    counted = (group for group in loose.values() if _running_numbers(group))
     if len(series) > max(_MANY, len(files) / 2) or any(
         len(_grouped(group, pattern_of)) > _MANY for group in counted
     ):
@@ -34,9 +34,11 @@ def series_among(files: list[str]) -> dict[str, list[str]]:
 def in_order_taken(files: list[str]) -> list[str]:
     """By the running number, wherever in the names that is; or by angle, or in natural order."""
     files = sorted(files, key=names.natural)
-    if (numbers := _running_number(files)) is None and (angles := angles_in_names(files)):
+    if counters := _running_numbers(files):
+        return [files[each] for each in np.argsort(counters[0])]
+    if angles := angles_in_names(files):
         return [files[each] for each in np.argsort(angles.numbers, kind="stable")]
-    return [name for _, name in sorted(zip(numbers, files, strict=True))] if numbers else files
+    return files
 
 
 def restarts_among(files: list[str], images: int) -> list[int]:
@@ -60,6 +62,11 @@ def angles_in_names(files: list[str]) -> StoredAngles | None:
 
 
 def numbering_warnings(files: list[str], advice: str) -> list[str]:
+    if len({tuple(np.argsort(numbers)) for numbers in _running_numbers(files)}) > 1:
+        return [
+            "The files' names hold two running numbers that disagree on their order. "
+            f"They were taken as {files[0]}, {files[1]} and so on; rename them if that is wrong."
+        ]
     if len(files) < 3 or len(set(map(pattern_of, files))) > 1 or "*" not in pattern_of(files[0]):
         return []
     steps = np.diff([float(re.findall(r"[0-9]+", name)[-1]) for name in files])
@@ -72,21 +79,29 @@ def numbering_warnings(files: list[str], advice: str) -> list[str]:
     ]
 
 
-def _running_number(files: list[str]) -> list[int] | None:
-    """Of each file: the first number in the names that never repeats, and hardly skips.
+def _running_numbers(files: list[str]) -> list[list[int]]:
+    """The numbers in the names that never repeat and hardly skip, the likeliest counter first.
 
-    Beside an angle it may skip, as a time stamp does.
+    Beside an angle one may skip, as a time stamp does.
     """
-    fields = [re.findall(r"([0-9]+)(\.[0-9]+|_?deg)?", _pointed(name)) for name in files]
-    counts, distinct = set(map(len, fields)), []
+    field = r"(?i)(angle?|theta|omega|rot)?[_=-]?([0-9]+)(\.[0-9]+|_?deg)?"
+    fields = [re.findall(field, _pointed(name)) for name in files]
+    counts, dense, sparse = set(map(len, fields)), [], []
     # Angles may have decimals only where they need them, so count from both ends.
     for place in range(min(counts)) if len(counts) == 1 else (0, -1)[: 2 * min(counts)]:
-        numbers = [int(each[place][0]) for each in fields]
-        if len(set(numbers)) == len(files) and not any(each[place][1] for each in fields):
-            if len(files) > 0.8 * (max(numbers) - min(numbers)):
-                return numbers
-            distinct.append(numbers)
-    return distinct[0] if len(distinct) == 1 and angles_in_names(files) else None
+        labels, digits, units = zip(*(each[place] for each in fields), strict=True)
+        numbers = list(map(int, digits))
+        if len(set(numbers)) < len(files) or any(units):
+            continue
+        if len(files) > 0.8 * (max(numbers) - min(numbers)):
+            dense.append((any(labels), min(map(len, digits)) < 4, numbers))
+        else:
+            sparse.append(numbers)
+    if dense:
+        # Whole degrees look like a counter too, but may say so, and seldom have four digits.
+        dense.sort(key=lambda each: each[:2])
+        return [numbers for labelled, _, numbers in dense if labelled == dense[0][0]]
+    return sparse if len(sparse) == 1 and angles_in_names(files) else []
 
 
 def _pointed(name: str) -> str:

@@ -27,6 +27,7 @@ from core.scans.scene import (
 from rectv_core.common.errors import RectvError
 from rectv_core.results.source import read_source
 from rectv_core.scans import names
+from rectv_core.scans.formats.numbering import in_order_taken, numbering_warnings
 from rectv_core.scans.simulation import Foam
 
 QUARTERS = np.split(np.arange(COUNT), 4)
@@ -99,6 +100,32 @@ def test_names_with_an_angle_are_ordered_by_their_running_number(tmp_path, name,
         write_tiffs(tmp_path, name.format(a=angle, n=number) + ".tif", [image])
     references(tmp_path, DEGREES if listed else None)
     assert_is_the_scene(read(tmp_path))
+
+
+@pytest.mark.parametrize(
+    "degrees", [range(179, -1, -1), np.arange(180) * 77 % 180], ids=["back", "interlaced"]
+)
+@pytest.mark.parametrize(
+    ("name", "sure"),
+    [
+        ("s_{a:03}_{n:04}", False),
+        ("s_{n:05}_{a}", False),
+        ("Theta{a}_{n}", True),
+        ("s_{n:03}_angle_{a:04}", True),
+    ],
+)
+def test_whole_degrees_do_not_pass_for_the_running_number(name, sure, degrees):
+    taken = [name.format(a=angle, n=number) + ".tif" for number, angle in enumerate(degrees)]
+    assert in_order_taken(sorted(taken)) == taken
+    assert bool(numbering_warnings(taken, "")) != sure
+
+
+def test_two_running_numbers_get_a_warning_if_they_disagree(tmp_path):
+    for number, image in enumerate(VIEWS):
+        write_tiffs(tmp_path, f"s_{number}_{len(VIEWS) - number}.tif", [image])
+    references(tmp_path, DEGREES)
+    assert "disagree on their order" in read(tmp_path).warnings
+    assert not numbering_warnings([f"s_{number}_{number + 5}.tif" for number in range(20)], "")
 
 
 def test_names_with_only_an_angle_are_ordered_by_it(tmp_path):
