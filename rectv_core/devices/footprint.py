@@ -82,7 +82,7 @@ class Footprints:
         # The grid of the transform, as much again for cuFFT to work in, and the samples.
         transform = 4 * LANES * (2 * grid.cells**2 + rays * grid.period)
         transform += 8 * LANES * WAYS * crowded_cells(grid.cells)[1]
-        transform += 32 * min(views, VIEWS_AT_ONCE) * grid.period  # likewise, for the views
+        transform += 40 * min(views, VIEWS_AT_ONCE) * grid.period  # likewise, for the views
         state, block = _STATE * volume + 3 * data, block or rows_at_once(frames, views, rays)
         working = Footprint(transform, 0, volume + data, block + 1)
         if moving:

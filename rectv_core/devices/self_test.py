@@ -17,6 +17,7 @@ from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import TIE, Flow, X, Y, Z, hats
 from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.slab import Model, SlabProblem
 
@@ -107,11 +108,15 @@ def _iterate(solver: Solver, iterations: int) -> _Run:
         solver.step()
         objective.append(solver.objective())  # which waits for a GPU to finish
         seconds.append(time.perf_counter() - started)
+        solver.refill()
     return _Run([solver.result(), np.array(objective)], objective[-1] < objective[0], min(seconds))
 
 
 def _with_flow(columns: int) -> SlabProblem:
-    """The ball, along a flow that turns, and rises or sinks, at another pace in each interval."""
+    """The ball, along a flow that turns, and rises or sinks, at another pace in each interval.
+
+    A third of the detector is missing.
+    """
     slab = _drifting_ball(columns, _FLOW_ROWS)
     intervals = _FRAMES - 1
     clock = np.linspace(0, intervals, len(slab.weights))
@@ -122,7 +127,10 @@ def _with_flow(columns: int) -> SlabProblem:
         nodes[TIE] = 0.8 + 0.2 * y
     flow.trust[...] = 1
     weights = hats(np.arange(_FRAMES, dtype=float), clock)
-    return replace(slab, weights=weights, model=replace(slab.model, flow=flow))
+    guesses = Guesses(
+        slab.geometry, np.less([slab.geometry.columns], columns // 3).astype(np.float32)
+    )
+    return replace(slab, weights=weights, model=replace(slab.model, flow=flow), guesses=guesses)
 
 
 def _drifting_ball(columns: int, rows: int) -> SlabProblem:

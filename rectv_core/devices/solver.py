@@ -9,16 +9,16 @@ import numpy as np
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.device import DUAL_TYPE, DUAL_UNIT, Device, DeviceArray
 from rectv_core.method.flow.projector import Cut
-from rectv_core.method.flow.search import Evidence, Search, refill_due
+from rectv_core.method.flow.search import Evidence, Search
 from rectv_core.method.primal_dual import PrimalDual, State
+from rectv_core.method.projection.guesses import Guesses, refill_due
 from rectv_core.method.projection.projector import Projector
-from rectv_core.method.slab import Guesses, Model
+from rectv_core.method.slab import Model
 from rectv_core.method.step_sizes import choose_step_sizes, cooling
 from rectv_core.method.stopping import History, share_done
 
 _ITERATED = "volume", "gradient_dual", "data_dual", "residual"
 _TIMED_ROWS = 12
-_OVERSHOOT = 1.5  # in a refill, since the solution has still been drawn to the old values
 _COOLED = 1.4  # times `tolerance`: with cooling, strides this much longer leave as good a picture
 
 
@@ -52,18 +52,11 @@ class Solver(ABC):
         """It lasts until the next call of `step`, `remodel` or itself."""
 
     def refill(self) -> None:
-        """Leave any `guesses` out of the fit.
-
-        The iteration fits whole views, as spectra. But a ray that holds what the solution itself
-        predicts pulls it nowhere. Its dual is left to fade: masking that too can diverge.
-        """
-        if not self.guesses:
-            return
-        for measured, residual in zip(self._state.measured, self._state.residual, strict=True):
-            before = self._download(residual)
-            error = _OVERSHOOT * self.guesses.part_of(before)
-            self._assign(measured, self._download(measured) + error)
-            self._assign(residual, before - error)
+        """Leave any `guesses` out of the fit."""
+        if self.guesses and self.device:
+            self.device.refill(self.guesses, self._state.measured, self._state.residual)
+        elif self.guesses:
+            self.guesses.refill(self._state.measured, self._state.residual)
 
     def objective(self) -> float:
         """The value being minimised, at `volume`."""

@@ -122,6 +122,13 @@ class YieldingSolver(ResidentSolver):
         else:
             super().step()
 
+    def refill(self) -> None:
+        with suppress(DeviceMemoryError):
+            return super().refill()
+        self._streamed = self._give_way(self.model)
+        self.model, self.cramped = self._streamed.model, self._streamed.cramped
+        return super().refill()
+
     def remodel(self, model: Model) -> None:
         if self._streamed:
             self._streamed.remodel(model)

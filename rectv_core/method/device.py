@@ -10,6 +10,7 @@ from numpy.typing import DTypeLike
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.step_sizes import StepSizes
 
@@ -117,6 +118,9 @@ class Device(Protocol):
         self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: DeviceArray
     ) -> None:
         """`Geometry.to_spectra` of the host's `sinograms`. It may allocate."""
+
+    def refill(self, guesses: Guesses, measured: DeviceArray, residual: DeviceArray) -> None:
+        """`Guesses.refill`. It may allocate, but only before it changes anything."""
 
     def compose(self, volume: DeviceArray, weights: Floats, width: int) -> list[Floats]:
         """For each row, a new image on the host: Σ weights · frames, in a disc of `width`."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from rectv_core.common.arrays import Floats
 from rectv_core.method.flow.field import Flow
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
 
 
@@ -15,19 +16,6 @@ class Model:
     tv_weight: float  # λ1
     time_scale: float  # λ2 divided by the time between frames
     flow: Flow | None = None
-
-
-@dataclass(frozen=True)
-class Guesses:
-    """Rays that were not measured, so that the sinograms hold only a first guess at them."""
-
-    geometry: Geometry
-    rays: Floats  # (1 or view, `geometry.columns`): the share of each that is a guess
-
-    def part_of(self, spectra: Floats) -> Floats:
-        """What they contribute to the spectra of one row."""
-        sinograms = self.geometry.to_sinograms(spectra[None])
-        return self.geometry.to_spectra(sinograms * self.rays)[0]
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,8 @@ from rectv_core.method.flow.field import Flow
 from rectv_core.method.flow.pyramid import Level
 from rectv_core.method.flow.search import Search, slab_of
 from rectv_core.method.flow.warps import busy_intervals, rows_reached
-from rectv_core.method.slab import Guesses, Model, SlabProblem
+from rectv_core.method.projection.guesses import Guesses
+from rectv_core.method.slab import Model, SlabProblem
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.reading import Measurements

@@ -16,11 +16,12 @@ from rectv_core.common.resources import size_in_words
 from rectv_core.devices.accelerator import DeviceMemoryError
 from rectv_core.devices.cuda.fourier import CudaFourierTransform
 from rectv_core.devices.cuda.queues import CudaQueue, KernelQueue, on_gpu
-from rectv_core.devices.cuda.spectra import to_spectra
+from rectv_core.devices.cuda.spectra import refill, to_spectra
 from rectv_core.devices.cuda.warper import CudaWarper
 from rectv_core.method.device import DUAL_UNIT, DeviceArray, dual_step
 from rectv_core.method.projection.folding import Batch
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
 from rectv_core.method.step_sizes import StepSizes
 
@@ -109,6 +110,9 @@ class Gpu:
         self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: DeviceArray
     ) -> None:
         to_spectra(self, self.compute, geometry, sinograms, response, out)
+
+    def refill(self, guesses: Guesses, measured: DeviceArray, residual: DeviceArray) -> None:
+        refill(self, self.compute, guesses, measured, residual)
 
     def compose(self, volume: DeviceArray, weights: Floats, width: int) -> list[Floats]:
         """Each image is pinned, so that it comes at the bus's speed. The pool uses it again."""

@@ -1,4 +1,4 @@
-// Kernels of the stages before and after the iteration: spectra of the views, and output frames.
+// Kernels of the stages around the iteration: spectra of the views, refills, and output frames.
 //
 // `lines` is (view, 2 · period), complex: a view, and as many zeros after it.
 
@@ -25,20 +25,59 @@ KERNEL cut_off(float2* __restrict__ lines, Index line_count, Index period) {
     if (view < line_count) lines[at + (view + 1) * period] = {0.0f, 0.0f};
 }
 
-// A thread for each odd frequency. A view's origin is at period / 2 + its offset: apart, the large
-// term is a whole number of quarter turns, and the small one keeps its digits.
+// What moves a view's origin to period / 2 + its offset, at odd frequency k. Apart, the large term
+// is a whole number of quarter turns, and the small one keeps its digits.
+__device__ inline float2 origin_shift(float offset, Index k, Index period) {
+    const float half_turns = (k & 1) + 0.5f + offset * (2 * k + 1) / period;
+    const float scale = rsqrtf(period / 2);
+    return {scale * cospif(half_turns), scale * sinpif(half_turns)};
+}
+
+// A thread for each odd frequency.
 KERNEL pick(const float2* __restrict__ lines, const float* __restrict__ offsets,
             const int* __restrict__ mirrored, float* __restrict__ spectra, Index views,
             Index period) {
     const Index at = thread_index(), frequencies = period / 2;
     const Index view = at / frequencies, k = at % frequencies;
     if (view >= views) return;
-    const float half_turns = (k & 1) + 0.5f + offsets[view] * (2 * k + 1) / period;
-    const float scale = rsqrtf(frequencies);
-    const float c = scale * cospif(half_turns), s = scale * sinpif(half_turns);
     const float2 z = lines[view * 2 * period + 2 * k + 1];
-    spectra[2 * at] = z.x * c - z.y * s;
-    spectra[2 * at + 1] = (mirrored[view] ? -1 : 1) * (z.x * s + z.y * c);
+    const float2 shift = origin_shift(offsets[view], k, period);
+    spectra[2 * at] = z.x * shift.x - z.y * shift.y;
+    spectra[2 * at + 1] = (mirrored[view] ? -1 : 1) * (z.x * shift.y + z.y * shift.x);
+}
+
+// The adjoint of `pick`, with a thread for each value of `lines`. Their inverse transform then has
+// the views as its real part.
+KERNEL put_back(float2* __restrict__ lines, const float* __restrict__ offsets,
+                const int* __restrict__ mirrored, const float* __restrict__ spectra,
+                Index line_count, Index views, Index period) {
+    const Index at = thread_index(), view = at / (2 * period), odd = at % (2 * period);
+    if (view >= line_count) return;
+    float2 value = {0.0f, 0.0f};
+    if (view < views && odd < period && odd % 2) {
+        const float* ray = spectra + view * period + odd - 1;
+        const float x = ray[0], y = (mirrored[view] ? -1 : 1) * ray[1];
+        const float2 shift = origin_shift(offsets[view], odd / 2, period);
+        value = {x * shift.x + y * shift.y, y * shift.x - x * shift.y};
+    }
+    lines[at] = value;
+}
+
+// A thread for each value of the first `views` lines, which keeps a share of its real part.
+KERNEL mask(float2* __restrict__ lines, const float* __restrict__ shares, Index views,
+            Index period) {
+    const Index at = thread_index(), view = at / (2 * period), column = at % (2 * period);
+    if (view >= views) return;
+    lines[at] = {column < period ? shares[view * period + column] * lines[at].x : 0.0f, 0.0f};
+}
+
+// A thread for each amount.
+KERNEL transfer(const float* __restrict__ amounts, float* __restrict__ from, float* __restrict__ to,
+                Index count) {
+    const Index at = thread_index();
+    if (at >= count) return;
+    from[at] -= amounts[at];
+    to[at] += amounts[at];
 }
 
 // A thread for each pixel of `image`, which is `inner` wide, from the frames of one row.

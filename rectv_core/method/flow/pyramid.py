@@ -8,8 +8,8 @@ import numpy as np
 from rectv_core.common.arrays import Array, Floats
 from rectv_core.method.flow.field import SPACING, TIE, Flow, X, Y, Z, node_count, resample
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
-from rectv_core.method.slab import Guesses
 
 _NARROW, NARROWEST = 100, 48  # pixels that a level has as a rule, and at the least
 _THINNEST = 4  # rows; fewer would show no motion along them

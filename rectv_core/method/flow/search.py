@@ -24,6 +24,7 @@ from rectv_core.method.flow.pyramid import (
 from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.flow.review import review
 from rectv_core.method.flow.timing import retime
+from rectv_core.method.projection.guesses import refill_due
 from rectv_core.method.slab import Model, SlabProblem
 from rectv_core.method.step_sizes import cooled_for
 
@@ -219,11 +220,6 @@ def slab_of(level: Level, start: Start, model: Model) -> SlabProblem:
     assert model.flow
     weights = hats(np.arange(model.flow.intervals + 1.0), model.flow.clock)
     return SlabProblem(level.geometry, level.sinograms, weights, start, model, level.guesses)
-
-
-def refill_due(iteration: int) -> bool:
-    """After every other one, which is about as good as after each."""
-    return iteration % 2 == 0
 
 
 def _tell_of_level(tell: Callable[[float], None], number: int, levels: int, share: float) -> None:

@@ -50,6 +50,7 @@ class Geometry:
         """Sinograms (row, view, `columns`) as float32 (row, view, real and imaginary in turn).
 
         They are first filtered by any `response`, at the frequencies of twice their length.
+        `out` may be the sinograms themselves.
         """
         out = np.empty(sinograms.shape, np.float32) if out is None else out
         period, threads = self.grid.period, thread_count()
@@ -70,11 +71,15 @@ class Geometry:
 
     def to_sinograms(self, spectra: Floats) -> Floats:
         """The inverse of `to_spectra`, and its adjoint."""
-        rays = spectra.view(np.complex64)
-        doubled = np.zeros((*rays.shape[:2], self.grid.period + 1), np.complex64)
-        doubled[..., 1::2] = np.where(self.folding.mirrored[:, None], rays.conj(), rays)
-        doubled[..., 1::2] /= self._shift(slice(None))
-        return 2 * scipy.fft.irfft(doubled, workers=thread_count())[..., : self.grid.period]
+        out, period = np.empty(spectra.shape, np.float32), self.grid.period
+        for first in range(0, len(self.angles), VIEWS_AT_ONCE):
+            some = slice(first, first + VIEWS_AT_ONCE)
+            shift, mirrored = period * self._shift(some).conj(), self.folding.mirrored[some, None]
+            doubled = np.zeros((len(shift), period + 1), np.complex64)
+            for rays, views in zip(spectra[:, some].view(np.complex64), out[:, some], strict=True):
+                np.multiply(np.where(mirrored, rays.conj(), rays), shift, out=doubled[:, 1::2])
+                views[...] = scipy.fft.irfft(doubled, workers=thread_count())[:, :period]
+        return out
 
     def _shift(self, views: slice) -> Array:
         """The factor that moves each view's origin to its place in `origins`."""

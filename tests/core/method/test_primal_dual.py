@@ -6,9 +6,10 @@ import reference
 from rectv_core.devices.solver import ResidentSolver, iterate
 from rectv_core.method.bases import Timeline, basis_weights
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
-from rectv_core.method.slab import Guesses, Model
+from rectv_core.method.slab import Model
 from rectv_core.method.step_sizes import StepSizes, cooling
 from rectv_core.method.stopping import History
 

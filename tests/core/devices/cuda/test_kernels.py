@@ -10,6 +10,7 @@ from rectv_core.devices.cuda.source import OPTIONS, read_source
 from rectv_core.devices.placement import backproject, start_resident
 from rectv_core.method.flow.field import X, Y, Z, node_count
 from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.guesses import OVERSHOOT, Guesses
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
 from reference import relative_error
@@ -96,6 +97,19 @@ def test_filtered_backprojection_and_output_frames_are_the_cpu_s(gpus, cpu, slab
         return np.stack(device.compose(volume, np.array([0.5, 0, -2]), width - 4))
 
     assert relative_error(images(gpus[0]), images(cpu)) < 1e-5
+
+
+@pytest.mark.parametrize(("views", "masks"), [(30, 30), (1027, 1027), (1027, 1)])
+def test_a_refill_moves_the_guessed_share_of_the_residual(gpus, cpu, slab, views, masks):
+    given = slab(rows=5, width=9, views=views)
+    geometry, sinograms = given.geometry, given.sinograms
+    rays = np.random.default_rng(1).random((masks, sinograms.shape[2]), np.float32)
+    moved = OVERSHOOT * rays * sinograms
+    for device in cpu, gpus[0]:
+        measured, residual = (device.upload(geometry.to_spectra(k * sinograms)) for k in (2, 1))
+        device.refill(Guesses(geometry, rays), measured, residual)
+        for found, expected in (measured, 2 * sinograms + moved), (residual, sinograms - moved):
+            assert relative_error(device.download(found), geometry.to_spectra(expected)) < 1e-5
 
 
 @pytest.mark.parametrize("options", [{"frames": 19}, FLOWS[0]], ids=str)

@@ -25,6 +25,7 @@ from rectv_core.devices.select import select_device
 from rectv_core.devices.solver import ResidentSolver
 from rectv_core.devices.streaming import StreamedSolver
 from rectv_core.method.flow.registration import Match, register
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.in_process import run
 from rectv_core.pipeline.writing import Output
@@ -72,6 +73,14 @@ def test_the_estimates_are_close_and_not_low(machine, open_gpu, tall, footprints
     assert 0.9 < machine.used[1] / footprints.streamed.needs(6) < 1
     del solvers
     assert machine.used.total() == len(machine.pinned) == 0
+
+
+def test_a_refill_fits_in_the_estimate(machine, open_gpu, slab):
+    flat = slab(rows=1, frames=2, width=60, views=500)
+    solver = start_resident(open_gpu(0), flat)
+    solver.guesses = Guesses(flat.geometry, np.float32(flat.sinograms[0] > 0))
+    solver.refill()
+    assert 0.85 < machine.peak[0] / footprints_of(flat.geometry, flat.weights).resident.needs(1) < 1
 
 
 def test_slabs_that_fit_stay_on_the_first_gpu(machine, tall, footprints, is_right):
@@ -239,11 +248,12 @@ def test_a_gpu_registers_if_it_has_room_and_else_the_cpu(
 
 
 @pytest.mark.parametrize("streamed", [False, True])
-@pytest.mark.parametrize("moment", ["remodel", "examine"])
+@pytest.mark.parametrize("moment", ["remodel", "examine", "refill"])
 def test_a_solver_that_loses_its_room_goes_on_in_shorter_chunks(
     machine, open_gpu, cpu, slab, streamed, moment
 ):
     level = slab(rows=12, frames=4, width=24, views=20, rise=0)
+    level = replace(level, guesses=Guesses(level.geometry, np.float32(level.sinograms[0] > 0)))
     gpu, whole = open_gpu(0), start_resident(cpu, level)
     solver = start_streamed([gpu], level, 6) if streamed else start_resident(gpu, level)
     for each in solver, whole:
@@ -252,6 +262,8 @@ def test_a_solver_that_loses_its_room_goes_on_in_shorter_chunks(
     if moment == "examine":
         assert relative_error(frames_of(solver.examine()), frames_of(whole.examine())) < 1e-5
     for each in solver, whole:
+        if moment == "refill":
+            each.refill()
         each.remodel(replace(level.model, tv_weight=0.1))
         each.step()
     assert machine.counts["refused allocations"]

@@ -15,7 +15,7 @@ from rectv_core.devices.chunks import cut_rows, cut_with_halos, steepest_in
 from rectv_core.devices.placement import start_resident, start_streamed
 from rectv_core.devices.solver import iterate
 from rectv_core.method.flow.field import Z
-from rectv_core.method.slab import Guesses
+from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.stopping import History
 from rectv_core.pipeline.checkpoints import Checkpoint
 from reference import relative_error
