@@ -29,7 +29,7 @@ _SEAMS = 16
 _AMPLE = 0.04  # a standard error in pixels that is not worth improving on
 # Shares of the detail that opposite views do not have in common.
 _MOVED, _UNRECOGNISABLE = 0.06, 0.3
-_UNRELATED = (0.4, 0.9), (0.35, 0.6)  # at these overlaps, since a narrow one can match by chance
+_UNRELATED = (0.4, 0.9), (0.45, 0.6)  # at these overlaps, since a narrow one can match by chance
 _REMEDY = "Check it with a sweep of `center`, and set `center`."
 
 
@@ -156,7 +156,7 @@ def _judge(match: Match, biased: bool) -> _Estimate:
         doubt = "the sample moves, and the scan is too short to tell that from a shift of the axis"
         return _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
     if match.changed > np.interp(match.overlap, *_UNRELATED):
-        doubt = "opposite views hardly match, as when it lies near the detector's edge or beyond"
+        doubt = "opposite views hardly match, as when it is near the edge or the sample moves fast"
         return _Estimate(match.column, max(4 * match.error, _TOLERANCE), doubt)
     if match.rival is not None:
         return _Estimate(match.column, match.error, f"column {match.rival:g} fits nearly as well")

@@ -78,6 +78,12 @@ def test_an_axis_near_the_edge_or_past_it_is_right_or_in_doubt(seed):
         assert found.warning or found.column == pytest.approx(foam.center - lost, abs=0.25)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_foam_that_flows_about_an_offset_axis(seed):
+    foam = Foam(columns=128, rows=4, per_half_turn=64, motion="flow", speed=3, seed=seed)
+    assert_sure(center_of(exact(foam)[..., 46:], foam.degrees), foam.center - 46)
+
+
 def test_stripes_and_a_flickering_beam_do_not_mislead():
     rng = np.random.default_rng(0)
     data = grains(FOAM.degrees, 60.7, speed=1) + rng.normal(0, 0.02, 160)
