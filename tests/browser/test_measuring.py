@@ -110,6 +110,28 @@ def test_regions_give_their_curves_beside_the_motion_and_the_log(tab, job, volum
         np.testing.assert_allclose(table[name], values, rtol=1e-7)
 
 
+def test_a_single_frame_has_a_reading_and_no_curve(tab, server):
+    job = server.succeeded(server.submit("scan.h5", {"method": "fbp", "frames": 1}))
+    page = tab.visit(job=job["id"])
+    tab.shows(0, "z", 2)
+    tab.button("Region").click()
+    draw(tab, (20, 14), (23, 18))
+    expect(page.get_by_role("list", name="Regions").locator("output")).to_contain_text("±")
+    expect(page.locator(".chart:visible")).to_have_count(0)
+
+
+def test_a_refused_measurement_says_why_in_plain_text(tab, job):
+    page = tab.visit(job=job["id"], frame=2)
+    tab.tolerate("status of 422")
+    refusal = {"status": 422, "json": {"detail": "Ask for fewer `frames`."}}
+    page.route(re.compile(r"/(curve|cut)\?"), lambda route: route.fulfill(**refusal))
+    tab.shows(2, "z", 2)
+    for tool in "Region", "Line":
+        tab.button(tool).click()
+        draw(tab, (20, 14), (23, 18))
+    expect(page.get_by_text("Ask for fewer frames.")).to_have_count(2)
+
+
 def test_a_line_gives_its_profile_and_its_cut(tab, job, volume):
     page = tab.visit(job=job["id"], frame=2, index=1)
     tab.shows(2, "z", 1)
