@@ -6,8 +6,9 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import ParameterError
+from rectv_core.scans.light.levels import dark_level, finite
 from rectv_core.scans.recording import Recording
-from rectv_core.scans.stacks import middle_rows, sample
+from rectv_core.scans.stacks import middle_rows
 
 _VIEWS = 24
 _STEADY = 0.01  # a monitor that varies less can neither be checked nor do harm
@@ -52,9 +53,7 @@ def _is_borne_out(recording: Recording, readings: Floats) -> bool:
     views, stack = np.unique(np.argsort(readings)[ranks]), recording.projections
     if np.std(beam := np.log(readings[views])) < _STEADY:
         return True
-    darks = recording.references["darks"]
-    dark = np.nanmedian(sample(darks[0].images, 1)) if darks else 0
-    counts = np.nan_to_num(stack.read(views, middle_rows(stack)).astype(float), posinf=0) - dark
+    counts = finite(stack.read(views, middle_rows(stack))) - dark_level(recording)
     light = np.log(np.maximum(counts.mean(axis=1), 1e-3 * np.abs(counts).mean() + 1e-30))
     slope, level = np.polyfit(beam, light := light.mean(axis=1), 1)
     # The sample's own shadow varies too, and may hide a slight change of the beam.

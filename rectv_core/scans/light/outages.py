@@ -6,8 +6,9 @@ Their neighbours are blank too, so they cannot be filled.
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
+from rectv_core.scans.light.levels import dark_level, finite
 from rectv_core.scans.recording import Recording
-from rectv_core.scans.stacks import middle_rows, runs, sample
+from rectv_core.scans.stacks import middle_rows, runs
 
 _GLANCE, _CLOSE_LOOK = 61, 1024  # views
 _DARK = 0.02  # of the light in a usual view
@@ -16,15 +17,14 @@ _SHORTEST = 3  # views
 
 def find_outages(recording: Recording) -> Array:
     """Marks them, from a bounded sample. None are marked if they are most of the scan."""
-    stack, darks = recording.projections, recording.references["darks"]
+    stack, dark = recording.projections, dark_level(recording)
     count, height, _ = stack.shape
-    dark = np.median(np.nan_to_num(sample(darks[0].images, 3)).mean(axis=(1, 2))) if darks else 0
     blank = np.zeros(count, bool)
 
     def light(views: Indices, rows: slice) -> Floats:
         batches = np.array_split(views, len(views) // 64 + 1)
-        read = (np.nan_to_num(stack.read(each, rows), posinf=0, neginf=0) for each in batches)
-        return np.concatenate([each.mean(axis=(1, 2), dtype=float) for each in read]) - dark
+        means = [finite(stack.read(each, rows)).mean(axis=(1, 2)) for each in batches]
+        return np.concatenate(means) - dark
 
     middle = middle_rows(stack)
     glance = light(np.unique((golden_fractions(_GLANCE) * count).astype(int)), middle)

@@ -10,6 +10,7 @@ from scipy.ndimage import median_filter
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.parameters.source import Values
+from rectv_core.scans.light.levels import finite
 from rectv_core.scans.recording import Recording
 from rectv_core.scans.stacks import middle_rows, sample
 
@@ -55,7 +56,7 @@ def _line_integrals(recording: Recording, values: Values, views: Indices) -> Flo
     stack = recording.projections
 
     def profiles(pixels: Array) -> Floats:
-        means = np.nan_to_num(pixels.astype(float), posinf=0, neginf=0).mean(axis=1)
+        means = finite(pixels).mean(axis=1)
         return median_filter(means, (1, 3), mode="nearest")
 
     lines = profiles(stack.read(views, middle_rows(stack)))

@@ -8,8 +8,9 @@ from functools import cached_property
 
 import numpy as np
 
-from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import Serious
+from rectv_core.scans.light.levels import finite
 from rectv_core.scans.recording import Recording, Role
 from rectv_core.scans.scan import Reference
 from rectv_core.scans.stacks import middle_rows, sample, select
@@ -42,7 +43,7 @@ def vet_references(recording: Recording) -> None:
         [part for each in recording.references[role] for part in _parts(each)]
         for role in ("flats", "darks")
     )
-    views = _finite(sample(recording.projections, 8))
+    views = finite(sample(recording.projections, 8))
     lit = [each for each in darks if _is_lit(each, darks, flats, views)]
     sound = [each for each in darks if each not in lit]
     floor = min((each.level for each in sound), default=0)
@@ -67,19 +68,19 @@ def vet_references(recording: Recording) -> None:
 def _parts(reference: Reference) -> list[_Set]:
     """A set, or its dim and its bright images apart, as when the shutter opened halfway."""
     stack = reference.images
-    whole = _Set(reference, _finite(sample(stack, 5)))
+    whole = _Set(reference, finite(sample(stack, 5)))
     if np.ptp(levels := whole.pixels.mean(axis=(1, 2))) <= _MIXED * np.abs(levels).max():
         return [whole]
     batches = np.array_split(np.arange(stack.shape[0]), stack.shape[0] // 32 + 1)
     levels = np.concatenate(
-        [_finite(stack.read(each, middle_rows(stack))).mean(axis=(1, 2)) for each in batches]
+        [finite(stack.read(each, middle_rows(stack))).mean(axis=(1, 2)) for each in batches]
     )
     low, high = (ordered := np.sort(levels))[np.diff(ordered).argmax() :][:2]
     kinds = [np.flatnonzero(levels >= high), np.flatnonzero(levels <= low)]
     if high - low <= max(_MIXED * high, 0) or min(map(len, kinds)) < _MIXED * len(levels):
         return [whole]
     parts = (replace(reference, images=select(stack, each)) for each in kinds)
-    return [_Set(each, _finite(sample(each.images, 5)), is_part=True) for each in parts]
+    return [_Set(each, finite(sample(each.images, 5)), is_part=True) for each in parts]
 
 
 def _blank(flats: list[_Set], darks: list[_Set], views: Floats, floor: float) -> list[_Set]:
@@ -210,7 +211,7 @@ def _light_beside(recording: Recording, position: float, floor: float) -> tuple[
     stack, used = recording.projections, recording.used
     near = np.searchsorted(used, position) + np.linspace(-0.1, 0.1, 9) * len(used)
     views = np.unique(near.clip(0, len(used) - 1).astype(int))
-    light = np.maximum(_finite(stack.read(views, middle_rows(stack))) - floor, 1e-9)
+    light = np.maximum(finite(stack.read(views, middle_rows(stack))) - floor, 1e-9)
     if recording.beam is not None:
         light /= recording.beam[views, None, None]
     return float(np.median(light.mean(axis=(1, 2)))), _bright(light), *_edges(light)
@@ -241,7 +242,3 @@ def _bright(pixels: Floats) -> float:
 
 def _edges(pixels: Floats) -> Floats:
     return np.median(pixels[..., [0, -1]], axis=(0, 1))
-
-
-def _finite(pixels: Array) -> Floats:
-    return np.nan_to_num(pixels.astype(float), posinf=0, neginf=0)
