@@ -84,8 +84,10 @@ def solve_part(
         slab = SlabProblem(data.geometry, data.sinograms, weights, windows, model, guesses)
     else:
         times, duration = data.times - timeline.start, timeline.stop - timeline.start
-        faintness = plan.signal.faintness
-        search = Search(times, duration, timeline.size, model, parameters.iterations, faintness)
+        faintness, revisit = plan.signal.faintness, 2 if data.blind.any() else 1
+        search = Search(
+            times, duration, timeline.size, model, parameters.iterations, faintness, revisit
+        )
         level = Level(data.geometry, data.sinograms, guesses)
         if saved := checkpoint and checkpoint.model():
             slab = slab_of(level, lambda _: np.zeros((), np.float32), saved)

@@ -94,6 +94,7 @@ class Search:
     final: Model  # the weights to end with
     iterations: int
     faintness: float  # the sinograms' noise, against their change from column to column
+    revisit: int  # half-turns between two views of a ray; rounds must be longer to bridge more
 
     def first_slab(
         self,
@@ -151,7 +152,7 @@ class Search:
 
     @property
     def _round(self) -> int:
-        return min(_ROUND, self.iterations // (_LAST_TURNS + 2))
+        return min(self.revisit * _ROUND, self.iterations // (_LAST_TURNS + 2))
 
     @property
     def _last_turns(self) -> range:
