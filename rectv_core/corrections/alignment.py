@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from rectv_core.common.arrays import Floats, Indices
+from rectv_core.method.flow.field import hats
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.scan import Scan
 
@@ -70,7 +71,7 @@ def shares_of_time(scan: Scan, views: Indices) -> Floats:
 
 def drift_weights(knots: int, shares: Floats) -> Floats:
     """The matrix (share, knot) that takes a drift to its value at each share of the time."""
-    return np.maximum(0, 1 - np.abs(shares[:, None] * (knots - 1) - np.arange(knots)))
+    return hats(np.linspace(0, 1, knots), shares)
 
 
 def _cubic(data: Floats, places: Floats, axis: int) -> Floats:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
+from rectv_core.devices.select import host
 from rectv_core.method.device import DUAL_TYPE, DUAL_UNIT, Device, DeviceArray
 from rectv_core.method.flow.projector import Cut
 from rectv_core.method.flow.search import Evidence, Search
@@ -53,10 +54,8 @@ class Solver(ABC):
 
     def refill(self) -> None:
         """Leave any `guesses` out of the fit."""
-        if self.guesses and self.device:
-            self.device.refill(self.guesses, self._state.measured, self._state.residual)
-        elif self.guesses:
-            self.guesses.refill(self._state.measured, self._state.residual)
+        if self.guesses:
+            (self.device or host()).refill(self.guesses, self._state.measured, self._state.residual)
 
     def objective(self) -> float:
         """The value being minimised, at `volume`."""

@@ -84,7 +84,7 @@ def _running_numbers(files: list[str]) -> list[list[int]]:
 
     Beside an angle one may skip, as a time stamp does.
     """
-    field = r"(?i)(angle?|theta|omega|rot)?[_=-]?([0-9]+)(\.[0-9]+|_?deg)?"
+    field = r"(?i)((?<![a-z])(?:angle?|theta|omega|rot))?[_=-]?([0-9]+)(\.[0-9]+|_?deg)?"
     fields = [re.findall(field, _pointed(name)) for name in files]
     counts, dense, sparse = set(map(len, fields)), [], []
     # Angles may have decimals only where they need them, so count from both ends.

@@ -110,6 +110,7 @@ def test_names_with_an_angle_are_ordered_by_their_running_number(tmp_path, name,
     [
         ("s_{a:03}_{n:04}", False),
         ("s_{n:05}_{a}", False),
+        ("carrot_{n}_{a}", False),
         ("Theta{a}_{n}", True),
         ("s_{n:03}_angle_{a:04}", True),
     ],
