@@ -10,7 +10,7 @@ from pathlib import Path
 
 from rectv_core.common.errors import ParameterError, RectvError
 from rectv_jobs.errors import ConflictError
-from rectv_jobs.file_names import safe_name, scan_stem
+from rectv_jobs.file_names import readable_name, scan_stem
 
 RESULT_MARK = "_rectv"  # ends the name of a result that was given only a folder
 
@@ -57,7 +57,7 @@ def candidates(output: Path, scan: str, job_id: str) -> tuple[Path, Path]:
     if not names_a_file(output):
         stem = re.sub(r"[\x00-\x1f]", "_", scan_stem(scan)).lstrip(".")
         if len(os.fsencode(stem)) > _LONGEST_NAME:
-            stem = safe_name(stem)
+            stem = readable_name(stem)
         output /= f"{stem or 'scan'}{RESULT_MARK}.h5"
     return output, output.with_stem(f"{output.stem}-{job_id}")
 

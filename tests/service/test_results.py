@@ -69,10 +69,19 @@ def test_a_result_that_the_client_has_is_not_sent_again(server, finished, format
         ("/data/foam_017.h5", "foam_017.h5", "foam_017-ID"),
         ("rock 0.5/", "hot", "rock_0.5-hot-ID"),
         ('upload:12/a"\r\n.nxs', "", "a-ID"),
+        ("пена/泡沫 é\u202e.h5", None, "泡沫_é-ID"),
+        ("泡" * 80, None, "泡" * 33 + "-ID"),
     ],
 )
 def test_a_download_is_named_after_the_scan(scan, name, stem):
     assert download_stem(scan, name, "ID") == stem
+
+
+def test_a_scan_in_another_script_names_its_download(server, data):
+    scan = server.upload((data / "scan.h5").read_bytes(), "泡 1.h5")["scan"]
+    job_id = server.succeeded(server.submit(scan))["id"]
+    names = server.head(f"/v1/jobs/{job_id}/result").headers["content-disposition"].split("; ")
+    assert names[1:] == [f'filename="1-{job_id}.h5"', f"filename*=UTF-8''%E6%B3%A1_1-{job_id}.h5"]
 
 
 def test_the_exports_hold_the_volume_under_a_plain_name(server, finished, volume):

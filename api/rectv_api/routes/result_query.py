@@ -2,13 +2,14 @@
 
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote
 
 from fastapi import Depends, HTTPException, Query
 
 from rectv_api.dependencies import Api, OwnJob
 from rectv_core.results.boxes import Spans
 from rectv_core.results.planes import Axis
-from rectv_jobs.file_names import download_stem
+from rectv_jobs.file_names import download_stem, safe_name
 from rectv_jobs.job import Job
 
 # A result never changes, so a viewer that loops need not ask twice.
@@ -41,5 +42,8 @@ Crop = Annotated[Spans, Depends(_spans)]
 
 
 def attachment(job: Job, ending: str) -> dict[str, str]:
-    stem = download_stem(job.scan, job.name, job.id)
-    return {"Content-Disposition": f'attachment; filename="{stem}{ending}"'}
+    """Browsers take `filename*`, and curl takes `filename`, which has to be ASCII."""
+    about = job.scan, job.name, job.id
+    plain, whole = download_stem(*about, safe_name), download_stem(*about)
+    other = "" if whole == plain else f"; filename*=UTF-8''{quote(whole)}{ending}"
+    return {"Content-Disposition": f'attachment; filename="{plain}{ending}"{other}'}

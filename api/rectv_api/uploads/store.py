@@ -23,7 +23,7 @@ from starlette.exceptions import HTTPException
 from rectv_api.access.users import User
 from rectv_api.uploads.archives import is_archive, open_archive
 from rectv_core.common.files import replacing
-from rectv_jobs.file_names import safe_name, scan_stem
+from rectv_jobs.file_names import readable_name, safe_name, scan_stem
 from rectv_jobs.job import Described
 
 SCHEME = "upload:"
@@ -93,7 +93,7 @@ class Uploads:
 
     def create(self, upload_id: str, name: str, size: int, owner: str) -> Upload:
         self.delete(upload_id)  # what a crash may have left of an earlier try
-        file = safe_name(name) or "scan"
+        file = readable_name(name) or "scan"
         record = _Record(name=name, file=file, owner=owner, bytes=size, created=datetime.now(UTC))
         # The scan is alone in its folder, which is the only root that reading it gets.
         folder = self.folder(upload_id) / "data"
