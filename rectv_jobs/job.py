@@ -96,7 +96,7 @@ class Job(Described):
     scan: str
 
     parameters: dict[str, Any]
-    """As submitted, with those of the `preset` and the centre of `center_from`."""
+    """As submitted, with those of the `preset` and the axis of `center_from`."""
 
     preset: str | None = None
     metadata: dict[str, Any] = {}

@@ -5,7 +5,7 @@ import json
 import re
 from typing import Annotated, Any, Literal
 
-from pydantic import ConfigDict, Field, field_validator
+from pydantic import BeforeValidator, ConfigDict, Field, field_validator
 
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import NUMERIC, Model
@@ -14,14 +14,25 @@ from rectv_core.parameters.sweep import Sweep
 Priority = Literal["high", "normal", "low"]
 
 JobId = Annotated[str, Field(min_length=1, max_length=100, pattern=r"^\w+$")]
-# It is a step of a URL's path, so it has no slash and is not `..`.
-PresetName = Annotated[str, Field(max_length=100, pattern=r"^[^./\x00-\x1f][^/\x00-\x1f]*$")]
 
 OWN_SCANS = "upload:", "demo:"  # begin the names of scans that lie in the home
 
 _MOST_METADATA_BYTES = 16_000
 _DEEPEST_METADATA = 16
+_PRESET_NAME = r"^[^./\x00-\x1f][^/\x00-\x1f]*$"
 _NOT_TEXT = re.compile(r"[\x00\ud800-\udfff]")
+
+
+def _suits_a_url(name: Any) -> Any:
+    """A preset's name is a step of a URL's path."""
+    if isinstance(name, str) and not re.fullmatch(_PRESET_NAME, name):
+        raise ValueError("must be a name with no slash or control character, and no dot in front")
+    return name
+
+
+PresetName = Annotated[
+    str, Field(max_length=100, pattern=_PRESET_NAME), BeforeValidator(_suits_a_url)
+]
 
 
 class Callback(Model):

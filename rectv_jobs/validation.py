@@ -7,7 +7,8 @@ from pydantic import BaseModel
 
 from rectv_core.common.provenance import printable
 
-_NUMBERS = {
+_REWORDED = {
+    "string_pattern_mismatch": "has a character that it may not have; check its spelling",
     "float_parsing": "must be a number such as 2.5, with no unit and no thousands separator",
     **dict.fromkeys(
         ("int_parsing", "int_from_float"), "must be an integer such as 1200, in digits alone"
@@ -29,7 +30,7 @@ class Fault(BaseModel):
             message = "is not a known field; check its spelling"
         else:
             path = [step for step in path if "[" not in step]
-            message = _NUMBERS.get(error["type"]) or error["msg"].removeprefix("Value error, ")
+            message = _REWORDED.get(error["type"]) or error["msg"].removeprefix("Value error, ")
         return cls(field=printable(".".join(path)), message=printable(message))
 
 

@@ -140,4 +140,9 @@ def _center(api: Context, submission: Submission, user: User, owner: User) -> di
     earlier = record.job
     if earlier.result is None:
         raise ConflictError(f"Job {earlier.id} has no centre to give: it is {earlier.status}.")
-    return {"center": earlier.result.parameters["center"]}
+    if earlier.sweep and earlier.sweep.parameter == "center":
+        raise ConflictError(f"Job {earlier.id} tried several centres. Give the best as `center`.")
+    used = earlier.result.parameters
+    # A scan that does not show its centre may not show its tilt either. A drift is its own.
+    tilt = {"axis_tilt": used["axis_tilt"]} if used.get("axis_tilt") else {}
+    return {"center": used["center"]} | tilt

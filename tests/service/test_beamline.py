@@ -114,6 +114,26 @@ def test_a_job_takes_its_axis_from_an_earlier_one_that_may_be_seen(server, new_u
     server.delete(f"/v1/jobs/{job['id']}")
 
 
+def test_an_axis_comes_with_its_tilt_and_not_from_a_sweep_of_centres(server):
+    leaning = server.succeeded(server.submit(parameters=QUICK | {"axis_tilt": 1}))["id"]
+    for given, tilt in (({}, 1), ({"axis_tilt": 0}, 0)):
+        job = post(server, center_from=leaning, parameters=given).json()
+        assert job["parameters"] == {"center": QUICK["center"], "axis_tilt": tilt}
+        server.delete(f"/v1/jobs/{job['id']}")
+    tried = server.succeeded(server.submit(sweep={"parameter": "center", "values": [14, 17]}))
+    assert "several centres" in problem(post(server, center_from=tried["id"]), 409)["detail"]
+
+
+def test_a_name_that_will_not_do_is_refused_in_words(server):
+    for refused in (
+        post(server, preset="a/b"),
+        post(server, preset=""),
+        server.get("/v1/presets/.a"),
+    ):
+        assert "no slash" in problem(refused, 422)["detail"]
+    assert "a character" in problem(server.get("/v1/jobs?owner=a b"), 422)["detail"]
+
+
 def test_a_retry_is_a_new_job_like_the_first(server, new_user, finished, outputs):
     alice, robot = new_user(), new_user(role="beamline")
     fields = {"name": TEXT, "metadata": {"a": [1]}, "output": "again/", "parameters": QUICK}
