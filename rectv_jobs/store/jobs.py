@@ -162,7 +162,8 @@ def _listed(view: str) -> Job:
 
 def _brief(job: Job) -> str:
     """The job without its long arrays, so that a list costs the same whatever is in it."""
-    return json.dumps(_shortened(job.model_dump(mode="json")))
+    fields = job.model_dump(mode="json")
+    return json.dumps(_shortened(fields) | {"metadata": fields["metadata"]})  # which has a limit
 
 
 def _shortened(fields: dict[str, Any]) -> dict[str, Any]:

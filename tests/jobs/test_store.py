@@ -77,9 +77,10 @@ def test_a_search_is_literal_ignores_case_and_keeps_to_its_owner(desk):
     assert desk.ids(text=".*") == desk.ids("nobody") == []
 
 
-def test_a_list_leaves_out_long_arrays(desk):
+def test_a_list_leaves_out_long_arrays_but_none_of_the_metadata(desk):
     angles = {"degrees": [float(n) for n in range(500)]}
-    job_id = desk.post(parameters={"angles": angles, "rows": [0, 2]})
+    job_id = desk.post(parameters={"angles": angles, "rows": [0, 2]}, metadata=angles)
+    assert desk.page(Selection(), 1, None).jobs[0].metadata == angles
     assert desk.page(Selection(), 1, None).jobs[0].parameters == {"angles": {}, "rows": [0, 2]}
     assert desk.get(job_id).parameters["angles"] == angles
 
@@ -88,6 +89,7 @@ def test_status_and_list_do_no_more_in_redis_when_more_jobs_are_stored(desk, red
     def commands():
         redis.config_resetstat()
         desk.workers(), desk.page(Selection(Scope(folders=[desk.scans]), warnings=False), 5)
+        desk.owners(Scope()), desk.page(Selection(owner="ann", since=desk.get(first).created), 5)
         (
             desk.get(first),
             desk.page(Selection(), 5, None),
