@@ -2,8 +2,19 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from rectv_core.common.errors import RectvError
+
+
+def _output_path(given: str | Path) -> Path:
+    """`Path` drops a last slash, and a folder that is absent would become the name of a file."""
+    if str(given).endswith(("/", os.sep)) and not Path(given).is_dir():
+        raise RectvError(f"There is no folder {given}. Make it, or name a file such as result.h5.")
+    return Path(given)
+
+
+AS_OUTPUT: dict[str, Any] = {"parser": _output_path, "metavar": "PATH"}
 
 
 def require_writable(output: Path, several: bool) -> None:

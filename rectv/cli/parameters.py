@@ -84,7 +84,8 @@ def _read(context: typer.Context, params: str | None) -> dict[str, Any]:
     kept = {
         name: value for name, value in portable(result.parameters).items() if name not in _FOUND
     }
-    kept |= {name: result.parameters.get(name) for name in ("center", "axis_tilt")}
+    if context.params.keys() & {"scan", "scans", "folder"}:  # a preset outlives an alignment
+        kept |= {name: result.parameters.get(name) for name in ("center", "axis_tilt")}
     left = [name for name, value in result.parameters.items() if value and name not in kept]
     note = f"{params} may be of another scan, so these are not taken from it: {', '.join(left)}."
     print(f"Note: {note}", file=sys.stderr)

@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from fnmatch import fnmatchcase
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from rectv.client.client import Client
 from rectv.client.connection import ServiceError, document, is_local
@@ -48,13 +49,17 @@ def _on_server(client: Client, pattern: str) -> list[str]:
     return found
 
 
+def listing(client: Client, folder: str) -> dict[str, Any]:
+    return document(client._connection.request("GET", "/v1/files", params={"path": folder}))
+
+
 def _entries(client: Client, folder: str) -> dict[str, str]:
     try:
-        listing = document(client._connection.request("GET", "/v1/files", params={"path": folder}))
+        found = listing(client, folder)
     except ServiceError as error:
         if error.status != 422:  # which a file gets, or a folder that is absent
             raise
         return {}
-    if listing["truncated"]:
+    if found["truncated"]:
         raise RectvError(f"{folder} holds too many files for a pattern. Name them with --list.")
-    return {entry["name"]: entry["path"] for entry in listing["entries"]}
+    return {entry["name"]: entry["path"] for entry in found["entries"]}

@@ -17,7 +17,11 @@ class Journal:
         self.is_new = not file.exists()
         self.scans: set[Path] = set()
         self._unwritten: list[str] = []
-        for line in [] if self.is_new else file.read_bytes().splitlines():
+        try:
+            lines = [] if self.is_new else file.read_bytes().splitlines()
+        except OSError as error:
+            raise _unusable("read", file, error) from error
+        for line in lines:
             with suppress(ValueError, TypeError, KeyError):  # a crash may have cut it short
                 self.scans.add(folder / json.loads(line)["scan"])
 
@@ -35,7 +39,11 @@ class Journal:
                 file.flush()
                 os.fsync(file.fileno())
         except OSError as error:
-            raise RectvError(
-                f"Cannot write {self._file}: {error.strerror}. Name a writable file with --journal."
-            ) from error
+            raise _unusable("write", self._file, error) from error
         self._unwritten.clear()
+
+
+def _unusable(verb: str, file: Path, error: OSError) -> RectvError:
+    return RectvError(
+        f"Cannot {verb} {file}: {error.strerror}. Name a writable file with --journal."
+    )

@@ -154,6 +154,14 @@ def test_a_result_may_be_overwritten_but_never_a_scan(scan, tmp_path):
         assert used(tmp_path / "r.h5")["center"] == center
 
 
+@pytest.mark.parametrize(
+    "command", ["reconstruct s.h5", "submit s.h5", "jobs download 1", "simulate"]
+)
+def test_an_absent_folder_does_not_become_the_name_of_a_file(command, tmp_path):
+    with pytest.raises(RectvError, match="There is no folder"):
+        invoke(*command.split(), "-o", f"{tmp_path}/absent/")
+
+
 def test_sigterm_leaves_no_partial_file(scan, tmp_path):
     endless = "--iterations=100000", "--tolerance=0"
     with started("reconstruct", scan, "-o", tmp_path / "result.h5", *endless) as process:

@@ -8,7 +8,7 @@ import tifffile
 
 from rectv.cli.documents import read_paths
 from rectv_core.common.errors import RectvError
-from service.harness import invoke
+from service.harness import invoke, rectv, refusal
 
 QUICK = "--method=fbp", "--center=15.5", "--rows=1"
 NAMES = "a [1].h5", "a [2].h5", "b.h5"
@@ -46,8 +46,17 @@ def test_scans_are_submitted_by_a_pattern_on_the_server_and_fetched_by_name(run,
     assert tifffile.imread(tmp_path / "r.tif").shape == (4, 32, 32)
     run("presets", "save", "é #?", "--job", ids[0])
     assert json.loads(run("presets", "show", "é #?")) == {"method": "fbp", "stripes": "off"}
+    run("presets", "save", "é #?", "--params", next(tmp_path.glob("*.h5")))
+    assert not {"center", "rows"} & json.loads(run("presets", "show", "é #?")).keys()
     run("presets", "delete", "é #?"), run("jobs", "delete", *ids)
     assert run("presets", "--json") == run("jobs", "--json") == "[]\n"
+
+
+def test_a_job_that_is_awaited_as_json_is_printed_though_it_fails(server):
+    job_id = server.submit(parameters={"rows": [50, 60]})
+    service = {"RECTV_URL": server.base_url, "RECTV_API_KEY": server.key}
+    done = rectv("jobs", "status", job_id, "--wait", "--json", **service)
+    assert json.loads(done.stdout)["message"] in refusal(done)
 
 
 def test_a_refused_scan_does_not_hold_up_the_rest_of_a_list(run, tmp_path):
@@ -81,6 +90,17 @@ def test_a_watcher_submits_no_scan_again_though_its_job_or_its_journal_is_gone(r
     assert run(*watch, *afresh) == ""
     run("jobs", "delete", job_id)
     assert run(*watch) == run(*watch, *afresh) == ""
+
+
+def test_a_watcher_says_at_once_if_the_server_cannot_read_its_folder(server, folder, tmp_path):
+    def said(*flags):
+        service = {"RECTV_URL": server.base_url, "RECTV_API_KEY": server.key}
+        return invoke("watch", tmp_path, "--once", *flags, RECTV_HOME=tmp_path, **service).stderr
+
+    assert "--server-folder" in said()
+    assert "Warning" not in said("--server-folder", folder)
+    with pytest.raises(RectvError, match=r"Cannot read .* --journal"):
+        said("--journal", folder)
 
 
 def test_a_watcher_with_a_key_that_cannot_submit_stops_at_once(server, new_user, tmp_path):

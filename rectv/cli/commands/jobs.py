@@ -11,7 +11,7 @@ import typer
 
 from rectv.cli import remote
 from rectv.cli.options import listing_by_default
-from rectv.cli.outputs import protect_scans, require_writable
+from rectv.cli.outputs import AS_OUTPUT, protect_scans, require_writable
 from rectv.cli.remote import AsJson, Connect, one_line, with_service
 from rectv_core.common.errors import RectvError
 
@@ -79,10 +79,17 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show how jobs stand."""
+    from rectv.client.connection import ServiceError
+
     client = connect()
 
     def show(job_id: str) -> None:
-        job = remote.wait_for(client, job_id) if wait else client.job(job_id)
+        try:
+            job = remote.wait_for(client, job_id) if wait else client.job(job_id)
+        except RectvError as error:
+            if as_json and not isinstance(error, ServiceError):  # it has ended, but not well
+                print(json.dumps(client.job(job_id)))
+            raise
         print(json.dumps(job) if as_json else _report(job))
 
     remote.for_each(ids, show)
@@ -110,7 +117,8 @@ def download(
     connect: Connect,
     ids: Ids,
     output: Annotated[
-        Path, typer.Option("--output", "-o", help="A folder, or a .h5, .tif or .ome.zarr.")
+        Path,
+        typer.Option("--output", "-o", help="A folder, or a .h5, .tif or .ome.zarr.", **AS_OUTPUT),
     ] = Path(),
     as_json: AsJson = False,
 ) -> None:

@@ -8,7 +8,7 @@ import typer
 
 from rectv.cli.flags import with_parameter_flags
 from rectv.cli.options import option
-from rectv.cli.outputs import protect_scans
+from rectv.cli.outputs import AS_OUTPUT, protect_scans
 
 if TYPE_CHECKING:
     from rectv_core.parameters import Parameters
@@ -19,7 +19,7 @@ def reconstruct(
     parameters: "Parameters",
     scan: Annotated[Path, typer.Argument(help="The scan's file or folder.")],
     output: Annotated[
-        Path, option("--output", "The result to write: .h5, .tif or .ome.zarr.", "-o")
+        Path, option("--output", "The result to write: .h5, .tif or .ome.zarr.", "-o", **AS_OUTPUT)
     ],
 ) -> None:
     """Reconstruct a scan here, with no service.

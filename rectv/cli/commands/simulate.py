@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from rectv.cli import options
+from rectv.cli.outputs import AS_OUTPUT
 from rectv_core.common.errors import RectvError
 
 # Variables of their own, as RECTV_ROWS and its like mean something else to `reconstruct`.
@@ -26,7 +27,9 @@ class Motion(StrEnum):
 
 
 def simulate(
-    output: Annotated[Path, option("--output", "The Data Exchange file to write.", "-o")],
+    output: Annotated[
+        Path, option("--output", "The Data Exchange file to write.", "-o", **AS_OUTPUT)
+    ],
     columns: Annotated[int, option("--columns", "Detector width.", min=16, max=8192)] = 192,
     rows: Annotated[int, option("--rows", "Detector height.", min=1, max=2048)] = 8,
     half_turns: Annotated[int, option("--half-turns", "Length of the scan.", min=1)] = 8,

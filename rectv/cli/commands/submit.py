@@ -7,7 +7,7 @@ import typer
 
 from rectv.cli import remote
 from rectv.cli.flags import with_parameter_flags
-from rectv.cli.outputs import protect_scans, require_writable
+from rectv.cli.outputs import AS_OUTPUT, protect_scans, require_writable
 from rectv.cli.remote import AsJson, Connect, own, with_job_fields, with_service
 from rectv_core.common.errors import RectvError
 
@@ -36,7 +36,8 @@ def submit(
     upload: Annotated[bool, own("--upload", "Send the files to the server first.")] = False,
     wait: Annotated[bool, own("--wait", "Show progress, and fail if a job does.")] = False,
     output: Annotated[
-        Path | None, own("--output", "Wait, and save the result in this file or folder.", "-o")
+        Path | None,
+        own("--output", "Wait, and save the result in this file or folder.", "-o", **AS_OUTPUT),
     ] = None,
     server_output: Annotated[
         str | None,

@@ -80,7 +80,7 @@ def watch(
     if owner_from_folder and "owner" in fields:
         raise RectvError("Give either --owner or --owner-from-folder.")
     folder, client = folder.resolve(), connect()
-    _try_key(client, fields.get("preset"))
+    _try_service(client, fields.get("preset"), server_folder or str(folder))
     given = parameters.model_dump(mode="json", exclude_unset=True)
 
     def submit(scan: Path) -> "Job":
@@ -111,9 +111,10 @@ def watch(
         raise RectvError(f"{watcher.refused} of the scans were refused. Their causes are above.")
 
 
-def _try_key(client: "Client", preset: str | None) -> None:
-    """A wrong key or preset is best found before everybody has gone home."""
+def _try_service(client: "Client", preset: str | None, folder: str) -> None:
+    """A wrong key, preset or folder is best found before everybody has gone home."""
     from rectv.client.connection import ServiceError
+    from rectv.client.patterns import listing
 
     try:
         known = [each["name"] for each in client.presets()]
@@ -125,6 +126,11 @@ def _try_key(client: "Client", preset: str | None) -> None:
     if preset and preset not in known:
         advice = "so each owner must have their own"
         print(f"Warning: This token has no preset {preset!r}, {advice}.", file=sys.stderr)
+    try:
+        listing(client, one_line(folder))
+    except ServiceError as error:  # folders inside it may still be allowed, or be mounted later
+        advice = "If the server knows it by another path, give --server-folder."
+        print(one_line(f"Warning: {error} {advice}"), file=sys.stderr)
 
 
 def _digest(path: str) -> str:
