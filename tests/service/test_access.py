@@ -80,7 +80,9 @@ def test_every_route_refuses_another_users_token(server, new_user, data):
 
 
 @pytest.mark.parametrize("role", ["viewer", "beamline"])
-def test_every_route_holds_a_viewer_and_a_beamline_to_their_roles(server, new_user, finished, role):
+def test_every_route_holds_a_viewer_and_a_beamline_to_their_roles(
+    server, new_user, stranger, finished, role
+):
     def forbidden(verb, path):
         if path in ("/v1/session", "/v1/workers", "/v1/overview", "/metrics"):
             return False
@@ -99,11 +101,15 @@ def test_every_route_holds_a_viewer_and_a_beamline_to_their_roles(server, new_us
     else:
         seen, unseen = alice.succeeded(caller.submit(owner=alice.name))["id"], alice.submit()
     before = server.job(seen)
+    sign_in(stranger, caller.key), stranger.headers.update(BY_COOKIE)
     for verb, path in routes(server):
         response = ask(caller, verb, path, seen)
         assert (response.status_code == 403) == forbidden(verb, path), (verb, path)
+        if path != "/v1/session":  # a wall screen has a cookie
+            assert (ask(stranger, verb, path, seen).status_code == 403) == forbidden(verb, path)
         if "{job_id}" in path:
-            problem(ask(caller, verb, path, unseen), 403 if forbidden(verb, path) else 404)
+            for holder in (caller, stranger):
+                problem(ask(holder, verb, path, unseen), 403 if forbidden(verb, path) else 404)
             if verb == "get":
                 assert response.status_code == ask(server, verb, path, seen).status_code
     listed = [job["id"] for job in caller.get("/v1/jobs?limit=1000").json()["jobs"]]
