@@ -24,7 +24,8 @@ class Scope:
         if self.folders is None:
             return [_name("of", self.owner) or _name("by", self.submitter) or "all"]
         outermost = {f for f in self.folders if not set(f.parents) & set(self.folders)}
-        return [_name("in", encode_path(folder)) for folder in outermost]
+        names = [_name("in", encode_path(folder)) for folder in outermost]
+        return [*names, _among(outermost)] if len(outermost) > 1 else names
 
     def holds(self, record: Record) -> bool:
         return not set(self.names).isdisjoint(scopes_of(record))
@@ -44,12 +45,19 @@ class Selection:
 def scopes_of(record: Record) -> list[str]:
     job, place = record.job, record.place
     folders = [place, *place.parents] if place else []
+    # An absent scan with a relative path may appear under any root, so a viewer needs them all.
+    undecided = record.expected and len(record.roots) > 1 and set(folders).isdisjoint(record.roots)
     return [
         "all",
         _name("of", job.owner),
         _name("by", job.submitter or job.owner),
         *(_name("in", encode_path(folder)) for folder in folders),
+        *([_among(record.roots)] if undecided else []),
     ]
+
+
+def _among(folders: Collection[Path]) -> str:
+    return _name("among", ":".join(sorted(map(encode_path, folders))))
 
 
 def _name(kind: str, value: str | None) -> str:

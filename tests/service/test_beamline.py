@@ -69,6 +69,16 @@ def test_a_viewer_sees_the_jobs_of_its_folders_even_before_their_scans(server, n
         server.delete(f"/v1/jobs/{job_id}")
 
 
+def test_a_viewer_of_all_the_folders_sees_a_scan_that_may_come_in_any(new_user, folders):
+    bob = new_user(*folders)
+    jobs = [post(bob, scan).json()["id"] for scan in ("in either.h5", folders[0] / "absent.h5")]
+    viewer = new_user(*folders, role="viewer")
+    assert [job["id"] for job in viewer.get("/v1/jobs").json()["jobs"]] == jobs[::-1]
+    (other := folders[0].with_name("carol")).mkdir()
+    problem(new_user(folders[0], other, role="viewer").get(f"/v1/jobs/{jobs[0]}"), 404)
+    assert all(bob.delete(f"/v1/jobs/{job_id}").is_success for job_id in jobs)
+
+
 def test_a_preset_leaves_out_what_belongs_to_one_scan(server, new_user, finished):
     alice, bob, robot = new_user(), new_user(), new_user(role="beamline")
     general = {"tv_weight": 0.5, "stripes": "off", "darks": {"file": "dark_*.h5"}}
