@@ -95,8 +95,9 @@ def read_sides(
     # Details must stay in place across a probe, though the rim moves this far between views.
     blur = max(strides * np.pi * scan.acquisition.spacing * _rim(scan, center), 1)
     read = np.concatenate([pairs.read(scan, parameters, band, center) for band in bands], axis=2)
-    sides = ndimage.gaussian_filter1d(read, blur, mode="nearest")
-    now, later = _at(sides, center + np.arange(-reach, reach + 1))
+    # Blurred after the cut, or one side would take in columns that the other never saw.
+    shared = _at(read, center + np.arange(-reach, reach + 1))
+    now, later = ndimage.gaussian_filter1d(shared, blur, mode="nearest")
     return now, np.where(mirrored[:, None, None], later[..., ::-1], later)
 
 
@@ -106,9 +107,11 @@ def slope_power(now: Floats, later: Floats) -> float:
 
 
 def _reach(scan: Scan, parameters: CorrectionParameters, center: float) -> float:
-    """How far from the axis both sides were measured, wherever it drifted."""
+    """How far from the axis both sides were measured, wherever it drifted or leans."""
+    _, height, width = scan.projections.shape
     drift = max(map(abs, parameters.axis_drift or ()), default=0)
-    return np.floor(min(center, scan.projections.shape[2] - 1 - center) - drift)
+    lean = abs(np.tan(np.radians(parameters.axis_tilt or 0))) * height / 2
+    return np.floor(min(center, width - 1 - center) - drift - lean)
 
 
 def _rim(scan: Scan, center: float) -> float:

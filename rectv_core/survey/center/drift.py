@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.corrections.alignment import drift_weights, shares_of_time
 from rectv_core.corrections.robust import MAD_TO_SIGMA
 from rectv_core.parameters.corrections import CorrectionParameters
@@ -24,6 +24,8 @@ _LEAST_DRIFT = 0.3  # pixels in all
 _SWEEPS, _GROUP = 24, 3  # at most; pairs in each group
 _GROUPS, _ALL_GROUPS = 4, 32  # the fewest in each sweep, and as many as a short scan is given
 _FINE_KNOTS = 32, 256  # that state a jump: in each sweep, and at most
+_SMOOTH_KNOTS = 17
+_KNOCKS = 8  # the likeliest times of a jump, which are fitted in earnest
 
 
 @dataclass(frozen=True)
@@ -57,9 +59,20 @@ def find_drift(
     angles = scan.angles[pairs.views[0, :, 0]]
     carried = by_group(np.stack([np.cos(angles), np.sin(angles)], axis=1))  # the sample as a whole
 
+    def by_pair(course: _Course) -> Floats:
+        return (course.terms(first) + (1 if mirrored else -1) * course.terms(second)) / 2
+
+    def straddle(course: _Course) -> Array:
+        """Marks the groups that a jump divides, which have no one axis."""
+        divided = np.ptp(by_pair(course).reshape(len(offsets), _GROUP, -1), axis=1).any(axis=1)
+        return divided & (divided.mean() < 0.5)
+
+    def roughly(course: _Course) -> float:
+        model = np.hstack([by_group(by_pair(course)), carried])
+        return float(np.sum((offsets - model @ np.linalg.lstsq(model, offsets)[0]) ** 2))
+
     def fitted(course: _Course) -> tuple[float, Floats | None]:
-        now, later = by_group(course.terms(first)), by_group(course.terms(second))
-        wander = (now + later) / 2 if mirrored else (now - later) / 2
+        wander = by_group(by_pair(course))
         terms, knots = wander.shape[1], course.terms(np.linspace(0, 1, course.knots))
         fit, misses = _robust_fit(model := np.hstack([wander, carried]), offsets)
         drift = knots @ fit[:terms]
@@ -73,10 +86,13 @@ def find_drift(
         clear = np.sqrt(np.mean(explained**2)) > 2 * unexplained
         clear = clear and np.ptp(drift) > max(_LEAST_DRIFT, 6 * error)
         # Few groups see a jump, and a sample that hops differs from it only in those.
-        clear = clear and not (course.jumps and np.sort(np.abs(misses))[-2] > 0.08 * np.ptp(drift))
+        if course.jumps:
+            whole_groups = np.abs(misses)[~straddle(course)]
+            clear = clear and np.sort(whole_groups)[-2] <= 0.08 * np.ptp(drift)
         return unexplained * terms**0.3, drift if clear else None  # a term must earn its place
 
-    fits = map(fitted, _courses(taken, shares, sweeps))
+    knocks = sorted(_knocks(taken, np.append(first, second), sweeps), key=roughly)
+    fits = map(fitted, [*_courses(taken, shares, sweeps), *knocks[:_KNOCKS]])
     clear = [(misfit, drift) for misfit, drift in fits if drift is not None]
     if not clear:
         return ()
@@ -89,14 +105,29 @@ def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Cours
     for knots in 2, 3, 5, 9:
         if 2 * knots - 3 <= sweeps:
             yield _Course(partial(drift_weights, knots), knots)
+    for terms in 3, 4, 5:  # a stage that warms up settles smoothly
+        if 2 * terms - 3 <= sweeps:
+            yield _Course(partial(_powers, terms), _SMOOTH_KNOTS)
+    if sweeps >= 3 and 0 < len(taken.breaks) <= sweeps:  # each tomogram may have its own axis
+        yield _jumping(taken, (shares[taken.breaks - 1] + shares[taken.breaks]) / 2)
+
+
+def _knocks(taken: Acquisition, seen: Floats, sweeps: int) -> list[_Course]:
+    """One jump, between any two of the times `seen` but those near the ends."""
     if sweeps < 3:
-        return
-    fine = min(_FINE_KNOTS[0] * len(taken.sweeps), _FINE_KNOTS[1]) + 1
-    for knock in np.linspace(0, 1, min(fine // 2, 16 * sweeps))[8:-8]:
-        yield _Course(partial(_steps, np.array([knock])), fine, jumps=True)
-    if 0 < len(taken.breaks) <= sweeps:  # each tomogram may have its own axis
-        between = (shares[taken.breaks - 1] + shares[taken.breaks]) / 2
-        yield _Course(partial(_steps, between), fine, jumps=True)
+        return []
+    times, end = np.unique(seen), 8 / min(16 * sweeps, 128)
+    between = (times[1:] + times[:-1]) / 2
+    return [_jumping(taken, np.array([each])) for each in between if end < each < 1 - end]
+
+
+def _jumping(taken: Acquisition, jumps: Floats) -> _Course:
+    knots = min(_FINE_KNOTS[0] * len(taken.sweeps), _FINE_KNOTS[1]) + 1
+    return _Course(partial(_steps, jumps), knots, jumps=True)
+
+
+def _powers(terms: int, shares: Floats) -> Floats:
+    return np.vander(2 * shares - 1, terms)
 
 
 def _steps(jumps: Floats, shares: Floats) -> Floats:

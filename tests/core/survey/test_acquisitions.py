@@ -78,7 +78,8 @@ def plain_score(views, passes, directions):
 def test_any_acquisition_of_a_still_scene(seed):
     degrees, stored, *plain = draw(seed)
     result = reconstruct(degrees, stored)
-    assert result.parameters["method"] == "tv"  # as it is when nothing is seen to move
+    assert result.parameters["method"] == "tv"
+    assert make_plan(scan_of(*images(degrees), degrees=stored), Parameters()).motion.is_still
     assert psnr(STILL, result) > plain_score(*plain) - 1.5
     assert [text for text in result.warnings if "are missing" not in text] == []
 
@@ -112,6 +113,16 @@ def test_a_sample_that_changes_between_tomograms_is_solved_apart(apart):
             psnr(foam, replace(alone, volume=v, half_turn=[time])) for v in (frame, alone.volume)
         ]
         assert scores[0] > scores[1] - 0.5
+
+
+@pytest.mark.parametrize("apart", [540, 0], ids=["paused", "rewound"])
+@pytest.mark.parametrize(("photons", "stepwise"), [(10_000, True), (10_000, False), (500, False)])
+def test_every_break_of_a_series_is_judged_alike(apart, photons, stepwise):
+    foam, degrees = replace(STILL, motion="flow", speed=2), tomograms(5, apart)
+    times = np.arange(240) // 48 if stepwise else np.arange(240) / 48
+    scan = scan_of(*expose(foam.line_integrals(degrees, times * 1.0), photons), degrees=degrees)
+    jumps = make_plan(scan, Parameters(center=foam.center)).motion.jumps
+    assert jumps == ((48, 96, 144, 192) if stepwise else ())
 
 
 SWUNG = np.tile(np.append(HALF_TURN, HALF_TURN[::-1]), 2)

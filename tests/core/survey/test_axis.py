@@ -107,6 +107,27 @@ def test_other_courses_of_the_axis(offsets, stored):
     assert np.quantile(np.abs(found - LONG.center - offsets), 0.9) < 0.25
 
 
+@pytest.mark.parametrize("moment", [0.31, 0.44, 0.6, 0.67])
+def test_a_knock_is_found_whenever_it_came(moment):
+    offsets = 2.0 * (SHARE[::4].repeat(3) > moment)
+    plan = plan_of(drifted(exact(LONG)[:288], offsets), LONG.degrees[:288])
+    assert np.ptp(plan.parameters.axis_drift) == pytest.approx(2, abs=0.15)
+
+
+def test_an_axis_that_settles_in_a_short_scan_is_not_motion():
+    plan = plan_of(drifted(exact(LONG)[:288], 3 * np.exp(-4 * SHARE[:288])), LONG.degrees[:288])
+    assert plan.motion.is_still
+
+
+@pytest.mark.parametrize(("tilt", "columns"), [(0, 37), (-3, 40)])
+def test_a_narrow_overlap_shows_no_motion(tilt, columns):
+    foam = replace(TALL, rows=32 if tilt else 1, half_turns=4)
+    plan = plan_of(
+        tilted(tilt, foam)[..., :columns], foam.degrees, rows=(0, 1) if not tilt else (5, 6)
+    )
+    assert plan.motion.is_still
+
+
 def test_an_axis_at_the_very_edge_is_doubted():
     plan = plan_of(grains(LONG.degrees[:192], 63, 128)[..., :64], LONG.degrees[:192])
     assert "opposite views hardly match" in plan.warnings[0]
