@@ -15,7 +15,7 @@ def blocked_rays(scan: Scan, views: Indices, data: Floats) -> Array:
         return np.zeros(data.shape, bool)
     level = scan.blocked_above[views, None, None]
     blocked = data > level
-    shadows = maximum_filter1d(blocked, 5 + 2 * (data.shape[2] // 400), axis=2)
+    shadows = maximum_filter1d(blocked, 5 + 2 * (scan.post_fringe + data.shape[2] // 400), axis=2)
     # A row that is dark from end to end has been read as a gap.
     return shadows | (np.isnan(data).all(axis=2, keepdims=True) & np.isfinite(level))
 
@@ -37,6 +37,11 @@ def shadows_of_posts(scan: Scan, views: Indices, binning: int, columns: range) -
 
 def bridge(data: Floats, blocked: Array, typical: Floats) -> None:
     """Fill each shadow with the pixels' `typical` values, raised to meet the view at its ends."""
-    where = np.flatnonzero(blocked)
-    excess = np.nan_to_num(along_rows(data - typical, where)[0])
-    data.flat[where] = excess + typical.flat[where % typical.size]
+    excess = data - typical
+    # What runs off the detector comes down to the typical value there, as air must.
+    inner = blocked.copy()
+    for edge in 0, -1:
+        excess[..., edge][blocked[..., edge]], inner[..., edge] = 0, False
+    where = np.flatnonzero(inner)
+    excess.flat[where] = np.nan_to_num(along_rows(excess, where)[0])
+    data[blocked] = (excess + typical)[blocked]

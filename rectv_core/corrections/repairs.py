@@ -44,6 +44,7 @@ class Repairs:
         """What the user should know, most serious first. A projection has so many `pixels`."""
         many_defects = self.defective > self.values * max(_FEW_PIXELS / pixels, _USUAL_DEFECTS)
         many_zingers = self.zingers > max(_FEW_ZINGERS, _USUAL_ZINGERS * self.values)
+        many_opaque = self.opaque > max(_FEW_PIXELS, _USUAL_ZINGERS * self.values)
         findings = [
             (
                 self.lost,
@@ -52,7 +53,7 @@ class Repairs:
                 "projections and rows outside the beam.",
             ),
             (
-                self.opaque,
+                self.opaque * many_opaque,
                 "saw no measurable light and were clamped, so attenuation is too low there. "
                 "If the sample is not opaque, check the darks.",
             ),

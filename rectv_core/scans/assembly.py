@@ -12,7 +12,7 @@ from rectv_core.parameters.source import SourceParameters, Values
 from rectv_core.scans.angles.settling import settle_angles
 from rectv_core.scans.angles.stamps import read_stamps
 from rectv_core.scans.light.outages import find_outages
-from rectv_core.scans.light.posts import find_posts
+from rectv_core.scans.light.posts import Posts, find_posts
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, Role, StoredAngles
 from rectv_core.scans.scan import Reference, Scan
@@ -40,9 +40,8 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
     # The others may be unreadable.
     sound = replace(recording, projections=select(recording.projections, used))
     values = settle_values(sound, parameters)
-    kept, blocked_above = _unblocked(sound, parameters, values, angles)
-    lit = _lit(sound, values, kept)
-    kept, blocked_above = kept[lit], None if blocked_above is None else blocked_above[lit]
+    kept, posts = _unblocked(sound, parameters, values, angles)
+    kept = kept[_lit(sound, values, kept)]
     used, angles, times = used[kept], angles[kept], times[kept]
     recording.used = used
 
@@ -83,7 +82,8 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
         darks=references("darks"),
         has_flats=sound.has_flats,
         beam=None if sound.beam is None else sound.beam[kept],
-        blocked_above=blocked_above,
+        blocked_above=np.where(posts.touched, posts.level, np.inf)[kept] if posts else None,
+        post_fringe=posts.fringe if posts else 0,
         seconds=stamps.seconds if stamps and stamped else None,
         restarts=tuple(sorted(restarts - {0, len(used)})),
         pixel_size_um=scales.get("pixel_size_um", parameters.pixel_size_um),
@@ -96,8 +96,8 @@ def assemble(recording: Recording, parameters: SourceParameters) -> Scan:
 
 def _unblocked(
     recording: Recording, parameters: SourceParameters, values: Values, angles: Floats
-) -> tuple[Indices, Floats | None]:
-    """The views that no post hides, and in each the line integral above which a ray is blocked."""
+) -> tuple[Indices, Posts | None]:
+    """The views that no post hides, and what is known of the posts."""
     posts = None if parameters.blocked_rays is False else find_posts(recording, values, angles)
     recording.settled["blocked_rays"] = parameters.blocked_rays or posts is not None
     if posts is None:
@@ -116,7 +116,7 @@ def _unblocked(
         "Edges along those directions are less sharp. `blocked_rays` overrides that.",
     ]
     recording.warnings.append(Serious(" ".join(sentences)))
-    return kept, np.where(posts.touched, posts.level, np.inf)[kept]
+    return kept, posts
 
 
 def _lit(recording: Recording, values: Values, views: Indices) -> Array:

@@ -37,6 +37,7 @@ class Recording:
     angles: StoredAngles | None = None  # for each projection, or for each frame that has a key
     # Those in the images' names or headers, for a scan that has no list.
     unlisted_angles: Callable[[], StoredAngles | None] = lambda: None
+    sorted_by: StoredAngles | None = None  # those in the names, for want of a running number
     keys: Indices | None = None  # where projections, flats and darks share one stack
     references: dict[Role, list[Reference]] = field(
         default_factory=lambda: {"flats": [], "darks": []}
@@ -90,6 +91,8 @@ class Recording:
     def sort_frames(self, keys: Indices, name: str) -> None:
         """Take the flats, darks and invalid frames out from among the projections."""
         frames = self.projections
+        if self.restarts == list(range(len(keys), frames.shape[0], len(keys) or 1)):
+            keys = np.tile(keys, len(self.restarts) + 1)  # one list for every tomogram of a series
         if len(keys) != frames.shape[0]:
             raise ScanError(
                 f"{name} marks {len(keys)} frames, but there are {frames.shape[0]}. "

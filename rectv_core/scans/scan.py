@@ -74,6 +74,7 @@ class Scan:
     has_flats: bool = True  # or else the air beside the sample stands in for them
     beam: Floats | None = None  # at each projection, by the monitor
     blocked_above: Floats | None = None  # for each projection, the line integrals that are a post's
+    post_fringe: int = 0  # columns on either side of those rays that are left out too
     seconds: Floats | None = None  # since the first projection, by the time stamps
     restarts: tuple[int, ...] = ()  # projections that a new file or the stamps put after a wait
     pixel_size_um: float | None = None

@@ -123,6 +123,10 @@ def select(stack: Stack, images: Indices) -> Stack:
     return stack if len(images) == stack.shape[0] else _Selection(stack, images)
 
 
+def shuffled(stack: Stack, order: Indices) -> Stack:
+    return _Shuffled(stack, order)
+
+
 def unsigned(stack: Stack) -> Stack:
     """The same bits as uint16, if they are int16."""
     return _Unsigned(stack, stack.shape, np.dtype(np.uint16)) if stack.dtype == np.int16 else stack
@@ -237,6 +241,12 @@ class _Selection:
 
     def read(self, images: Indices, rows: slice) -> Array:
         return self.whole.read(self.chosen[images], rows)
+
+
+class _Shuffled(_Selection):
+    def read(self, images: Indices, rows: slice) -> Array:
+        ascending, places = np.unique(self.chosen[images], return_inverse=True)
+        return self.whole.read(ascending, rows)[places]
 
 
 @dataclass(frozen=True)

@@ -158,8 +158,13 @@ def _looks_like_air(inward: Floats, noise: float, has_zero: bool) -> bool:
         return True
     # A few columns of air end in a knee, whereas the shadow of a wide sample only ever flattens.
     rises, few = np.diff(mean[: 2 * span + 2]), max(1, span // 3)
-    return bool(
-        rises.max() > 4 * (abs(rises[:few].mean()) + noise / few) and rises.max() > 2 * steep
+    # With no flats, the beam's own slope is still in the air.
+    slope = max(abs(rises[:few].mean()) - (0 if has_zero else steep / 2), 0)
+    # The knee may fall within a column, and then takes two to show.
+    knees = {1: rises.max(), 2: np.max(rises[1:] + rises[:-1]) / 2}
+    return any(
+        rise > max(4 * (slope + noise / few / columns), 2 * steep)
+        for columns, rise in knees.items()
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats, Indices, golden_fractions
+from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
 from rectv_core.common.errors import ScanError
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
@@ -35,7 +35,8 @@ def survey_scan(
     """Of some views and lit rows. The motion takes the longest to find."""
     sampled, binning = _some_views(views), parameters.binning
     sample, following = _read_sample(scan, parameters, sampled, rows, center)
-    edges = survey_edges(sample, scan, sampled, binned_column(center, binning))
+    clear = _clear_of_posts(scan, sampled)
+    edges = survey_edges(sample[:, clear], scan, sampled[clear], binned_column(center, binning))
     motion, shifts = None, []
     if with_motion:
         motion = motion_timeline(scan, parameters, center, views, rows)
@@ -55,6 +56,14 @@ def _some_views(views: Indices) -> Indices:
     if len(views) <= _VIEWS:
         return views
     return views[np.unique([*(golden_fractions(_VIEWS) * len(views)).astype(int), len(views) - 1])]
+
+
+def _clear_of_posts(scan: Scan, views: Indices) -> Array:
+    """Marks the views in which nothing was filled in, unless they are too few to go by."""
+    clear = np.ones(len(views), bool)
+    if scan.blocked_above is None or (free := np.isinf(scan.blocked_above[views])).mean() < 0.25:
+        return clear
+    return free
 
 
 def _read_sample(

@@ -1,5 +1,6 @@
 """Settling the angle and the time of each projection, and which projections count."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -8,17 +9,18 @@ from scipy.ndimage import median_filter
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError, ScanError, Serious
 from rectv_core.common.rotation import usual_step
-from rectv_core.parameters.source import SourceParameters
+from rectv_core.parameters.source import MAX_IMAGES, SourceParameters
 from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.angles.rotation import Rotation, count_return_views, find_glitches, unwrap
 from rectv_core.scans.angles.sides import settle_sides
 from rectv_core.scans.angles.units import detect_unit
 from rectv_core.scans.names import counted
 from rectv_core.scans.recording import Recording, StoredAngles
-from rectv_core.scans.stacks import runs, sample, scaled, select
+from rectv_core.scans.stacks import runs, sample, scaled, select, shuffled
 
 _REMEDY = 'Set `angles`, such as {"per_half_turn": 300} or {"file": "angles.txt"}.'
 _LEAST_DEGREES = 10
+_NAMED_TO = 0.11  # degrees, since a file's name may have just one decimal
 
 
 def settle_angles(
@@ -26,6 +28,7 @@ def settle_angles(
 ) -> tuple[Indices, Floats, Floats]:
     """The projections to use, their unwrapped angles in radians, and their times."""
     degrees = _degrees(recording, parameters)
+    _order_as_listed(recording, degrees)
     wanted = _wanted(recording, parameters)
     known = np.isfinite(degrees)
     _leave_out(recording, wanted, ~known, "with no finite angle")
@@ -74,7 +77,7 @@ def _short_gaps(wanted: Array, degrees: Floats) -> Array:
 def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
     given = parameters.angles
     if given and given.per_half_turn:
-        return 180 * np.arange(recording.projections.shape[0]) / given.per_half_turn
+        return _evenly_spaced(recording, given.per_half_turn)
     if given and given.degrees:
         listed = StoredAngles(np.array(given.degrees), "`angles.degrees`")
         return _turning(_for_projections(listed, recording, None), listed.source)
@@ -94,6 +97,39 @@ def _degrees(recording: Recording, parameters: SourceParameters) -> Floats:
     elif parameters.angle_unit is None:
         _check_label(stored, finite, recording.warnings)
     return numbers if unit == "degrees" else np.degrees(numbers)
+
+
+def _evenly_spaced(recording: Recording, per_half_turn: float) -> Floats:
+    """Counting on, unless a series of half-turns plainly starts again with each."""
+    views = np.arange(recording.stored)
+    onward, starts = 180 * views / per_half_turn, np.array([0, *recording.restarts])
+    lengths = np.diff(starts, append=len(views))
+    if len(starts) < 2 or np.abs(lengths - per_half_turn).max() > 1:
+        return onward
+    again = onward - onward[starts].repeat(lengths)
+    turning = again + 180 * np.arange(len(starts)).repeat(lengths)
+    with suppress(ScanError):
+        seen, sure = _sides(recording, views, again, np.array([again, turning]))
+        if sure and np.array_equal(seen, again):
+            recording.warnings.append(
+                "The projections show that the stage went back for each tomogram, so the angles "
+                "start again with each. `angles.degrees` overrides that."
+            )
+            return again
+    return onward
+
+
+def _order_as_listed(recording: Recording, degrees: Floats) -> None:
+    """Files whose names hold only their angles were taken in the order of a list of the same."""
+    if recording.sorted_by is None or len(recording.sorted_by.numbers) != len(degrees):
+        return
+    both = np.array([recording.sorted_by.numbers, degrees])
+    wrapped = np.ptp(both[0]) < 360
+    for named, listed in [both, (both + _NAMED_TO) % 360][: 1 + wrapped]:
+        files = np.argsort(named, kind="stable")[np.argsort(np.argsort(listed, kind="stable"))]
+        if np.all(np.abs(named[files] - listed) < _NAMED_TO):
+            recording.projections = shuffled(recording.projections, files)
+            return
 
 
 def _turning(numbers: Floats, source: str) -> Floats:
@@ -136,12 +172,11 @@ def _for_projections(
         return numbers[slice(*entries)]
     if (fitting := recording.of_projections(numbers)) is not None:
         return fitting
-    if (
-        recording.restarts
-        and recording.restarts == list(range(len(numbers), count, len(numbers)))
-        and count % len(numbers) == 0
-    ):
-        return np.tile(numbers, count // len(numbers))  # one list for every tomogram of a series
+    lengths = np.diff([0, *recording.restarts, count])
+    if not np.ptp(lengths) and len(lengths) * len(numbers) <= MAX_IMAGES:
+        fitting = recording.of_projections(np.tile(numbers, len(lengths)))
+    if fitting is not None:
+        return fitting  # one list for every tomogram of a series
     if len(numbers) in sides:
         remedy = "If the projections lie along another axis, set `axes`; else set `angles`."
     elif len(numbers) > count:
@@ -156,6 +191,11 @@ def _for_projections(
         )
     else:
         remedy = f"If the scan is still being written, wait. Otherwise: {_REMEDY}"
+        if len(numbers) > 1 and count % len(numbers) == 0:
+            remedy += (
+                f" If each was taken {count // len(numbers)} times, in a row or in as many "
+                "tomograms, list them as often."
+            )
     raise ScanError(
         f"There are {len(numbers)} angles in {stored.source} for {count} projections. {remedy}"
     )

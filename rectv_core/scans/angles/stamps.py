@@ -8,6 +8,7 @@ from rectv_core.common.arrays import Floats
 from rectv_core.scans.recording import Recording
 
 _LONG_WAIT = 0.25  # half-turns for which the stage could have been turning
+_FEWEST_TICKS = 4  # a date kept as float32 ticks only every two minutes
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,8 @@ def read_stamps(recording: Recording, times: Floats) -> Stamps | None:
     seconds = recording.seconds[recording.used] - recording.seconds[0]
     taken, turned = np.diff(seconds), np.diff(times)
     if seconds[-1] <= seconds[0] or np.mean(taken < 0) > 0.01 or -taken.min() > seconds[-1] / 100:
+        return None
+    if len(np.unique(seconds)) < min(_FEWEST_TICKS, len(seconds)):
         return None
     # Stamps may be coarser than the views, and views may share an angle: take several at a time.
     marks = np.linspace(0, len(times) - 1, min(len(times), max(8, int(8 * np.ptp(times))))).astype(

@@ -67,6 +67,7 @@ def read_folder(folder: Path, parameters: SourceParameters, roots: Roots) -> Rec
     recording.warnings += [*warnings, *numbering.numbering_warnings(files, advice)]
     recording.restarts = numbering.restarts_among(files, recording.stored)
     recording.unlisted_angles = lambda: _unlisted_angles(files, paths, roots)
+    recording.sorted_by = numbering.sorting_angles(files)
     beside = locate(paths[0].parent, roots)
     logs = [beside / name for name in list_folder(beside)]
     apply_logs(recording, logs, roots)

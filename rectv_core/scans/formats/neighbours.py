@@ -7,6 +7,7 @@ from pathlib import Path
 from rectv_core.common.errors import ParameterError, ScanError
 from rectv_core.scans import names
 from rectv_core.scans.formats.folders import FRAME_SUFFIXES, image_files_under, list_folder
+from rectv_core.scans.formats.numbering import in_order_taken
 from rectv_core.scans.roots import Roots, locate
 
 _ARRAY_SUFFIXES = (".nx", ".nxs", ".h5", ".hdf5", ".hdf", ".tdf", ".npy")
@@ -42,13 +43,16 @@ def series_in(folder: Path, pattern: str | None, roots: Roots) -> list[Path]:
     else:
         found = [name for name in found if name.endswith((".nx", ".nxs"))] or found
         numbered = [name for name in found if re.search("[0-9]", Path(name).stem)]
-        kinds = {re.sub("[0-9]+", "", name) for name in numbered}
+        kinds = {re.sub(r"[0-9]+(\.[0-9]+)?", "", name) for name in numbered}
         if (
             len(kinds) != 1
             or len(found := numbered) < 2
             or len(image_files_under(folder, roots)) >= FEWEST_TIFFS
         ):
             return []
+    by_stem = {name.rpartition(".")[0]: name for name in found}  # the 5 of .h5 counts nothing
+    if len(by_stem) == len(found):
+        found = [by_stem[stem] for stem in in_order_taken(list(by_stem))]
     return [locate(folder / name, roots) for name in found]
 
 
@@ -68,6 +72,7 @@ def scan_in(folder: Path, roots: Roots) -> Path:
     if len(found) == 1:
         return locate(folder / found[0], roots)
     cause = f"several, {names.listing(found)}" if found else "no TIFF, HDF5 or .npy scan"
+    cause += "" if found else ", nor uncompressed FITS or EDF images"
     series = " or, for a time series, their pattern as `projections`" * bool(found)
     if not found and any((folder / name).is_dir() for name in listed):
         series = " or, for a time series in subfolders, the like of `*/scan.h5` as `projections`"

@@ -22,7 +22,7 @@ def series_among(files: list[str]) -> dict[str, list[str]]:
     """Files grouped by name."""
     series = _grouped(files, pattern_of)
     # Where a time stamp or the angle is in the name too, every number varies.
-    loose = _grouped(files, lambda name: re.sub(r"-?[0-9]+(\.[0-9]+)?", "*", name))
+    loose = _grouped(files, lambda name: re.sub(r"[-+]?[0-9]+(\.[0-9]+)?", "*", name))
     counted = (group for group in loose.values() if _running_numbers(group))
     if len(series) > max(_MANY, len(files) / 2) or any(
         len(_grouped(group, pattern_of)) > _MANY for group in counted
@@ -38,7 +38,26 @@ def in_order_taken(files: list[str]) -> list[str]:
         return [files[each] for each in np.argsort(counters[0])]
     if angles := angles_in_names(files):
         return [files[each] for each in np.argsort(angles.numbers, kind="stable")]
-    return files
+    return _by_value(files)
+
+
+def sorting_angles(files: list[str]) -> StoredAngles | None:
+    """Those in the names, if nothing else there says in which order the files were taken."""
+    return None if _running_numbers(files) else angles_in_names(files)
+
+
+def _by_value(files: list[str]) -> list[str]:
+    """With 0.25 before 0.5, unless what follows the point counts on, as from 1.9 to 1.10."""
+    fields = [re.findall(r"[0-9]+(?:\.[0-9]+)?", _pointed(name)) for name in files]
+    if len(files) < 2 or len(set(map(len, fields))) > 1:
+        return files
+    for column in zip(*fields, strict=True):
+        fractions = [float(each.partition(".")[2] or 0) for each in column]
+        if np.median(np.diff(fractions)) == 1:
+            return files
+    forms = {re.sub(r"[0-9]+(\.[0-9]+)?", "", _pointed(name)) for name in files}
+    values = {name: list(map(float, each)) for name, each in zip(files, fields, strict=True)}
+    return sorted(files, key=values.__getitem__) if len(forms) == 1 else files
 
 
 def restarts_among(files: list[str], images: int) -> list[int]:
@@ -71,7 +90,8 @@ def numbering_warnings(files: list[str], advice: str) -> list[str]:
         return []
     steps = np.diff([float(re.findall(r"[0-9]+", name)[-1]) for name in files])
     gaps = np.flatnonzero(steps > 1.5 * steps.min())
-    if not len(gaps) or np.mean(steps == steps.min()) < 0.5:  # time stamps skip all the time
+    # Time stamps skip all the time, and by any amount.
+    if not len(gaps) or np.mean(steps == steps.min()) < 0.5 or np.any(steps % (steps.min() or 1)):
         return []
     return [
         f"The files' numbers skip in {names.counted(len(gaps), 'place')}, first after "

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from rectv_core.common.arrays import Floats
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.scans.light.levels import dark_level, finite
 from rectv_core.scans.recording import Recording
@@ -12,19 +12,22 @@ from rectv_core.scans.stacks import middle_rows
 
 _VIEWS = 24
 _STEADY = 0.01  # a monitor that varies less can neither be checked nor do harm
+_NO_BEAM = 0.02  # of the usual reading
 
 
 def apply_monitor(recording: Recording, wanted: bool | None) -> None:
     """Set `recording.beam` and the flats' scales, if the projections bear the monitor out."""
     if wanted is False:
         return
-    readings = None if recording.monitor is None else _mended(recording.monitor[recording.used])
-    if readings is None:
+    stored = np.zeros(1) if recording.monitor is None else recording.monitor[recording.used]
+    if (sound := _sound(stored)).mean() < 0.5:
         if wanted:
             raise ParameterError("monitor", "the scan has none with a reading for each projection.")
         recording.settled["monitor"] = False
         return
-    recording.settled["monitor"] = wanted or _is_borne_out(recording, readings)
+    read = np.flatnonzero(sound)
+    readings = np.interp(np.arange(len(stored)), read, stored[read])
+    recording.settled["monitor"] = wanted or _is_borne_out(recording, readings, read)
     if not recording.settled["monitor"]:
         recording.warnings.append(
             "The projections do not follow the beam monitor, so they were not divided by it. "
@@ -40,17 +43,15 @@ def apply_monitor(recording: Recording, wanted: bool | None) -> None:
         recording.references["flats"][number] = replace(flats, scale=usual / float(own))
 
 
-def _mended(readings: Floats) -> Floats | None:
-    """With its few lost readings interpolated."""
-    sound = np.isfinite(readings) & (readings > 0)
-    if sound.mean() < 0.9:
-        return None
-    return np.interp(np.arange(len(readings)), np.flatnonzero(sound), readings[sound])
+def _sound(readings: Floats) -> Array:
+    """Marks those that were not lost, nor taken while the beam was."""
+    readings = finite(readings)
+    return readings > max(_NO_BEAM * np.median(readings), 0)
 
 
-def _is_borne_out(recording: Recording, readings: Floats) -> bool:
-    ranks = np.linspace(0, len(readings) - 1, _VIEWS).astype(int)
-    views, stack = np.unique(np.argsort(readings)[ranks]), recording.projections
+def _is_borne_out(recording: Recording, readings: Floats, read: Indices) -> bool:
+    ranks = np.linspace(0, len(read) - 1, _VIEWS).astype(int)
+    views, stack = np.unique(read[np.argsort(readings[read])[ranks]]), recording.projections
     if np.std(beam := np.log(readings[views])) < _STEADY:
         return True
     counts = finite(stack.read(views, middle_rows(stack))) - dark_level(recording)

@@ -16,12 +16,13 @@ from rectv_core.scans.stacks import middle_rows, sample
 
 _GLANCE, _CLOSE_LOOK = 37, 1024  # views
 _DARKER = 2.0  # line integrals by which a post exceeds the densest ray of a usual view
-_MOSTLY = 0.4  # of a view: what is left of it says less than filling it would spoil
+_MOSTLY = 0.8  # of a view: what is left of it says less than filling it would spoil
 
 
 @dataclass(frozen=True)
 class Posts:
     level: float  # the line integral above which a ray is blocked
+    fringe: int  # columns beyond such rays that a post still dims
     touched: Array  # marks the views that a post may be in
     hidden: Array  # and those that are of no use
 
@@ -43,7 +44,19 @@ def find_posts(recording: Recording, values: Values, angles: Floats) -> Posts | 
     bearings = angles % (2 * np.pi)
     every = np.interp(bearings, bearings[views], shares, period=2 * np.pi)
     every[views] = shares
-    return Posts(level, every > 0, every > _MOSTLY)
+    return Posts(level, _fringe(lines, level), every > 0, every > _MOSTLY)
+
+
+def _fringe(lines: Floats, level: float) -> int:
+    """A round post is thin at its rim, so its shadow fades over many columns if it is not dense."""
+    blocked = lines > level
+    borders = np.count_nonzero(np.diff(blocked), axis=1)
+    if not (borders.any() and (free := ~blocked.any(axis=1)).any()):
+        return 0
+    # Views with the fringe alone count as free, so take a usual one and not the darkest.
+    dimmed = lines > np.median(lines[free], axis=0) + _DARKER / 2
+    extra = (dimmed & ~blocked).sum(axis=1)
+    return round(float(np.median(extra[borders > 0] / borders[borders > 0])))
 
 
 def _by_direction(angles: Floats, most: int, period: float) -> Indices:

@@ -129,7 +129,7 @@ def _unsaturated(
         at = pixels == (ceiling := pixels.max())
         # Images without noise are level too, but seldom at the top of a converter's range.
         full = ceiling >= 250 and -np.log2(ceiling + 1) % 1 < 0.01
-        noisy = ceiling >= 250 and any(np.ptp(each.pixels, axis=0).any() for each in darks)
+        noisy = ceiling >= 250 and any(np.ptp(each.pixels, axis=0).any() for each in darks + flats)
         return (
             float(np.mean(at[..., 2:] & at[..., 1:-1] & at[..., :-2]))
             if (full or noisy) and at.shape[-1] > 2

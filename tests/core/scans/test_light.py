@@ -11,6 +11,7 @@ import rectv
 from core.corrections.scenes import DARK, disc, expose, rms
 from core.scans.scene import degrees, exchange, nxtomo_entry, write_hdf5
 from rectv_core.common.errors import RectvError
+from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.parameters import Parameters
 from rectv_core.planning.planner import make_plan
@@ -114,6 +115,11 @@ def test_a_step_of_the_beam_is_taken_out_by_the_air_or_else_named(tmp_path):
     assert re.search("brightness jumps by (49|50|51)%", plan.warnings[0])
 
 
+def test_a_ceiling_shows_with_no_darks_and_at_any_level(tmp_path):
+    _, plan = corrected(keyed(tmp_path, *((key, each.clip(0, 10_050)) for key, each in SOUND[1:])))
+    assert "saturated" in plan.warnings[0]
+
+
 @pytest.mark.parametrize(
     "name", ["control/integral", "instrument/source/current", "instrument/detector/count_time"]
 )
@@ -145,7 +151,9 @@ def test_a_saturated_detector(tmp_path):
     assert "ceiling of 8191" in plan.warnings[0]
 
 
-@pytest.mark.parametrize("name", ["data_white_post", "data_white_after", "data_white_end"])
+@pytest.mark.parametrize(
+    "name", ["data_white_post", "data_white_after", "data_white_end", "flat_post"]
+)
 def test_the_usual_names_of_later_flats(tmp_path, name):
     path = exchange(
         tmp_path, data=VIEWS, data_white=FLATS, data_dark=DARKS, theta=FOAM.degrees, **{name: FLATS}
@@ -188,6 +196,24 @@ def test_a_monitor_is_divided_by(tmp_path, flats_too):
     assert rms(corrected(path, **plan.parameters.model_dump(exclude=later))[0] - INTERIOR) > 0.1
 
 
+def test_a_monitor_outlasts_a_lost_beam(tmp_path):
+    views, flats, darks = expose(INTERIOR)
+    beam = np.where(np.arange(96) // 16 == 3, 0, SAGGING)
+    runs = (2, darks), (1, flats), (0, exposed(views, beam[:, None, None]))
+    lines, _ = corrected(keyed(tmp_path, *runs, **{"control/data": np.r_[np.ones(46), beam]}))
+    assert rms(lines - INTERIOR[beam > 0]) < 0.02
+
+
+def test_the_current_and_the_exposure_both_count(tmp_path):
+    views, flats, darks = expose(INTERIOR)
+    runs = (2, darks), (1, flats), (0, exposed(views, SAGGING[:, None, None] / 2))
+    records = {
+        "instrument/source/current": 200 * np.r_[np.ones(46), SAGGING],
+        "instrument/detector/count_time": np.repeat([2, 1], [46, 96]),
+    }
+    assert rms(corrected(keyed(tmp_path, *runs, **records))[0] - INTERIOR) < 0.02
+
+
 def test_a_monitor_that_the_projections_do_not_follow_is_not(tmp_path):
     lines, plan = corrected(keyed(tmp_path, *SOUND, **{"control/data": SAGGING}))
     assert rms(lines - LINES) < 0.02
@@ -217,10 +243,21 @@ def test_an_offset_with_little_air_is_not_a_wide_sample(tmp_path, air, offset):
     assert (plan.problem.air, plan.problem.margin, plan.warnings) == ((True, True), 0, ())
 
 
-def behind_posts(distance, radius):
+@pytest.mark.parametrize("flats", [True, False])
+def test_three_columns_of_air_beside_a_faint_tube_are_air(tmp_path, flats):
+    grains = sum(
+        disc(64, FOAM.center + reach * np.cos(np.radians(FOAM.degrees) + reach), 4)
+        for reach in range(-18, 20, 3)
+    )
+    views, *_ = expose((0.006 * disc(64, FOAM.center, 29.2) + 0.04 * grains)[:, None])
+    runs = [(2, DARKS), *[(1, exposed(FLATS, 1.4))] * flats, (0, views)]
+    assert corrected(keyed(tmp_path, *runs))[1].problem.air == (True, True)
+
+
+def behind_posts(distance, radius, peak=10):
     across = distance * np.cos(np.radians(FOAM.degrees))
     posts = sum(disc(64, FOAM.center + side * across, radius) for side in (1, -1))
-    views, flats, darks = expose(LINES + 5 / radius * posts[:, None])
+    views, flats, darks = expose(LINES + peak / 2 / radius * posts[:, None])
     return rectv.reconstruct(views, FOAM.degrees, flats=flats, darks=darks)
 
 
@@ -230,6 +267,12 @@ def test_rays_that_posts_block_are_left_out(distance, radius):
     assert psnr(FOAM, found) > 20
     assert "blocks the beam" in found.warnings[0]
     assert (found.parameters["method"], found.parameters["margin"]) == ("tv", 0)
+
+
+def test_the_thin_rim_of_a_light_post_is_left_out_too():
+    light, dense = behind_posts(200, 20, peak=4), behind_posts(200, 20, peak=30)
+    assert psnr(FOAM, light) > psnr(FOAM, dense) - 1
+    assert not any("reaches past" in text for text in light.warnings)
 
 
 def test_an_opaque_part_of_the_sample_is_no_post(tmp_path):
@@ -242,6 +285,11 @@ def test_a_scan_that_is_mostly_blank_stops(tmp_path):
     views = np.where(np.arange(96)[:, None, None] < 30, VIEWS, DARKS[np.arange(96) % 6])
     with pytest.raises(RectvError, match=r"Most of the scan would need repair: 6\d% .* blank"):
         corrected(keyed(tmp_path, *SOUND[:2], (0, views)))
+
+
+def test_a_handful_of_rays_without_light_is_only_counted():
+    assert Repairs(values=16_000, opaque=3).warnings(80) == []
+    assert "no measurable light" in Repairs(values=16_000, opaque=300).warnings(80)[0]
 
 
 def test_a_handful_of_dead_pixels_is_only_counted(tmp_path):

@@ -49,6 +49,42 @@ def test_tomograms_in_files_of_their_own(tmp_path, angles):
         assert (found.scan.restarts, found.warnings) == ((48, 96, 144), "")
 
 
+@pytest.mark.parametrize(
+    "stems",
+    [
+        ["350N_001", "500N_002", "200N_003", "0N_004"],
+        ["0.25min", "0.5min", "0.75min", "1min"],
+        ["1.8", "1.9", "1.10", "1.11"],
+        ["20240301_095901", "20240301_100002", "20240301_100103", "20240301_100204"],
+    ],
+    ids=["load and number", "minutes", "dotted counter", "time of day"],
+)
+def test_the_order_of_a_series(tmp_path, stems):
+    series(tmp_path)
+    for number, stem in enumerate(stems, 8):
+        (tmp_path / f"rock_{number}.h5").rename(tmp_path / f"rock_{stem}.h5")
+    assert_is_the_scene(found := read(tmp_path))
+    assert found.warnings == ""
+
+
+@pytest.mark.parametrize("rewound", [True, False])
+def test_evenly_spaced_angles_start_again_if_the_tomograms_do(tmp_path, rewound):
+    views = np.tile(VIEWS[:48], (4, 1, 1)) if rewound else VIEWS
+    path = exchange(tmp_path, data=views.reshape(4, 48, 5, 64), theta=None)
+    found = read(path, angles={"per_half_turn": 48})
+    np.testing.assert_allclose(found.degrees % 360, DEGREES % (180 if rewound else 360))
+    assert ("went back" in found.warnings) == rewound
+
+
+def test_a_fourth_dimension_with_one_list_of_keys(tmp_path):
+    frames = np.array([np.r_[DARKS, FLATS, half] for half in np.split(VIEWS, 2)])
+    keys, angles = np.repeat([2, 1, 0], [6, 24, 96]), degrees(np.pad(DEGREES[:96], (30, 0)))
+    found = read(write_hdf5(tmp_path / "scan.nx", nxtomo_entry("entry", frames, keys, angles)))
+    np.testing.assert_array_equal(found.views, VIEWS)
+    np.testing.assert_allclose(found.degrees, DEGREES)
+    assert found.flat_positions == [0, 96]
+
+
 def test_a_file_that_a_series_lacks_is_named(tmp_path):
     (series(tmp_path) / "rock_10.h5").unlink()
     assert "skip in 1 place, first after rock_9" in read(tmp_path).warnings
@@ -136,6 +172,15 @@ def test_names_with_only_an_angle_are_ordered_by_it(tmp_path):
     assert_is_the_scene(read(tmp_path))
 
 
+@pytest.mark.parametrize("name", ["s_{a:07.3f}.tif", "s_{a:+.1f}deg.tif"])
+def test_names_with_only_an_angle_follow_a_list_in_another_order(tmp_path, name):
+    order = np.arange(96) * 59 % 96
+    for view in order:
+        write_tiffs(tmp_path, name.format(a=DEGREES[view] - 90), [VIEWS[view]])
+    references(tmp_path, DEGREES[order] - 90)
+    np.testing.assert_array_equal(read(tmp_path).views, VIEWS[order])
+
+
 @pytest.mark.parametrize(
     "name", ["Flat_After", "postflat", "flatsafter", "ref_end", "whiteFinal", "ob_last"]
 )
@@ -166,6 +211,11 @@ def test_time_stamps_give_the_pauses_and_the_seconds(tmp_path, form):
     assert (scan.restarts, scan.half_turn_seconds) == ((96,), pytest.approx(2, rel=1e-4))
     np.testing.assert_allclose(scan.seconds, SECONDS, atol=1e-3)
     assert read(path, half_turn_seconds=5).scan.seconds is None
+
+
+def test_dates_that_float32_has_blurred_give_no_seconds(tmp_path):
+    stamps = (1.7e9 + 60 + np.arange(COUNT) / 24).astype(np.float32)
+    assert read(exchange(tmp_path, time=stamps)).scan.half_turn_seconds is None
 
 
 def test_a_result_has_the_stamps_seconds(tmp_path):

@@ -57,11 +57,17 @@ def add_monitor(
                 return
 
 
-def add_exposures(recording: Recording, group: Node, path: str) -> None:
-    """Times of exposure that vary stand in for a monitor, which would have counted as long."""
-    times = datasets.quantities_at(group, path) if recording.monitor is None else None
-    if times is not None and len(lit := times[times > 0]) and lit.max() > 1.01 * lit.min():
-        recording.add_monitor(times)
+def add_exposures(recording: Recording, group: Node, exposure: str, current: str) -> None:
+    """For want of a monitor, what it would have counted: the source's current times the time."""
+    if recording.monitor is not None:
+        return
+    times, currents = (datasets.quantities_at(group, path) for path in (exposure, current))
+    if times is not None and not (len(lit := times[times > 0]) and lit.max() > 1.01 * lit.min()):
+        times = None
+    found = [each for each in (currents, times) if each is not None]
+    found = [each for each in found if recording.of_projections(each) is not None]
+    if found:
+        recording.add_monitor(np.prod(found, 0) if len(found[0]) == len(found[-1]) else found[0])
 
 
 def _stamps(node: Node) -> tuple[Floats, bool]:

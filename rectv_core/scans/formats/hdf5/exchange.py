@@ -37,7 +37,7 @@ _STAMPS = [
     "/defaults/timeStamp",
 ]
 _MONITORS = [
-    "/exchange/monitor",
+    *(f"/exchange/{name}" for name in ("monitor", "i0", "I0")),
     "/measurement/instrument/monitor/data",
     "/measurement/instrument/source/current",
 ]

@@ -4,6 +4,7 @@ import math
 import posixpath
 import re
 from collections import deque
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -102,14 +103,19 @@ class Inventory:
         for role in needed_roles(parameters):
             if not recording.references[role]:
                 recording.references[role] = self._references(role, recording, near)
+            elif not any(each.position for each in recording.references[role]):
+                with suppress(ScanError):  # the scan can do without them
+                    recording.references[role] += self._references(role, recording, near, True)
         if needs_angles(parameters) and recording.angles is None:
             recording.angles = self._angles(recording, near)
 
-    def _references(self, role: Role, recording: Recording, near: str) -> list[Reference]:
+    def _references(
+        self, role: Role, recording: Recording, near: str, only_later: bool = False
+    ) -> list[Reference]:
         references = []
         for node in self.distinct(_nearest(self.stacks(role), near)):
-            if images := datasets.images_in(node, recording):
-                after = names.words(_tail(node.path)) & names.AFTER
+            after = names.words(_tail(node.path)) & names.AFTER
+            if (after or not only_later) and (images := datasets.images_in(node, recording)):
                 references.append(Reference(images, recording.end(after)))
                 recording.warnings.append(f"Took {role} from {node.path}; `{role}` overrides that.")
         return references

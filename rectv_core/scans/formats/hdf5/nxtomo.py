@@ -24,7 +24,8 @@ _FRAMES = (f"{_DETECTOR}/data", "data/data")
 _KEYS = (f"{_DETECTOR}/image_key", "data/image_key", "instrument/image_key")
 _ANGLES = ("sample/rotation_angle", "data/rotation_angle")
 _STAMPS = [f"{_DETECTOR}/{name}" for name in ("time_stamp", "start_time", "timestamp", "time")]
-_MONITORS = ["control/data", "control/integral", "instrument/source/current"]
+_STAMPS += ["data/time"]
+_MONITORS = ["control/data", "control/integral"]
 _PIXEL_SIZES = (
     "sample/x_pixel_size",
     f"{_DETECTOR}/x_magnified_pixel_size",
@@ -120,7 +121,7 @@ def read_entry(entry: Node, parameters: SourceParameters) -> Recording:
     recording.pixel_size_um = datasets.quantity_at(entry, *_PIXEL_SIZES, units=datasets.MICROMETRES)
     clocks.add_stamps(recording, entry, _STAMPS)
     clocks.add_monitor(recording, entry, _MONITORS)
-    clocks.add_exposures(recording, entry, f"{_DETECTOR}/count_time")
+    clocks.add_exposures(recording, entry, f"{_DETECTOR}/count_time", "instrument/source/current")
     return recording
 
 
