@@ -11,7 +11,7 @@ from rectv_core.method.projection.gridding import Grid
 from rectv_core.method.projection.guesses import Guesses
 from rectv_core.method.projection.spectra import Geometry
 
-_NARROW, NARROWEST = 100, 48  # pixels that a level has as a rule, and at the least
+_NARROW, _NARROWEST = 100, 48  # pixels that a level has as a rule, and at the least
 _THINNEST = 4  # rows; fewer would show no motion along them
 
 
@@ -34,7 +34,7 @@ class Level:
 
 def coarse_levels(finest: Level) -> list[Level]:
     """The coarsest first. A slab too small to halve is its own."""
-    levels = [halved(finest) if finest.width // 2 >= NARROWEST else finest]
+    levels = [halved(finest) if finest.width // 2 >= _NARROWEST else finest]
     while levels[0].width // 2 >= _NARROW:
         levels.insert(0, halved(levels[0]))
     return levels

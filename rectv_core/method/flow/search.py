@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,14 +13,7 @@ from rectv_core.common.arrays import Floats
 from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import Flow, hats
-from rectv_core.method.flow.pyramid import (
-    NARROWEST,
-    Level,
-    coarse_levels,
-    finer_flow,
-    finer_frames,
-    halved,
-)
+from rectv_core.method.flow.pyramid import Level, coarse_levels, finer_flow, finer_frames, halved
 from rectv_core.method.flow.registration import Match, register
 from rectv_core.method.flow.review import review
 from rectv_core.method.flow.timing import retime
@@ -49,8 +42,8 @@ _TIME_WEIGHT = 1.8  # λ2 while the motion is sought: more would hold the frames
 _MORE_TV = 1.2  # at full size, than at the end
 _FEWEST_INTERVALS = 3  # with fewer, hardly a view is repeated
 _HEAD_START = 4.0
-_DOUBTFUL = 0.02  # the lost share of an interval that calls for a second attempt
-_CLEARLY_LESS = 0.5  # of what the first lost, for the second to be taken
+_DOUBTFUL = 0.02  # the lost share of an interval that calls for another attempt
+_FEWEST_PIXELS = 24  # across the smallest level that one may start from
 
 Start = Floats | Callable[[int], Floats]
 
@@ -65,6 +58,8 @@ class Reconstruction(Protocol):
     def refill(self) -> None: ...
 
     def remodel(self, model: Model) -> None: ...
+
+    def objective(self) -> float: ...
 
     def result(self) -> Floats: ...
 
@@ -82,6 +77,19 @@ class Evidence:
     rows: list[tuple[Floats, Floats]]  # the residual and the rates of a few, on the host
     ramp: Floats
     steepest: float = math.inf  # the longest displacement along the rows that there is room for
+
+
+class _Solved(NamedTuple):
+    """Where the turns on one level have led."""
+
+    flow: Flow
+    frames: Floats
+    objective: float
+
+    def carried(self, coarse: Level, fine: Level, intervals: int) -> tuple[Start, Flow]:
+        """What the next finer level starts from."""
+        frames = finer_frames(self.frames, coarse, fine, intervals + 1)
+        return frames, finer_flow(self.flow, coarse, fine, intervals)
 
 
 @dataclass(frozen=True)
@@ -110,14 +118,11 @@ class Search:
         for number, (level, finer) in enumerate(pairwise([*levels, finest])):
             turns = _FROM_COARSER if number else _FROM_REST
             told = partial(_tell_of_level, tell, number, len(levels))
-            flow, frames = self._solve_level(start, level, begin, flow, turns, told)
-            if not number and flow.lost.max() > _DOUBTFUL and level.width // 2 >= NARROWEST:
-                again = self._from_further_off(start, level, count, partial(told, 1))
-                if again[0].lost.sum() < _CLEARLY_LESS * flow.lost.sum():
-                    flow, frames = again
+            solved = self._solve_level(start, level, begin, flow, turns, told)
+            if not number:
+                solved = self._recovered(start, level, solved, partial(told, 1))
             count = self.intervals if number == len(levels) - 1 else count
-            flow = finer_flow(flow, level, finer, count)
-            begin = finer_frames(frames, level, finer, count + 1)
+            begin, flow = solved.carried(level, finer, count)
         model = self._seeking(flow) if self._last_turns else replace(self.final, flow=flow)
         return slab_of(finest, begin, model)
 
@@ -169,18 +174,27 @@ class Search:
         begin = half_turn_weights(self.times, keys, level.geometry.angles)
         return begin, Flow.at_rest(clock, count, level.rows, level.width)
 
-    def _from_further_off(
+    def _recovered(
         self,
         start: Callable[[SlabProblem], Reconstruction],
         level: Level,
-        count: int,
+        best: _Solved,
         alive: Callable[[], None],
-    ) -> tuple[Flow, Floats]:
-        """Solve the first level again, from half its size, where twice the speed is in reach."""
-        solve, half = partial(self._solve_level, start, tell=lambda _: alive()), halved(level)
-        flow, frames = solve(half, *self._at_rest(half, count), _AFTER_A_LOSS)
-        begin = finer_frames(frames, half, level, count + 1)
-        return solve(level, begin, finer_flow(flow, half, level, count), _FROM_COARSER)
+    ) -> _Solved:
+        """While motion is lost, start again from half the size, where twice the speed is in reach.
+
+        The objective judges between attempts. What is lost cannot: a move in the wrong interval
+        still finds its match a half-turn away, and a field that stays at rest loses nothing.
+        """
+        solve = partial(self._solve_level, start, tell=lambda _: alive())
+        levels, latest, count = [level], best, best.flow.intervals
+        while latest.flow.lost.max() > _DOUBTFUL and levels[0].width // 2 >= _FEWEST_PIXELS:
+            levels.insert(0, halved(levels[0]))
+            latest = solve(levels[0], *self._at_rest(levels[0], count), _AFTER_A_LOSS)
+            for coarse, fine in pairwise(levels):
+                latest = solve(fine, *latest.carried(coarse, fine, count), _FROM_COARSER)
+            best = min(best, latest, key=lambda attempt: attempt.objective)
+        return best
 
     def _solve_level(
         self,
@@ -190,8 +204,7 @@ class Search:
         flow: Flow,
         turns: _Turns,
         tell: Callable[[float], None],
-    ) -> tuple[Flow, Floats]:
-        """The flow after these turns, and the frames."""
+    ) -> _Solved:
         views = len(self.times) / flow.intervals
         tv_weight = _TV_BY_NOISE * _misfit(level.sinograms) * math.sqrt(views)
         time_scale = _TIME_WEIGHT * flow.intervals / self.duration
@@ -214,7 +227,8 @@ class Search:
                 if refill_due(iteration):
                     solver.refill()
         assert evidence
-        return review(evidence.device, evidence.frames, flow), solver.result()
+        flow = review(evidence.device, evidence.frames, flow)
+        return _Solved(flow, solver.result(), solver.objective())
 
 
 def slab_of(level: Level, start: Start, model: Model) -> SlabProblem:

@@ -1,7 +1,7 @@
 """Whole reconstructions that follow the motion, judged against the simulated truth."""
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, cached_property
 
 import h5py
 import numpy as np
@@ -164,8 +164,9 @@ def test_bubbles_that_appear_are_not_inflated_from_nothing():
     assert np.percentile(np.linalg.norm(flow.motion.velocity, axis=-1), 99) < 0.5
 
 
-def test_half_turns_that_are_too_fast_to_follow_are_named():
-    foam = replace(FLAT, half_turns=7, speed=0)
+@pytest.mark.parametrize("columns", [128, 256])
+def test_half_turns_that_are_too_fast_to_follow_are_named(columns):
+    foam = replace(FLAT, columns=columns, half_turns=7, speed=0)
     shuffled = [replace(foam, seed=seed).line_integrals() for seed in range(5)]
     which = np.clip((foam.times - 3) * 2.5 + 1, 0, 4).astype(int)
     data = np.choose(which[:, None, None], shuffled)
@@ -184,12 +185,39 @@ def test_a_clean_scan_is_followed_to_its_ends():
     assert velocity_error(foam, reconstruct(foam).motion) < 0.03 * foam.speed
 
 
-@pytest.mark.parametrize("speed", [13, 19], ids=["at the rim", "nearly everywhere"])
-def test_a_foam_that_outruns_its_bubbles_is_caught_at_the_second_attempt(speed):
-    foam = replace(FLAT, columns=192, half_turns=4, speed=speed)
+@pytest.mark.parametrize(
+    ("columns", "speed"),
+    [(192, 13), (192, 19), (192, 24), (128, 15)],
+    ids=["at the rim", "nearly everywhere", "at half the size too", "on a narrow detector"],
+)
+def test_a_foam_that_outruns_its_bubbles_is_caught_at_a_later_attempt(columns, speed):
+    foam = replace(FLAT, columns=columns, half_turns=4, speed=speed)
     result = reconstruct(foam)
     assert not result.warnings
     assert velocity_error(foam, result.motion) < 0.03 * foam.speed
+
+
+class Eddy(Foam):
+    """At rest, but for one side that is wrung round in one half-turn."""
+
+    @cached_property
+    def bubbles(self):
+        still = Foam(self.columns, 1, motion="flow", speed=0, seed=self.seed).bubbles
+        start, eye = still.places(np.zeros(1)), 0.15 * self.columns
+        around = start[..., 0] + 1j * start[..., 1] - eye
+        twist = self.speed / eye * np.exp(0.5 - np.abs(around / eye) ** 2 / 2)
+
+        def places(times):
+            moved = eye + around * np.exp(1j * twist * np.clip(times - 2.2, 0, 1))
+            return np.stack([moved.real, moved.imag, 0 * moved.real], axis=2)
+
+        return replace(still, places=places)
+
+
+def test_a_later_attempt_that_mistimes_a_fast_local_event_is_not_taken():
+    fast, slow = (Eddy(192, 1, 5, 64, speed=speed, seed=3) for speed in (10, 6))
+    results = [reconstruct(foam, frames=20) for foam in (fast, slow)]
+    assert psnr(fast, results[0]) > psnr(slow, results[1]) - 1.1  # taking it costs 1.7 dB
 
 
 def test_a_flow_that_is_too_fast_throughout_is_reported_and_not_trusted():
