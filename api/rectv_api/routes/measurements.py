@@ -1,12 +1,13 @@
 """Numbers from a result, without downloading it."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Annotated, Literal
 
 import numpy as np
 from fastapi import APIRouter, Query, Response
 from fastapi.responses import StreamingResponse
+from pydantic import FiniteFloat
 
 from rectv_api.context import Context
 from rectv_api.dependencies import Api, OwnJob
@@ -26,6 +27,7 @@ from rectv_core.results.measuring.curves import Curve, measure_curve
 from rectv_core.results.measuring.cuts import CutTable, measure_cut
 from rectv_core.results.measuring.flow import velocity_plane
 from rectv_core.results.measuring.outline import Outline, outline_of
+from rectv_jobs.file_names import safe_name
 from rectv_jobs.job import Job
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["measurements"])
@@ -48,9 +50,10 @@ async def get_curve(
     z: Side = None,
     y: Side = None,
     x: Side = None,
-    radius: Annotated[float, Query(ge=0, le=1e6, description="In voxels.")] = 0,
+    radius: Annotated[FiniteFloat, Query(ge=0, le=1e6, description="In voxels.")] = 0,
     threshold: Annotated[
-        float | None, Query(ge=-1e30, le=1e30, description="Also gives the `fraction` above it.")
+        FiniteFloat | None,
+        Query(ge=-1e30, le=1e30, description="Also gives the `fraction` above it."),
     ] = None,
     frames: Span = None,
     format: Literal["json", "csv"] = "json",
@@ -59,7 +62,8 @@ async def get_curve(
     spans = Spans(frames, z, y, x)
     curve = await api.measuring.run(measure_curve, result, spans, radius, threshold)
     if format == "csv":
-        return _table(curve.csv(), job, "curve", api)
+        place = {"z": z, "y": y, "x": x, "r": radius and f"{radius:g}"}
+        return _table(curve.csv(), job, "curve", place, api)
     return Response(curve.model_dump_json(), headers=KEEP, media_type=_JSON)
 
 
@@ -78,7 +82,7 @@ async def get_cut(
     """The voxels along a line in each frame. One frame of this space-time cut is a profile."""
     cut = await api.measuring.run(measure_cut, result, start, end, frames)
     if format == "csv":
-        return _table(cut.csv(), job, "cut", api)
+        return _table(cut.csv(), job, "cut", {"from": start, "to": end}, api)
     if format == "npy":
         return _array(cut.values)
     return StreamingResponse(api.measuring.stream(cut.json()), headers=KEEP, media_type=_JSON)
@@ -107,6 +111,10 @@ def _array(values: Floats) -> Response:
     return Response(buffer.getvalue(), headers=KEEP, media_type=_NPY)
 
 
-def _table(lines: Iterator[bytes], job: Job, what: str, api: Context) -> Response:
-    name = attachment(job, f"-{what}.csv")
+def _table(
+    lines: Iterator[bytes], job: Job, what: str, place: Mapping[str, object], api: Context
+) -> Response:
+    """Named after its place, or the tables of several regions could not be told apart."""
+    parts = [what, *(f"{name}{value}" for name, value in place.items() if value)]
+    name = attachment(job, f"-{safe_name('-'.join(parts))}.csv")
     return StreamingResponse(api.measuring.stream(lines), headers=name, media_type=_CSV)
