@@ -42,6 +42,7 @@ class Tab:
         self.page, self.caller = page, caller
         self.canvas = page.locator(".stage canvas")
         self.url = str(caller.base_url).rstrip("/") + "/"
+        self.downloaded = None  # the name of the last file
         self.requests, self._errors, self._tolerated = [], [], []
         page.on("request", lambda request: self.requests.append(request))
         page.on("pageerror", lambda error: self._errors.append(error.stack))
@@ -92,6 +93,7 @@ class Tab:
     def download(self, link):
         with self.page.expect_download() as download:
             self.link(link).click()
+        self.downloaded = download.value.suggested_filename
         return download.value.path()
 
     def drag(self, locator, start, stop):

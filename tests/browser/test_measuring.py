@@ -108,6 +108,27 @@ def test_regions_give_their_curves_beside_the_motion_and_the_log(tab, job, volum
     expected = {"mean": balls[0].mean(1), "std": balls[0].std(1), "fraction": above}
     for name, values in (expected | {"log_temperature": HEAT}).items():
         np.testing.assert_allclose(table[name], values, rtol=1e-7)
+    assert tab.downloaded == f"logged-{job['id']}-curve-z2-y20-x14-r5.csv"
+
+
+def test_a_mean_and_its_spread_have_the_same_decimals(tab):
+    spelt = tab.visit().evaluate("""async () => {
+        const { withSpread } = await import("./page/lib/format.js");
+        const pairs = [[0.0061, 8.66e-5], [-2e-5, 0.0137], [12345, 6], [0, 0]];
+        return pairs.map((pair) => withSpread(...pair));
+    }""")
+    assert spelt == ["0.006100 ± 0.000087", "-0.00002 ± 0.01370", "12345 ± 6", "0.000 ± 0.000"]
+
+
+def test_what_was_drawn_last_comes_into_sight(tab, job):
+    page = tab.visit(job=job["id"], frame=2, regions="2,9,9,1;2,20,9,1;2,30,9,1")
+    tab.shows(2, "z", 2)
+    tab.button("Line").click()
+    draw(tab, (40, 8), (10, 38))
+    expect(page.get_by_role("img", name="Space-time cut")).to_be_in_viewport(ratio=1)
+    tab.button("Region").click()
+    draw(tab, (30, 33), (30, 33))
+    expect(page.get_by_role("img", name="Attenuation (/mm)", exact=True)).to_be_in_viewport(ratio=1)
 
 
 def test_a_single_frame_has_a_reading_and_no_curve(tab, server):
@@ -151,6 +172,7 @@ def test_a_line_gives_its_profile_and_its_cut(tab, job, volume):
     table = np.loadtxt(tab.download("The line as CSV"), np.float32, delimiter=",", skiprows=1)
     np.testing.assert_array_equal(table[:, 4:].T, along)
     assert table[-1, 0] == pytest.approx(2.5 * 30 * 2**0.5)
+    assert tab.downloaded.endswith("-cut-from1_40_8-to1_10_38.csv")
 
 
 def test_a_box_and_what_is_in_view_are_downloaded(tab, job, volume):
@@ -212,7 +234,7 @@ def test_three_views_are_linked_and_show_a_difference_or_a_colour_map(tab, job, 
 
 
 def test_the_velocity_shows_only_where_it_is_trusted(tab, job, volume):
-    page = tab.visit(job=job["id"], frame=3)
+    page = tab.visit(job=job["id"], frame=3, colours="viridis")  # which gives way to the speed's
     tab.field("Velocity").select_option("speed")
     tab.sees("Speed (µm/s)")
     canvas = page.locator(".stage canvas")
@@ -260,6 +282,13 @@ def test_another_job_is_compared_at_the_same_place_and_time(tab, server, home, j
     tab.has_no_markup()
     tab.field("Slice").fill("1")
     tab.sees("does not have this slice")
+
+
+def test_a_job_with_no_name_is_compared_by_its_method(tab, server, job):
+    other = server.succeeded(server.submit("logged.h5", {"method": "tv", "center": 25}, name=None))
+    page = tab.visit(job=job["id"], frame=5, versus=other["id"], wipe=0.5)
+    expect(page.get_by_role("slider", name="Wipe between Flow and TV")).to_be_visible()
+    expect(tab.field("Compare with").locator(":checked")).to_contain_text("TV · ")
 
 
 def test_a_stored_contrast_that_a_speck_spoiled_gives_way(tab, job):

@@ -40,6 +40,12 @@ def test_scrubbing_draws_each_plane_with_one_contrast(tab, server, finished):
     assert not any("/result" in request.url for request in tab.requests)
 
 
+def test_the_contrast_s_handles_follow_a_value_far_off_their_track(tab, finished):
+    tab.visit(job=finished["id"], frame=0, low=0, high=8)
+    tab.field("White").press("ArrowLeft")
+    expect(tab.field("White value")).to_have_value("7.96")
+
+
 def test_the_cursor_reads_values_and_the_scale_bar_follows_the_zoom(tab, server, finished):
     page = tab.visit(job=finished["id"], frame=1)
     tab.shows(1, "z", 2)

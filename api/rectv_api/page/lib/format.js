@@ -7,6 +7,13 @@ export function figure(value, digits = 3) {
   return plain ? String(rounded) : rounded.toExponential();
 }
 
+/** Both to the same decimal place, so that they can be compared, and hold still as they play. */
+export function withSpread(mean, spread) {
+  const power = Math.floor(Math.log10(Math.max(Math.abs(mean), spread) || 1));
+  const decimals = Math.min(Math.max(3 - power, 0), 12);
+  return `${mean.toFixed(decimals)} ± ${spread.toFixed(decimals)}`;
+}
+
 /** The number that was typed, with a point or a decimal comma; or else the text as it is.
  * "1,250" could be either of two numbers, and so is neither. */
 export function numberFrom(text) {

@@ -2,7 +2,15 @@
 
 import { address, jobPath } from "../lib/api.js";
 import { h, region, setText } from "../lib/dom.js";
-import { attenuation, attenuationUnits, count, dotted, figure, numberFrom } from "../lib/format.js";
+import {
+  attenuation,
+  attenuationUnits,
+  count,
+  dotted,
+  figure,
+  numberFrom,
+  withSpread,
+} from "../lib/format.js";
 import { icon } from "../lib/icons.js";
 import { iconButton, menu } from "../lib/widgets.js";
 import { answers } from "./answers.js";
@@ -55,14 +63,10 @@ export function curvesSection(job, view, signal) {
       `li.series-${number}`,
       {},
       h("button.bare.swatch", show, number + 1),
-      h(
-        "div.names",
-        {},
-        h("output", { "aria-live": "off" }),
-        h("label.hint", {}, `z ${z}, y ${y}, x ${x}, radius`, size),
-      ),
+      h("output", { "aria-live": "off" }),
       h("a.button.bare", table, icon("download"), "CSV"),
       iconButton("trash", `Remove region ${number + 1}`, () => change()),
+      h("label.hint", {}, `z ${z}, y ${y}, x ${x}, radius`, size),
     );
   }
 
@@ -114,7 +118,7 @@ export function curvesSection(job, view, signal) {
     if (curve.fraction)
       return dotted(figure(curve.fraction[frame], 4), count(curve.voxels, "voxel"));
     const [mean, spread] = [curve.mean[frame], curve.std[frame]].map(inUnits);
-    return `${figure(mean, 4)} ± ${figure(spread)} ${units}`;
+    return `${withSpread(mean, spread)} ${units}`;
   }
 
   function offerLogs(names) {

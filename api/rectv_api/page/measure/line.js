@@ -13,7 +13,7 @@ import { chart } from "./chart.js";
 import { distance } from "./marks.js";
 
 export function lineSection(job, view, signal) {
-  const { pixel_size_um, binning } = job.result.parameters;
+  const { pixel_size_um, half_turn_seconds, binning } = job.result.parameters;
   const { factor, units } = attenuationUnits(job.result.parameters);
   const profile = chart(90);
   const canvas = h("canvas", { role: "img", "aria-label": "Space-time cut" });
@@ -21,7 +21,8 @@ export function lineSection(job, view, signal) {
   const [now, ends, news] = [h("i"), h("p.hint"), h("p.error")];
   const times = [h("span.hint"), h("span.hint")];
   const sheet = h("div.sheet", { onpointerdown: press, onpointermove: press }, now);
-  const caption = h("figcaption.hint", {}, "Space-time cut: time runs down");
+  const down = half_turn_seconds ? "time runs" : "half-turns run";
+  const caption = h("figcaption.hint", {}, `Space-time cut: ${down} down`);
   const cutFigure = h("figure.cut", {}, caption, h("div.times", {}, times), sheet);
   const figures = h("div", {}, profile.element, view.frames > 1 && cutFigure);
   const table = h(

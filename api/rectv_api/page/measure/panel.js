@@ -11,15 +11,24 @@ const ADVICE = {
 
 export function measurePanel(job, view, signal) {
   const advice = h("p.quiet");
-  const sections = [curvesSection, lineSection].map((section) => section(job, view, signal));
-  const element = h("div.measures.stack", {}, advice, sections);
-  let shown = view.line;
+  const [curves, line] = [curvesSection, lineSection].map((section) => section(job, view, signal));
+  const element = h("div.measures.stack", {}, advice, curves, line);
+  let [known, newest] = [{ ...view }, curves];
+
+  // What was drawn last comes into sight. The line's section only grows once it is measured.
+  const reveal = () => (element.scrollTop = newest === line ? element.scrollHeight : 0);
+  const growing = new ResizeObserver(reveal);
+  growing.observe(line);
+  signal.addEventListener("abort", () => growing.disconnect());
   view.watch(() => {
     const has = { region: view.regions.length > 0, line: Boolean(view.line) };
     setText(advice, has[view.tool] === false ? ADVICE[view.tool] : "");
     element.hidden = !(has.region || has.line || view.tool in has);
-    if (view.line !== shown) element.scrollTop = view.line ? element.scrollHeight : 0;
-    shown = view.line;
+    if (view.line !== known.line || view.regions.length > known.regions.length) {
+      newest = view.line && view.line !== known.line ? line : curves;
+      reveal();
+    }
+    known = { ...view };
   });
   return element;
 }

@@ -1,8 +1,8 @@
 // What is to the right of the wipe: FBP, or another job on the same scan.
 
+import { choiceInWords } from "../compose/glossary.js";
 import { jobPath, request } from "../lib/api.js";
 import { baseName } from "../lib/format.js";
-import { titleOf } from "../lib/jobs.js";
 import { Companion, isCompanion } from "./companion.js";
 import { PLANE_AXES } from "./view.js";
 
@@ -16,6 +16,9 @@ export async function jobsOnSameScan(job, signal) {
       each.id !== job.id && isSame(each.scan, job.scan) && !each.sweep && !isCompanion(each),
   );
 }
+
+/** A job with no name usually goes by its scan's, which here is the same for all. */
+export const nameBeside = ({ name, result }) => name || choiceInWords(result.parameters.method);
 
 /** Where a result's first voxel begins along an axis, in unbinned pixels that any job shares. */
 function edge({ shape, row, parameters: { binning } }, axis) {
@@ -66,7 +69,7 @@ export class Comparison {
     const { id, job } = this.#chosen;
     const other = this.#comparing && (id ? job : this.#fbp.job);
     const found = other && counterpart(cut, this.#job.result, other);
-    return found ? { ...found, name: id ? titleOf(other) : "FBP" } : null;
+    return found ? { ...found, name: id ? nameBeside(other) : "FBP" } : null;
   }
 
   /** What to tell the user while `cut` has nothing to compare with: `{text, busy, failed}`. */
@@ -74,7 +77,7 @@ export class Comparison {
     const { id, job, error } = this.#chosen;
     if (!id) return this.#fbp.news;
     if (error) return { text: `There is nothing to compare with. ${error.message}`, failed: true };
-    return job && !this.match(cut) && { text: `“${titleOf(job)}” does not have this slice.` };
+    return job && !this.match(cut) && { text: `“${nameBeside(job)}” does not have this slice.` };
   }
 
   retry() {

@@ -11,11 +11,21 @@ const MOST_SAMPLES = 40_000;
 export function contrastControl(view) {
   const outline = svg("path");
   let [shown, counted] = [null, null];
+  let track = trackAround(view.usualContrast);
 
-  /** The values that the track spans. */
-  function track() {
-    const { low, high } = view.usualContrast;
-    return { least: low - (high - low) / 2, span: 2 * (high - low) };
+  // A contrast that is typed, or fitted, may lie off the track.
+  view.watch(() => {
+    const { low, high, usualContrast: usual } = view;
+    const [first, last] = [low, high].map((end) => (STEPS * (end - track.least)) / track.span);
+    const isUsual = low === usual.low && high === usual.high;
+    if (isUsual || first < -1 || last > STEPS + 1) track = trackAround(view);
+    recount();
+  });
+
+  function recount(plane = shown) {
+    if (plane && (plane !== shown || track.least !== counted.least || track.span !== counted.span))
+      outline.setAttribute("d", histogram(sampleOf(plane.values), track));
+    [shown, counted] = [plane, track];
   }
 
   function end(name, label) {
@@ -25,7 +35,7 @@ export function contrastControl(view) {
       max: STEPS,
       "aria-label": label,
       oninput() {
-        const { least, span } = track();
+        const { least, span } = track;
         set(Number((least + (span * handle.valueAsNumber) / STEPS).toPrecision(5)));
       },
     });
@@ -34,7 +44,7 @@ export function contrastControl(view) {
       onchange: () => set(numberFrom(box.value)),
     });
     view.watch(() => {
-      const { least, span } = track();
+      const { least, span } = track;
       handle.value = (STEPS * (view[name] - least)) / span;
       handle.setAttribute("aria-valuetext", figure(view[name]));
       if (document.activeElement !== box) box.value = figure(view[name]);
@@ -57,12 +67,13 @@ export function contrastControl(view) {
       h("div.window", {}, svg("svg", frame, outline), black.handle, white.handle),
       h("div.row", {}, black.box, white.box, auto, reset),
     ),
-    show(plane) {
-      if (plane !== shown || counted !== view.usualContrast)
-        outline.setAttribute("d", histogram(sampleOf(plane.values), track()));
-      [shown, counted] = [plane, view.usualContrast];
-    },
+    show: recount,
   };
+}
+
+/** The values that the handles' track spans. */
+function trackAround({ low, high }) {
+  return { least: low - (high - low) / 2, span: 2 * (high - low) };
 }
 
 function sampleOf(values) {

@@ -5,10 +5,10 @@ import { copy } from "../lib/dialogs.js";
 import { h, region, setText } from "../lib/dom.js";
 import { dotted, moment } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { titleOf } from "../lib/jobs.js";
 import { link } from "../lib/place.js";
 import { button, iconButton, menu, segmented, slider } from "../lib/widgets.js";
 import { COLOUR_MAPS } from "./colours.js";
+import { nameBeside } from "./comparison.js";
 import { showKeys } from "./keys.js";
 import { AXES, RATES } from "./view.js";
 
@@ -32,9 +32,9 @@ const position = (name, index, count) => `${name} ${index} (0–${count - 1})`;
 export function toolbar(job, view) {
   const names = AXES.map((axis) => [axis, axis.toUpperCase()]);
   const axes = segmented("Axis to cut across", names, (axis) => view.turnTo(axis));
-  const three = iconButton("three", "Three views", () =>
-    view.set({ threeViews: !view.threeViews }),
-  );
+  const three = button("Three views", () => view.set({ threeViews: !view.threeViews }), {
+    symbol: "three",
+  });
   const tools = segmented("Tool", TOOLS, (tool) => view.set({ tool }));
   const copyLink = () =>
     copy("Link", new URL(link({ job: job.id, ...view.fields() }), location).href);
@@ -99,14 +99,15 @@ export function displayControls(view, hasFbp, others) {
   versus.addEventListener("change", () => view.set({ wipe: view.wipe ?? 0.5 }));
   others.then((jobs) => {
     const option = (job) =>
-      h("option", { value: job.id }, dotted(titleOf(job), moment(job.created)));
+      h("option", { value: job.id }, dotted(nameBeside(job), moment(job.created)));
     versus.append(...jobs.map(option));
     hasOthers = jobs.length > 0;
     view.set({ versus: view.versus ?? (hasFbp ? null : jobs[0]?.id) });
   });
   view.watch(() => {
-    const { since, wipe, frames } = view;
-    Object.assign(colours, { value: view.colours, disabled: since !== null });
+    const { since, wipe, frames, showsSpeed } = view;
+    colours.value = view.shades(false).map;
+    colours.disabled = since !== null || showsSpeed;
     Object.assign(flow, { value: view.flow ?? "", hidden: !view.speedScale });
     Object.assign(versus, { value: view.versus ?? "", hidden: !hasOthers });
     compare.hidden = !hasFbp && !view.versus;

@@ -29,13 +29,14 @@ export function legend(view) {
   const element = h("div.legend");
   const show = region(element, (entries) => entries.filter(Boolean).map(legendEntry));
   view.watch(() => {
-    const { since, flow, colours, speedScale: speed } = view;
+    const { since, flow, speedScale: speed } = view;
+    const shades = view.shades(since !== null);
     const units = speed && unitsInWords(speed.units);
     const title = since === null ? "Attenuation (/pixel)" : `Change from frame ${since} (/pixel)`;
     const speeds = speed && { title: `Speed (${units})`, low: 0, high: speed.top };
     show([
-      (since !== null || colours !== "grey") && { title, ...view.shades(since !== null) },
-      speed && flow === "speed" && { ...speeds, map: SPEED_COLOURS },
+      (since !== null || shades.map !== "grey") && { title, ...shades },
+      view.showsSpeed && { ...speeds, map: SPEED_COLOURS },
       speed && flow === "arrows" && { title: `${figure(speed.top)} ${units}` },
     ]);
   });

@@ -91,11 +91,16 @@ export class View {
     return scale && { ...scale, top: Number(Math.max(scale.top, slow).toPrecision(2)) };
   }
 
-  /** How values are coloured, or else their differences. */
+  get showsSpeed() {
+    return this.flow === "speed" && Boolean(this.speedScale);
+  }
+
+  /** How values are coloured, or else their differences. Under the speed's colours, only grey. */
   shades(ofDifference) {
-    const { low, high, colours } = this;
-    if (!ofDifference) return { low, high, map: colours };
-    return { low: (low - high) / 2, high: (high - low) / 2, map: "difference" };
+    const { low, high, colours, showsSpeed } = this;
+    const map = showsSpeed ? "grey" : ofDifference ? "difference" : colours;
+    if (!ofDifference) return { low, high, map };
+    return { low: (low - high) / 2, high: (high - low) / 2, map };
   }
 
   /** Call `listener` now, and after every change. */
