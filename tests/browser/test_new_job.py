@@ -10,7 +10,9 @@ import tifffile
 from playwright.sync_api import expect
 
 from browser.tabs import MARKUP, OFFLINE, SCENE
+from rectv_api.scans.demo import demo_file
 from rectv_core.parameters import Parameters
+from rectv_jobs.home import Home
 from service.harness import eventually
 
 UPLOAD = "**/v1/uploads/*"
@@ -34,6 +36,7 @@ def test_a_scan_is_uploaded_inspected_narrowed_and_reconstructed(tab, data):
         )
     tab.sees(f"{4 * 8 * 4 * 48 * 48 / 1000:.0f} kB")
 
+    tab.sees(f"moves in {page.locator('rect.moving').count()} of 4 half-turns")
     tab.drag(page.get_by_label("Motion in each half-turn"), 0.7, 0.3)
     tab.sees("Half-turns 1 to 2 (2 in all)")
     tab.sees(f"{4 * 4 * 4 * 48 * 48 / 1000:.0f} kB")
@@ -181,7 +184,10 @@ def test_trials_give_images_whose_values_are_taken_by_a_click(tab, server):
 
     tab.button("Centre").click()
     expect(page.locator(".tile img:visible")).to_have_count(9)
-    expect(page.locator(".tile").nth(4)).to_contain_text("rectv's choice")
+    expect(chosen := page.locator(".tile").nth(4)).to_contain_text("rectv's choice")
+    page.set_viewport_size({"width": 320, "height": 800})
+    assert chosen.evaluate("tile => tile.scrollWidth <= tile.clientWidth")
+    page.set_viewport_size({"width": 1280, "height": 800})
     tab.field("Centre of rotation: values to try").fill("24, 25.25")
     tab.button("Sweep again").click()
     expect(page.locator(".tile img:visible")).to_have_count(2)
@@ -221,6 +227,13 @@ def test_a_folder_of_tiffs_is_uploaded_and_its_error_mends_itself(tab, home, tmp
     tab.button("Go to “Angles”").click()
     page.keyboard.insert_text("12")
     tab.sees("1 × 12 projections")
+
+
+def test_the_demo_has_depth_for_three_views_and_a_size_for_the_scale_bar(tab, server, tmp_path):
+    upload = server.upload(demo_file(Home(tmp_path)).read_bytes(), "demo.h5")
+    page = tab.visit(new="", scan=upload["scan"], parameters='{"center": 63.5}')
+    tab.sees("128 × 40 pixels")
+    expect(page.locator("dt:text('Pixel size') + dd")).to_have_text("3 µm")
 
 
 def test_parameters_outlast_a_reload_and_another_scan(tab, finished):

@@ -76,8 +76,9 @@ export function motionCard(choose) {
   };
 }
 
-function inWords({ motion, moving_span }) {
-  if (moving_span) return `The sample moves in the amber half-turns: ${spanInWords(moving_span)}.`;
+function inWords({ motion }) {
+  const amber = motion.filter(({ moving }) => moving).length;
+  if (amber) return `The sample moves in ${amber} of ${motion.length} half-turns, shown in amber.`;
   const measured = motion.some(({ change }) => change !== null);
   return measured ? "No motion shows above the noise." : "The scan is too short to show motion.";
 }

@@ -50,7 +50,7 @@ export function jobFacts(job) {
     ["Priority", priority !== "normal" && priority],
     ["Attempt", attempt > 1 && attempt],
     ["Callback", callback && dotted(callback.status, callback.message)],
-    ["Id", id],
+    ["Id", h("code", {}, id)],
   ];
 }
 

@@ -46,7 +46,7 @@ export function gallery({ id, sweep, result, parameters }, take, signal, given =
       },
       h("span.well", { onpointermove: aim }, images[index].element, h("span.spinner")),
       h(
-        "span",
+        "span.caption",
         {},
         values.length > 1 ? spell(value) : `${label} ${spell(value)}`,
         index === marked && h("span.tally", {}, exact ? whose : "nearest"),

@@ -57,7 +57,7 @@ function layOut(root, signal) {
     root,
     h("div.heading", {}, h("div.names", {}, h("div.titled", {}, title, status), origin), buttons),
     warnings,
-    h("div.columns", {}, main, h("aside.stack", {}, convergence.element, files, about, parameters)),
+    h("div.columns", {}, main, h("aside.stack", {}, files, about, convergence.element, parameters)),
   );
 
   function enterPhase(job) {
