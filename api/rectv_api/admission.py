@@ -79,6 +79,10 @@ def _admit(
     source.require_inside(parameters)
     output: Path | None = None
     if submission.output:
+        if not user.may_write:
+            raise HTTPException(
+                403, "This token is too old to name an `output`. Ask the operator for a new one."
+            )
         place = _as_meant(submission.output, user.output_roots, both.output_roots)
         output = destination(place, both.output_roots, api.settings.home)
     return api.service.submit(

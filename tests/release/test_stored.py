@@ -41,7 +41,9 @@ def in_fields_of(then, now):
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     folder = copy_fixtures(tmp_path_factory.mktemp("released"))
-    with serving("--home=home", "--data-root=data", "--workers=1", cwd=folder) as server:
+    (folder / "processed").mkdir()
+    options = "--home=home", "--data-root=data", "--output-root=processed", "--workers=1"
+    with serving(*options, cwd=folder) as server:
         yield server
 
 
@@ -102,6 +104,14 @@ def test_the_stopped_job_ends_as_its_twin_did_and_the_queued_one_runs(ann):
     assert_repeats(download(ann, ANSWERS["stopped"]), FINISHED_FILE)
     ann.succeeded(ANSWERS["queued"])  # it names no method, so its volume may improve
     assert volume_of(download(ann, ANSWERS["queued"])).shape == (8, 2, 32, 32)
+
+
+def test_the_token_gains_no_right_to_write_but_its_owner_may_be_written_for(server, ann):
+    request = {"scan": "small.h5", "parameters": {"method": "fbp"}, "output": "ann/"}
+    assert "new one" in problem(ann.post("/v1/jobs", json=request), 403)["detail"]
+    job = server.post("/v1/jobs", json=request | {"owner": "ann"}).raise_for_status().json()
+    assert ann.succeeded(job["id"])["result"]["output"].endswith("processed/ann/small_rectv.h5")
+    ann.delete(f"/v1/jobs/{job['id']}").raise_for_status()
 
 
 def test_the_records_alone_restore_the_jobs_in_an_empty_redis(tmp_path):

@@ -31,6 +31,11 @@ class Token(BaseModel):
     role: TokenRole = "user"
     output_roots: tuple[Path, ...] = ()  # none: all of them
 
+    @property
+    def may_write(self) -> bool:
+        """One that states no role was made when nobody could write, and gains no right."""
+        return "role" in self.model_fields_set
+
 
 def digest(key: str) -> str:
     """A token has 192 random bits, so a slow hash would add nothing."""

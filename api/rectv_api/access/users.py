@@ -28,6 +28,7 @@ class User:
     roots: tuple[Path, ...]
     output_roots: tuple[Path, ...]
     key_digest: str = field(repr=False)
+    may_write: bool = True  # if not, others may still choose an `output` for their jobs
 
     @property
     def is_operator(self) -> bool:
@@ -118,7 +119,7 @@ class Users:
             roots = _overlaps(token.roots or _real(roots), roots)
         if token.output_roots:
             outputs = _overlaps(token.output_roots, outputs)
-        return User(token.name, token.role, roots, outputs, token.sha256)
+        return User(token.name, token.role, roots, outputs, token.sha256, token.may_write)
 
     def _session(self, user: User, cookie: str) -> Path:
         name = hmac.digest(user.key_digest.encode(), cookie.encode(), "sha256").hex()
