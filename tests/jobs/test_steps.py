@@ -251,6 +251,14 @@ def test_a_result_too_large_for_the_disk_or_the_quota_is_refused_before_any_solv
     assert iterations.count == 0
 
 
+def test_the_velocity_counts_towards_the_storage_limit(desk):
+    limits = {"most_bytes": 2 * 4 * 3 * 32 * 32}  # twice the volume
+    desk.post(limits=limits, parameters=QUICK | {"method": "flow", "frames": 1})
+    assert "storage limit" in desk.step().message
+    desk.post(limits=limits, parameters=QUICK | {"method": "tv", "frames": 1})
+    assert desk.step().status == "running"
+
+
 @pytest.mark.parametrize("memories", [[30_000_000], [60_000_000] * 2], ids=["alone", "sharing"])
 def test_a_job_is_divided_to_fit_the_smallest_slot(desk, memories):
     for number, memory in enumerate(memories):

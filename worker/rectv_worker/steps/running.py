@@ -21,6 +21,7 @@ from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.shared import complete, record_file, solve_into, take_in
 from rectv_core.pipeline.sweep import run_sweep
 from rectv_core.planning.duration import Throughput
+from rectv_core.planning.nodes import NodeGrid
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
 from rectv_core.planning.rooms import Room, room_of
@@ -227,4 +228,6 @@ def _require_quota(attempt: Attempt, plan: Plan) -> None:
 
 
 def _bytes(plan: Plan) -> int:
-    return 4 * math.prod(plan.problem.shape)
+    """Of the result. With few `frames`, the velocity and its trust outweigh the volume."""
+    nodes = NodeGrid(plan.problem).coordinates.shape if plan.parameters.method == "flow" else (0,)
+    return 4 * (math.prod(plan.problem.shape) + 4 * math.prod(nodes))
