@@ -90,6 +90,17 @@ def test_what_is_not_in_the_result_names_the_field(server, flowing, query, field
     assert problem(server.get(f"/v1/jobs/{flowing}/{query}"), 422)["errors"][0]["field"] == field
 
 
+@pytest.mark.parametrize("query", ["curve?radious=3", "cut?frame=1"])
+def test_a_misspelt_measurement_is_refused_rather_than_answered(server, flowing, query):
+    refusal = problem(server.get(f"/v1/jobs/{flowing}/{query}"), 422)
+    assert query.partition("?")[2][:-2] in refusal["detail"]
+
+
+def test_a_crop_is_named_after_its_box(server, flowing):
+    answer = server.get(f"/v1/jobs/{flowing}/result?frames=0&y=4:9&bits=8")
+    assert answer.headers["content-disposition"].endswith('-crop-frames0-y4_9-bits8.h5"')
+
+
 def test_a_result_without_a_velocity_says_how_to_get_one(server):
     job = server.succeeded(server.submit(parameters=QUICK | {"method": "fbp"}))
     assert "flow" in problem(server.get(f"/v1/jobs/{job['id']}/velocity"), 409)["detail"]

@@ -1,5 +1,6 @@
 """What the routes to a result have in common."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated
 from urllib.parse import quote
@@ -18,9 +19,8 @@ KEEP = {"Cache-Control": "private, max-age=3600", "Vary": "Authorization, Cookie
 Frame = Annotated[int, Query(description="The time frame, from 0.")]
 Across = Annotated[Axis, Query(description="The axis that the plane cuts.")]
 Position = Annotated[int | None, Query(description="Along `axis`. The middle when absent.")]
-Span = Annotated[
-    str | None, Query(description="`START:STOP` of the volume's indices, or one. All when absent.")
-]
+SPAN = "`START:STOP` of the volume's indices, or one. All when absent."
+Span = Annotated[str | None, Query(description=SPAN)]
 
 
 def result_file(job: OwnJob, api: Api) -> Path:
@@ -39,6 +39,12 @@ async def _spans(frames: Span = None, z: Span = None, y: Span = None, x: Span = 
 
 ResultFile = Annotated[Path, Depends(result_file)]
 Crop = Annotated[Spans, Depends(_spans)]
+
+
+def placed(what: str, place: Mapping[str, object]) -> str:
+    """An ending for a download's name, by which several of one job can be told apart."""
+    parts = (f"{name}{value}" for name, value in place.items() if value not in (None, ""))
+    return f"-{safe_name('-'.join([what, *parts]))}"
 
 
 def attachment(job: Job, ending: str) -> dict[str, str]:

@@ -17,6 +17,7 @@ from rectv_api.routes.result_query import (
     Position,
     ResultFile,
     attachment,
+    placed,
     result_file,
 )
 from rectv_core.results.draft import Draft
@@ -79,7 +80,8 @@ async def get_result(
 ) -> Response:
     """The result, or a crop of it. `Range` resumes a download of the whole HDF5 file."""
     excerpt = Excerpt(spans, bits, low, high)
-    name = attachment(job, ("" if excerpt == WHOLE else "-crop") + _ENDINGS[format])
+    crop = placed("crop", spans._asdict() | {"bits": None if bits == 32 else bits})
+    name = attachment(job, ("" if excerpt == WHOLE else crop) + _ENDINGS[format])
     if format == "hdf5" and excerpt == WHOLE:
         file = Download(
             result, headers=name, media_type=_HDF5, stat_result=await api.filing.run(result.stat)
