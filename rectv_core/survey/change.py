@@ -19,6 +19,7 @@ from rectv_core.survey.opposites import Pairs, spread
 
 _SIGMAS = 4
 _LEAST_SHIFT = 0.15  # pixels; a change that a smaller shift would explain is not motion
+_LEAST_SHARED = 0.25  # of the power in one side's slopes
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -150,7 +151,9 @@ def _compare(now: Floats, later: Floats, probes: Probes, least_shift: float) -> 
     share = np.sqrt(power / np.mean(now**2)) if now.any() else 0
     shift = np.sqrt(max(power - _SIGMAS * error, 0) / slopes) if slopes else 0
     usual = np.mean((difference - difference.mean(0)) ** 2, axis=(1, 2))
-    misfit = np.sqrt(np.median(usual) / slopes) if slopes else 0
+    # After a long way the sides share no details at all, which must not read as a perfect fit.
+    details = max(slopes, _LEAST_SHARED * np.mean(np.diff(now) ** 2))
+    misfit = np.sqrt(np.median(usual) / details) if details else 0
     return Change(bool(power > _SIGMAS * error + floor), float(share), float(shift), float(misfit))
 
 

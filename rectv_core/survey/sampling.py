@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.ndimage import minimum_filter1d
 
 from rectv_core.common.arrays import Array, Floats, Indices, golden_fractions
 from rectv_core.common.errors import ScanError
@@ -59,11 +60,13 @@ def _some_views(views: Indices) -> Indices:
 
 
 def _clear_of_posts(scan: Scan, views: Indices) -> Array:
-    """Marks the views in which nothing was filled in, unless they are too few to go by."""
+    """Marks the views that no post is in, unless they are too few to go by."""
     clear = np.ones(len(views), bool)
-    if scan.blocked_above is None or (free := np.isinf(scan.blocked_above[views])).mean() < 0.25:
-        return clear
-    return free
+    if scan.blocked_above is not None:
+        order = np.argsort(scan.angles[views] % (2 * np.pi))
+        # A post's thin rim is in the views beside those that it blocks.
+        clear[order] = minimum_filter1d(np.isinf(scan.blocked_above[views[order]]), 3, mode="wrap")
+    return clear | (clear.mean() < 0.25)
 
 
 def _read_sample(

@@ -46,7 +46,7 @@ def apply_monitor(recording: Recording, wanted: bool | None) -> None:
 def _sound(readings: Floats) -> Array:
     """Marks those that were not lost, nor taken while the beam was."""
     readings = finite(readings)
-    return readings > max(_NO_BEAM * np.median(readings), 0)
+    return readings > max(_NO_BEAM * float(np.median(readings)), 0)
 
 
 def _is_borne_out(recording: Recording, readings: Floats, read: Indices) -> bool:

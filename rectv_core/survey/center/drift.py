@@ -65,7 +65,8 @@ def find_drift(
     def straddle(course: _Course) -> Array:
         """Marks the groups that a jump divides, which have no one axis."""
         divided = np.ptp(by_pair(course).reshape(len(offsets), _GROUP, -1), axis=1).any(axis=1)
-        return divided & (divided.mean() < 0.5)
+        # Among repeats so few groups see a jump at all that none can be spared.
+        return divided & (mirrored and divided.mean() < 0.5)
 
     def roughly(course: _Course) -> float:
         model = np.hstack([by_group(by_pair(course)), carried])
@@ -106,14 +107,17 @@ def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Cours
         if 2 * knots - 3 <= sweeps:
             yield _Course(partial(drift_weights, knots), knots)
     for terms in 3, 4, 5:  # a stage that warms up settles smoothly
-        if 2 * terms - 3 <= sweeps:
+        if sweeps >= max(3, terms - 1):
             yield _Course(partial(_powers, terms), _SMOOTH_KNOTS)
     if sweeps >= 3 and 0 < len(taken.breaks) <= sweeps:  # each tomogram may have its own axis
         yield _jumping(taken, (shares[taken.breaks - 1] + shares[taken.breaks]) / 2)
 
 
 def _knocks(taken: Acquisition, seen: Floats, sweeps: int) -> list[_Course]:
-    """One jump, between any two of the times `seen` but those near the ends."""
+    """One jump, between any two of the times `seen` but those near the ends.
+
+    Never two, which could mimic a sample that hops.
+    """
     if sweeps < 3:
         return []
     times, end = np.unique(seen), 8 / min(16 * sweeps, 128)

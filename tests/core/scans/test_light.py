@@ -275,6 +275,13 @@ def test_the_thin_rim_of_a_light_post_is_left_out_too():
     assert not any("reaches past" in text for text in light.warnings)
 
 
+@pytest.mark.parametrize("photons", [8, 15])
+def test_a_dim_beam_shows_no_post(tmp_path, photons):
+    views, flats, darks = expose(2 * INTERIOR, photons)
+    with open_scan(keyed(tmp_path, (2, darks), (1, flats), (0, views)), Parameters()) as scan:
+        assert scan.blocked_above is None
+
+
 def test_an_opaque_part_of_the_sample_is_no_post(tmp_path):
     grain = 2 * disc(64, FOAM.center + 15 * np.cos(np.radians(FOAM.degrees)), 3)[:, None]
     _, plan = corrected(keyed(tmp_path, *SOUND[:2], (0, expose(LINES + grain)[0])))

@@ -17,6 +17,7 @@ from reference import psnr
 STILL = Foam(columns=48, rows=1, motion="still", center_offset=1)
 HALF_TURN = np.arange(48) * 180 / 48
 GOLDEN = np.arange(256) * 180 / ((1 + 5**0.5) / 2)
+KINDS = ["turns on", "pauses", "pauses anywhere", "rewinds", "swings"]
 WRAPS = [lambda a: a, lambda a: a % 360, lambda a: (a + 180) % 360 - 180]
 
 
@@ -44,7 +45,7 @@ def draw(seed):
     rng = np.random.default_rng(seed)
     views, passes, interlace = rng.choice([32, 45]), rng.integers(3, 6), rng.choice([1, 1, 2, 3])
     each = np.arange(views) * 180 / views
-    kind = rng.choice(["turns on", "pauses", "pauses anywhere", "rewinds", "swings"])
+    kind = KINDS[seed % len(KINDS)]  # in turn, or a few seeds may never draw one
     waits = {
         "turns on": np.ones(passes),
         "pauses": rng.integers(1, 5, passes),
@@ -74,7 +75,7 @@ def plain_score(views, passes, directions):
     return psnr(STILL, reconstruct(degrees))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(15))
 def test_any_acquisition_of_a_still_scene(seed):
     degrees, stored, *plain = draw(seed)
     result = reconstruct(degrees, stored)
@@ -166,6 +167,14 @@ def test_a_sparse_order_about_an_offset_axis_is_still():
     foam, degrees = replace(STILL, columns=96), GOLDEN[:212] * 2 % 360
     scan = scan_of(*expose(foam.line_integrals(degrees)[..., 36:]), degrees=degrees)
     assert make_plan(scan, Parameters()).motion.is_still
+
+
+@pytest.mark.parametrize("speed", [3, 6])
+def test_a_sparse_order_shows_a_sample_that_has_moved_beyond_recognition(speed):
+    foam, degrees = replace(STILL, columns=96, motion="flow", speed=speed), GOLDEN % 360
+    lines = foam.line_integrals(degrees, np.arange(256) / 32)[..., 36:]
+    plan = make_plan(scan_of(*expose(lines), degrees=degrees), Parameters(center=foam.center - 36))
+    assert plan.motion.moving_span
 
 
 def test_many_noisy_exposures_at_each_angle():

@@ -114,6 +114,13 @@ def test_a_knock_is_found_whenever_it_came(moment):
     assert np.ptp(plan.parameters.axis_drift) == pytest.approx(2, abs=0.15)
 
 
+@pytest.mark.parametrize("bearing", range(6))
+def test_a_sample_that_hops_between_rewinds_is_no_knock(bearing):
+    stored = LONG.degrees % 180
+    way = 1.5 * (0.3 + bearing / 15 < SHARE) * np.cos(np.radians(stored) + bearing)
+    assert plan_of(drifted(LONG.line_integrals(stored), way), stored).parameters.axis_drift == ()
+
+
 def test_an_axis_that_settles_in_a_short_scan_is_not_motion():
     plan = plan_of(drifted(exact(LONG)[:288], 3 * np.exp(-4 * SHARE[:288])), LONG.degrees[:288])
     assert plan.motion.is_still
