@@ -4,12 +4,13 @@ import mmap
 
 import numpy as np
 import pytest
+from scipy.ndimage import uniform_filter
 
 from cupy_double import kernels
-from rectv_core.devices.cuda.source import OPTIONS, read_source
+from rectv_core.devices.cuda.source import OPTIONS, WAYS, crowded_cells, read_source
 from rectv_core.devices.placement import backproject, start_resident
 from rectv_core.method.flow.field import X, Y, Z, node_count
-from rectv_core.method.projection.gridding import Grid
+from rectv_core.method.projection.gridding import CELL_BITS, TAPS, Grid
 from rectv_core.method.projection.guesses import OVERSHOOT, Guesses
 from rectv_core.method.projection.projector import Projector
 from rectv_core.method.projection.spectra import Geometry
@@ -236,3 +237,16 @@ def test_indices_reach_past_32_bits(compiler, run, line, fault):
         source = source.replace(line, line.replace("Index", "int"))
     tall, short = (run(source, rows) for rows in (2**17 + 2, 2))
     assert all(map(np.array_equal, tall, short)) == (not fault)
+
+
+@pytest.mark.parametrize(("width", "directions"), [(504, 300), (2016, 300), (1008, 2000)])
+def test_no_thread_of_spread_gathers_many_times_the_usual_samples(width, directions):
+    grid, cells = Grid(width), Grid(width).cells
+    rays = grid.rays(np.arange(directions) * np.pi / directions) / 2**CELL_BITS
+    places = (2 * np.arange(grid.frequencies)[:, None, None] + 1) * rays
+    nearest = np.rint(np.concatenate([places, -places])).astype(int).reshape(-1, 2) % cells
+    landed = np.bincount(nearest @ [cells, 1], minlength=cells**2).reshape(cells, cells)
+    by_cell = uniform_filter(landed * float(TAPS**2), TAPS, mode="wrap")
+    shared = np.abs(np.fft.fftfreq(cells, 1 / cells)) <= crowded_cells(cells)[0]
+    by_thread = np.where(np.outer(shared, shared), by_cell / WAYS, by_cell)
+    assert by_thread.max() < 30 * by_cell.mean() < by_cell.max()
