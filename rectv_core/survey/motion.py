@@ -123,9 +123,10 @@ def _with_slow_motion(
     spans = {first: (first, first + lag - 1) for first in firsts}
     slow = measure(_probes(taken, spans, 48), bands)
     # Sparse views do not share their change, so the short lags must say what noise is.
-    moved = {n: each for n, each in slow.items() if each.misfit**2 > 2 * usual**2 + _LEAST_CREEP**2}
+    plain = 2 * usual**2 + _LEAST_CREEP**2
+    moved = {n: each for n, each in slow.items() if each.significant or each.misfit**2 > plain}
     for first, change in moved.items() if 2 * len(moved) > len(slow) else ():
-        shift = math.sqrt(change.misfit**2 - usual**2) / lag
+        shift = math.sqrt(max(change.misfit**2 - usual**2, change.shift**2)) / lag
         steady = Change(True, change.share / lag, shift, usual)
         changes |= dict.fromkeys(range(first, first + lag), steady)
     return changes

@@ -37,6 +37,12 @@ def test_finds_the_half_turns_that_move(motion, expected, per_half_turn, photons
     assert timeline.moving_span == ((expected[0], expected[-1] + 1) if expected else None)
 
 
+@pytest.mark.parametrize(("per_half_turn", "photons"), [(96, 4000), (47.75, 10_000)])
+def test_a_creep_that_shows_only_over_many_half_turns_is_seen(per_half_turn, photons):
+    foam = Foam(256, 1, 8, per_half_turn, "flow", speed=0.3)
+    assert moving(timeline_of(exact(foam), foam, photons)) == list(range(8))
+
+
 def test_the_figure_does_not_grow_with_the_noise():
     faint, bright = (timeline_of(exact(BURST), photons=n).half_turns[3] for n in (500, 10**6))
     assert faint.change == pytest.approx(bright.change, rel=0.2)
