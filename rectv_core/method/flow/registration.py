@@ -16,7 +16,13 @@ from rectv_core.method.device import Device, DeviceArray
 from rectv_core.method.flow.field import TIE, Flow, Z, nodes_in_disc
 from rectv_core.method.flow.growth import regrown
 from rectv_core.method.flow.moments import DIAGONAL, Meter, Moments, smoothed
-from rectv_core.method.flow.smoothness import bond_in_space, bond_in_time, giving, squared
+from rectv_core.method.flow.smoothness import (
+    bond_in_space,
+    bond_in_time,
+    giving,
+    slight_jump,
+    squared,
+)
 from rectv_core.method.projection.gridding import Grid
 
 EQUATIONS = 14  # of `Device.relax`
@@ -28,7 +34,7 @@ _FADING_NODES, _TRUST_NODES, _TIE_NODES = 0.7, 1.5, 0.7  # σ of the windows for
 _LOOSEST, _HALF_TIED = 0.4, 5  # the tie is halfway down at this many times the mismatch of noise
 _DISBELIEVED = 0.35, 0.55  # lost shares between which a whole interval loses its trust
 _DETAIL_OF_NOISE = 1.0  # for a mismatch of 1
-_SWEEPS, _OVER_RELAXATION = 20, 1.6
+_SWEEPS, _OVER_RELAXATION = 20, 1.8
 
 
 @dataclass(frozen=True)
@@ -50,6 +56,7 @@ def register(
     """The flow that fits `frames` better. Nothing moves more than `steepest` along the rows."""
     rows, _, width, _ = frames.shape
     system, trust, mismatch = _pose(device, frames, flow, match)
+    slight = slight_jump(flow.nodes[:, :TIE])
     for interval, equations in enumerate(system):
         field = flow.nodes[interval, :TIE]
         # A pair's pull would act on both intervals that it spans.
@@ -59,7 +66,7 @@ def register(
             # The end frames see half the directions, and their artefacts can pass for a jerk.
             breaking = match.breaking if 0 < interval < flow.intervals - 2 else 1
             later = flow.nodes[interval + 1, :TIE]
-            equations[_IN_TIME] = bond_in_time(field, later, match.in_time, breaking)
+            equations[_IN_TIME] = bond_in_time(field, later, match.in_time, breaking, slight)
 
     nodes, system = device.upload(flow.nodes.copy()), device.upload(system)
     for half_sweep in range(2 * _SWEEPS):

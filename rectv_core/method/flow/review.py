@@ -18,12 +18,17 @@ from rectv_core.method.projection.gridding import Grid
 _BLUR, _JUDGED_NODES, _FILLED_NODES = 0.7, 2.0, 4.0
 _KEPT, _DROPPED = 0.35, 0.55  # shares of the mismatch at rest that are left along the field
 _LOST_BLUR, _UNMATCHED = 1.0, 0.25  # the square of a shift, in voxels, that is no match
+_SWELLING_NODES = 0.5  # σ of a window in which the swelling of what appears partly cancels
 _STRAYED = 0.35, 0.75  # voxels a half-turn, between which a field without a match counts as lost
 
 
 def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
+    lost = _lost(device, frames, flow.nodes[:, :TIE])
+    return replace(take_back(device, frames, flow), lost=lost)
+
+
+def take_back(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
     fields = flow.nodes[:, :TIE]
-    lost = _lost(device, frames, fields)
     meter = Meter(device, frames, 1, _BLUR, fields[(flow.intervals - 1) // 2])
     along, at_rest, detail = (np.empty_like(flow.trust) for _ in range(3))
     for interval, field in enumerate(fields):
@@ -38,7 +43,7 @@ def review(device: Device, frames: DeviceArray, flow: Flow) -> Flow:
         if kept.min() < 1:
             weight = kept**2 * detail[interval]
             field += (1 - kept) * (filled_in(field, weight, _FILLED_NODES) - field)
-    return replace(flow, nodes=nodes, lost=lost)
+    return replace(flow, nodes=nodes)
 
 
 def _lost(device: Device, frames: DeviceArray, fields: Floats) -> Floats:
@@ -55,6 +60,7 @@ def _lost(device: Device, frames: DeviceArray, fields: Floats) -> Floats:
         unmatched = miss - np.percentile(miss[:, inside], 3) > _UNMATCHED * seen  # beyond noise
         weight = moments.detail**2  # so that edges outweigh streaks
         astray = np.sum(weight, where=unmatched) + 1e-30
-        distance = np.sum(weight * np.linalg.norm(field, axis=0), where=unmatched) / astray
+        carried = np.linalg.norm(smoothed(field, _SWELLING_NODES), axis=0)
+        distance = np.sum(weight * carried, where=unmatched) / astray
         shares.append(np.interp(distance, _STRAYED, (0, 1)) * astray / (weight.sum() + 1e-30))
     return np.minimum([shares[0], *shares], [*shares, shares[-1]])

@@ -15,7 +15,7 @@ from rectv_core.method.fbp import half_turn_weights
 from rectv_core.method.flow.field import Flow, hats
 from rectv_core.method.flow.pyramid import Level, coarse_levels, finer_flow, finer_frames, halved
 from rectv_core.method.flow.registration import Match, register
-from rectv_core.method.flow.review import review
+from rectv_core.method.flow.review import review, take_back
 from rectv_core.method.flow.timing import retime
 from rectv_core.method.projection.guesses import refill_due
 from rectv_core.method.slab import Model, SlabProblem
@@ -32,9 +32,10 @@ _FROM_REST: _Turns = (*_OPENING, *_NEIGHBOURS)
 # Each round sharpens the frames where the field is right, and the match spreads from there.
 _SPREADING: _Turns = ((_apart(1.25, regrow=True), 1), *[(_apart(1.5), 0)] * 2, (_apart(1.25), 1))
 _AFTER_A_LOSS: _Turns = (*_OPENING, *_SPREADING * 10, *_CLOSING_IN, *_NEIGHBOURS)
-_REFINED = Match(1, ends=0.3, in_space=0.15, in_time=4, breaking=3)
+_REFINED = Match(1.2, ends=0.3, in_space=0.15, in_time=4, breaking=3)
 _FROM_COARSER: _Turns = ((None, 1), (_REFINED, 1), (_REFINED, 1), (_REFINED, 0))
-_ROUND, _LAST_TURNS = 5, 3  # iterations; and the turns at full size
+_ROUND = 5  # iterations
+_LAST_ROUNDS, _LAST_TURNS = 3, 4  # at full size, and the turns that share them
 
 _TV_BY_NOISE = 0.45  # λ1, in units of σ √(views in an interval)
 _STREAKS = 0.5  # the least σ, for a sinogram that changes by 1 from column to column
@@ -150,20 +151,22 @@ class Search:
         evidence, flow = solver.examine(), solver.model.flow
         assert flow
         flow = register(evidence.device, evidence.frames, flow, _REFINED, evidence.steepest)
-        flow = retime(flow, evidence.rows, evidence.ramp)
+        flow = retime(flow, evidence.rows, evidence.ramp, self.duration)
+        if last := iteration == self._last_turns[-1]:
+            flow = take_back(evidence.device, evidence.frames, flow)
         del evidence  # before the new model takes its memory
-        last = iteration == self._last_turns[-1]
         solver.remodel(replace(self.final, flow=flow) if last else self._seeking(flow))
 
     @property
     def _round(self) -> int:
-        return min(self.revisit * _ROUND, self.iterations // (_LAST_TURNS + 2))
+        return min(self.revisit * _ROUND, self.iterations // (_LAST_ROUNDS + 2))
 
     @property
-    def _last_turns(self) -> range:
+    def _last_turns(self) -> list[int]:
         if not self._round or round(2 * self.duration) < _FEWEST_INTERVALS:
-            return range(0)
-        return range(self._round, _LAST_TURNS * self._round + 1, self._round)
+            return []
+        apart = _LAST_ROUNDS * self._round / _LAST_TURNS
+        return [math.ceil(turn * apart) for turn in range(1, _LAST_TURNS + 1)]
 
     def _seeking(self, flow: Flow) -> Model:
         time_scale = min(self.final.time_scale, _TIME_WEIGHT * self.intervals / self.duration)

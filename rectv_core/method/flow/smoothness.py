@@ -12,6 +12,7 @@ from rectv_core.method.flow.moments import smoothed
 
 _SLIP = 0.07  # voxels between neighbours, from which a bond in space gives
 _JUMP, _JUMP_SHARE = 0.12, 0.08  # likewise in time, and the share of the speed that adds to it
+_SHARED_JUMP, _SLIGHTEST = 0.065, 0.02  # of the slab's fastest motion; and in voxels, at the least
 _STRAIN_NODES, _FAULT = 13, 0.4  # the window of the usual step, and a step too long to count in it
 _JUMP_NODES = 3
 
@@ -39,12 +40,25 @@ def bond_in_space(field: Floats, stiffness: float, bonds: Floats, pull: Floats |
             pull[second] += usual
 
 
-def bond_in_time(field: Floats, later: Floats, stiffness: float, breaking: float) -> Floats:
-    """With `breaking` at 1, a bond still pulls across a jerk, and draws it into the rest around."""
-    squares = np.array([squared(later - field), squared(later + field) / 4])
+def bond_in_time(
+    field: Floats, later: Floats, stiffness: float, breaking: float, slight: float
+) -> Floats:
+    """With `breaking` at 1, a bond still pulls across a jerk, and draws it into the rest around.
+
+    It gives at a `slight` jump if the nodes around share that, as neither noise nor swelling does.
+    """
+    change = later - field
+    squares = np.array([squared(change), squared(later + field) / 4])
     jump, speed = smoothed(squares, _JUMP_NODES)
-    usual = _JUMP**2 + _JUMP_SHARE**2 * speed
-    return stiffness / (1 + jump / (breaking * usual)) ** breaking
+    shared, steady = squared(smoothed(change, _JUMP_NODES)), _JUMP_SHARE**2 * speed
+    strain = np.maximum(jump / (_JUMP**2 + steady), shared / (slight**2 + steady))
+    return stiffness / (1 + strain / breaking) ** breaking
+
+
+def slight_jump(fields: Floats) -> float:
+    """It follows the fastest motion, or a small jerk would stay spread over the whole scan."""
+    fastest = np.sqrt(max(np.percentile(squared(field), 95) for field in fields))
+    return float(np.clip(_SHARED_JUMP * fastest, _SLIGHTEST, _JUMP))
 
 
 def giving(square: Floats, scale: float) -> Floats:

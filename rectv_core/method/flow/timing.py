@@ -17,9 +17,13 @@ _SMOOTHING = 0.15  # of an interval
 _DAMPING = 0.5  # times a view's usual misfit
 _DOUBTFUL = 0.025  # a lead this small is as likely an error of the frames
 _FURTHEST = 0.5  # intervals ahead or behind
+# Half-turns from the scan's ends, where frames lack directions and their ghosts pass for a lead.
+_NEAR_AN_END = 1, 1.5
 
 
-def retime(flow: Flow, rows: Iterable[tuple[Floats, Floats]], ramp: Floats) -> Flow:
+def retime(
+    flow: Flow, rows: Iterable[tuple[Floats, Floats]], ramp: Floats, duration: float
+) -> Flow:
     """One damped Gauss-Newton step, from the residual and the rates (view, entry) of some rows."""
     # The ramp gives edges their due, but the finest detail is mostly noise.
     weight = ramp * np.exp(-(np.linspace(0, 0.5, len(ramp)) ** 2))
@@ -32,5 +36,7 @@ def retime(flow: Flow, rows: Iterable[tuple[Floats, Floats]], ramp: Floats) -> F
     )
     lead = pull / (stiffness + _DAMPING * np.median(misfit) + 1e-30)
     lead *= lead**2 / (lead**2 + _DOUBTFUL**2)
+    from_ends = np.minimum(flow.clock, flow.intervals - flow.clock) * duration / flow.intervals
+    lead *= np.interp(from_ends, _NEAR_AN_END, (0, 1))
     places = np.clip(flow.clock + np.clip(lead, -_FURTHEST, _FURTHEST), 0, flow.intervals)
     return replace(flow, places=places)

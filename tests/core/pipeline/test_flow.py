@@ -123,6 +123,18 @@ def test_jerks_are_followed_and_the_rest_between_them_is_still():
     assert np.abs(result.motion.velocity[result.motion.half_turn < 1]).mean() < 0.02 * foam.speed
 
 
+def test_a_small_jerk_is_not_spread_over_the_scan():
+    foam = replace(FLAT, motion="slip", half_turns=8, speed=1.5)
+    assert velocity_error(foam, reconstruct(foam).motion) < 0.15 * foam.speed
+
+
+def test_a_steady_speed_does_not_swing_at_the_ends_of_a_noisy_scan():
+    foam = replace(FLAT, half_turns=4, photons=1000)
+    motion = reconstruct(foam).motion
+    speeds = np.linalg.norm(motion.velocity, axis=-1).mean(axis=(1, 2, 3))
+    assert np.abs(speeds / np.median(speeds) - 1).max() < 0.1
+
+
 def test_a_still_sample_takes_tv_and_has_no_velocity_even_if_asked():
     foam = replace(FLAT, speed=0)
     chosen, asked = reconstruct(foam), reconstruct(foam, method="flow")
