@@ -41,6 +41,7 @@ from rectv_worker.steps import running
 from release import cost, install
 
 EARLIER, KEY = "18a60bc", "benchmark"
+TV_ROUNDS = 3
 
 
 @contextmanager
@@ -65,21 +66,19 @@ def save_tall(foam: Foam, rows: int, path: Path) -> None:
 
 
 def tv() -> None:
+    """The versions take turns, and each counts at its best, so a busy spell favours neither."""
     foam, found = Foam(504, 24, per_half_turn=300), []
     with both_versions() as (folder, versions):
         foam.save(folder / "scan.h5")
-        for rectv in versions:
+        for rectv in versions * TV_ROUNDS:
             seconds, peak = cost(rectv, folder / "scan.h5", "--method=tv", "--device=cpu")
             with h5py.File(folder / "result.h5") as file:
                 scored = score(foam, file["entry/data/volume"][...])
                 iterations = len(file["entry/process/objective"]) - 1
             print(f"{seconds:.0f} CPU-s, {peak / 1e9:.2f} GB, {iterations} iterations, {scored}")
             found.append((seconds, peak))
-    print(
-        "Now against then: {:.2f} of the time, {:.2f} of the memory".format(
-            *np.divide(*found[::-1])
-        )
-    )
+    then, now = np.reshape(found, (TV_ROUNDS, 2, 2)).min(axis=0)
+    print("Now against then: {:.2f} of the time, {:.2f} of the memory".format(*now / then))
 
 
 def service() -> None:
