@@ -19,6 +19,9 @@ _CHECKS = 48, 256  # the fewest and the most views with which a reading is check
 _EARLIER = 4096  # views among which one along the same line is sought
 _LEAST_OVERLAP = 0.2  # of the detector, between a view and its mirror image
 _CLEARLY = 1.7  # times nearer to a view than to its mirror image, or the reverse
+_GAP = 4.5  # steps; a few dropped views are none
+_NEARBY, _WRAPS = 7, 16  # steps that are compared at each place; wraps that are looked at
+_ROUGH = 1.7  # usual changes from one view to the next, beyond which the pictures break off
 
 
 def settle_sides(stack: Stack, degrees: Floats, readings: Floats) -> tuple[Floats, bool]:
@@ -29,8 +32,13 @@ def settle_sides(stack: Stack, degrees: Floats, readings: Floats) -> tuple[Float
     """
     step = usual_step(np.diff(readings[1]))
     sparse = step > 180 * SPARSE_STEP
+    starts: Indices = 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 90)
+    if not sparse and len(breaks := _breaks_elsewhere(stack, readings[1], starts, step)):
+        starts, turning = breaks, readings[1]
+        back = 180 * np.sign(turning[-1] - turning[0]) * np.isin(np.arange(len(turning)), breaks)
+        readings = np.array([turning - np.cumsum(back), turning])
     choice, sure = (_smoothest if sparse else _by_restarts)(stack, readings)
-    angles, starts = readings[choice].copy(), 1 + np.flatnonzero(np.abs(np.diff(degrees)) > 90)
+    angles = readings[choice].copy()
     count = int(np.clip(2 * len(starts), *_CHECKS))
     views = np.unique([*(golden_fractions(count) * len(angles)).astype(int), *starts[:8]])
     checks = _Twins(stack, angles, views, starts, min(step, 180 * SPARSE_STEP))
@@ -53,6 +61,45 @@ def settle_sides(stack: Stack, degrees: Floats, readings: Floats) -> tuple[Float
             "cover 360°, or that keep counting."
         )
     return angles, sure
+
+
+def _breaks_elsewhere(stack: Stack, angles: Floats, wraps: Indices, step: float) -> Indices:
+    """Where tomograms may begin, unless the pictures say that they do so where the angles wrap.
+
+    That is after a gap in the `angles`, and whole half-turns after each such beginning.
+    """
+    moves = 1 + np.flatnonzero(np.abs(np.diff(angles)) > step / 4)
+    if len(moves) < _NEARBY:
+        return np.zeros(0, int)
+    travel = np.abs(angles[moves] - angles[0])
+    gaps = moves[np.abs(angles[moves] - angles[moves - 1]) > _GAP * step]
+    origins = np.abs(angles[[0, *gaps]] - angles[0])
+    marks = np.concatenate([np.arange(*ends, 180)[1:] for ends in pairwise([*origins, travel[-1]])])
+    whole = moves[np.searchsorted(travel, marks - step / 4)]
+    if not len(others := np.setdiff1d(np.intersect1d(wraps, moves), [*gaps, *whole])[:_WRAPS]):
+        return np.zeros(0, int)
+
+    def roughness(views: Indices) -> tuple[Indices, Floats]:
+        """The steps near each, and by how many usual ones each changes the picture."""
+        first = np.searchsorted(moves, views) - _NEARBY // 2
+        near = moves[first.clip(0, len(moves) - _NEARBY)[:, None] + np.arange(_NEARBY)]
+        steps = np.abs(angles[near] - angles[near - 1]).clip(step, _GAP * step) / step
+        sizes = _sizes(np.diff(outlines(stack, [near - 1, near]), axis=0)[0]) / steps
+        return near, sizes / (np.median(sizes, axis=1, keepdims=True) + 1e-30)
+
+    near, changes = roughness(others)
+    at_wraps, elsewhere = changes[near == others[:, None]].max(), _ROUGH * bool(len(gaps))
+    if len(whole):  # which dropped views and interlacing may have put a step or two off
+        near, changes = roughness(whole)
+        roughest = near[np.arange(len(near)), changes.argmax(axis=1)]
+        whole = np.where(changes.max(axis=1) > _ROUGH, roughest, whole)
+        elsewhere = max(elsewhere, changes[near == whole[:, None]].max())
+    # A scan mostly ends with a whole tomogram, which tells where the last one began.
+    last = travel[-1] + step - np.array([origins[-1], abs(angles[others[0]] - angles[0])])
+    ends_whole, ends_at_a_wrap = np.abs((last + 90) % 180 - 90) < 1.5 * step
+    if elsewhere * _ROUGH**ends_whole > at_wraps * _ROUGH**ends_at_a_wrap:
+        return np.union1d(whole, gaps)
+    return np.zeros(0, int)
 
 
 class _Twins:
@@ -82,12 +129,12 @@ class _Twins:
         return self.sides * np.cos(np.radians(angles[self.views] - angles[self.earlier])) < 0
 
 
+def _sizes(lines: Floats) -> Floats:
+    return np.abs(lines - np.median(lines, axis=-1, keepdims=True)).mean(axis=-1)
+
+
 def _sides(first: Floats, second: Floats) -> Floats:
     """For pairs of outlines: 1 if clearly alike, −1 if clearly mirror images, and else 0."""
-
-    def sizes(lines: Floats) -> Floats:
-        return np.abs(lines - np.median(lines, axis=1, keepdims=True)).mean(axis=1)
-
     width = first.shape[1]
     halves = np.stack([second, (second + np.roll(second, -1, axis=1)) / 2], axis=2)
     fine = halves.reshape(len(second), -1)[:, :-1]  # places in it, and axes, count half bins
@@ -97,13 +144,13 @@ def _sides(first: Floats, second: Floats) -> Floats:
         return np.flatnonzero(np.abs(axis - 2 * np.arange(width) - width + 1) < width)
 
     def apart(seen: Indices, places: Indices) -> Floats:
-        return sizes(first[:, seen] - fine.take(places, axis=1, mode="clip"))
+        return _sizes(first[:, seen] - fine.take(places, axis=1, mode="clip"))
 
     def misfit(axis: int) -> float:
         """Of the best quarter. Empty beam mirrors itself, and a narrow overlap does by chance."""
         seen = overlap(axis)
         least = np.quantile(apart(seen, axis - 2 * seen), 0.25)
-        return np.log(least / (sizes(first[:, seen]).mean() + 1e-30) + 1e-3) * len(seen) ** 0.5
+        return np.log(least / (_sizes(first[:, seen]).mean() + 1e-30) + 1e-3) * len(seen) ** 0.5
 
     narrowest = int(2 * _LEAST_OVERLAP * width)
     seen = overlap(axis := min(range(narrowest, 4 * width - 3 - narrowest), key=misfit))

@@ -170,6 +170,23 @@ def test_a_change_of_speed_is_no_gap():
     assert blank_scan(np.append(np.arange(0, 360, 1.5), np.arange(360, 900, 6))).warnings == ()
 
 
+@pytest.mark.parametrize("way", [1, -1])
+@pytest.mark.parametrize(
+    "starts",
+    [(70, 70, 70, 70), (70, 250, 610, 790), (70, 290, 700, 1000), (70, 250, 430, 610)],
+    ids=["rewound", "paused", "paused anywhere", "turning"],
+)
+def test_tomograms_need_not_begin_where_the_angles_wrap(starts, way):
+    seen = way * (DEGREES[:48] + np.array(starts)[:, None]).ravel()
+    sides = np.cos(stored_modulo_180(seen).angles - np.radians(seen))
+    np.testing.assert_allclose(sides * sides[0], 1)
+
+
+def test_a_first_tomogram_may_be_cut_short():
+    seen = np.tile(DEGREES[:48], 4)[17:]
+    np.testing.assert_allclose(np.cos(stored_modulo_180(seen).angles - np.radians(seen)), 1)
+
+
 def test_angles_that_hide_a_change_of_side_are_refused():
     with pytest.raises(RectvError, match=r"stored modulo 180°.*Set `angles`"):
-        stored_modulo_180(np.tile(DEGREES[:48] + 70, 4))
+        stored_modulo_180(DEGREES + 180 * (np.arange(COUNT) // 31))
