@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from rectv_core.common.arrays import Array, Floats
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections.alignment import drift_weights, shares_of_time
 from rectv_core.corrections.robust import MAD_TO_SIGMA
 from rectv_core.parameters.corrections import CorrectionParameters
@@ -25,7 +25,9 @@ _SWEEPS, _GROUP = 24, 3  # at most; pairs in each group
 _GROUPS, _ALL_GROUPS = 4, 32  # the fewest in each sweep, and as many as a short scan is given
 _FINE_KNOTS = 32, 256  # that state a jump: in each sweep, and at most
 _SMOOTH_KNOTS = 17
-_KNOCKS = 8  # the likeliest times of a jump, which are fitted in earnest
+_KNOCKS = 4  # at most
+_APART = 1.25  # sweeps between knocks: closer ones can mimic the sample's own motion
+_LIKELIEST = 8  # moments of the last knock found, which are fitted in earnest
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,6 @@ def find_drift(
         # Among repeats so few groups see a jump at all that none can be spared.
         return divided & (mirrored and divided.mean() < 0.5)
 
-    def roughly(course: _Course) -> float:
-        model = np.hstack([by_group(by_pair(course)), carried])
-        return float(np.sum((offsets - model @ np.linalg.lstsq(model, offsets)[0]) ** 2))
-
     def fitted(course: _Course) -> tuple[float, Floats | None]:
         wander = by_group(by_pair(course))
         terms, knots = wander.shape[1], course.terms(np.linspace(0, 1, course.knots))
@@ -92,8 +90,14 @@ def find_drift(
             clear = clear and np.sort(whole_groups)[-2] <= 0.08 * np.ptp(drift)
         return unexplained * terms**0.3, drift if clear else None  # a term must earn its place
 
-    knocks = sorted(_knocks(taken, np.append(first, second), sweeps), key=roughly)
-    fits = map(fitted, [*_courses(taken, shares, sweeps), *knocks[:_KNOCKS]])
+    moments = _moments(np.append(first, second), sweeps)
+    level, steps = np.hsplit(by_group(by_pair(_jumping(taken, moments))), [1])
+    knocks = [
+        _jumping(taken, moments[each])
+        for each in _likely_knocks(steps, np.hstack([level, carried]), offsets, sweeps)
+        if (np.diff(moments[each]) * len(taken.sweeps) > _APART).all()
+    ]
+    fits = map(fitted, [*_courses(taken, shares, sweeps), *knocks])
     clear = [(misfit, drift) for misfit, drift in fits if drift is not None]
     if not clear:
         return ()
@@ -113,16 +117,30 @@ def _courses(taken: Acquisition, shares: Floats, sweeps: int) -> Iterator[_Cours
         yield _jumping(taken, (shares[taken.breaks - 1] + shares[taken.breaks]) / 2)
 
 
-def _knocks(taken: Acquisition, seen: Floats, sweeps: int) -> list[_Course]:
-    """One jump, between any two of the times `seen` but those near the ends.
-
-    Never two, which could mimic a sample that hops.
-    """
-    if sweeps < 3:
-        return []
+def _moments(seen: Floats, sweeps: int) -> Floats:
+    """When the axis may have been knocked: between any two times `seen` but those near the ends."""
     times, end = np.unique(seen), 8 / min(16 * sweeps, 128)
     between = (times[1:] + times[:-1]) / 2
-    return [_jumping(taken, np.array([each])) for each in between if end < each < 1 - end]
+    return between[(end < between) & (between < 1 - end) & (sweeps >= 3)]
+
+
+def _likely_knocks(steps: Floats, others: Floats, offsets: Floats, sweeps: int) -> list[Indices]:
+    """Sets of one or more columns of `steps` that, with the `others`, best explain the offsets."""
+
+    def ranked(known: list[int]) -> Indices:
+        model, both = np.hstack([others, steps[:, known]]), np.column_stack([offsets, steps])
+        left = both - model @ np.linalg.lstsq(model, both)[0]
+        gains = (left[:, 0] @ left[:, 1:]) ** 2 / (np.sum(left[:, 1:] ** 2, axis=0) + 1e-9)
+        return np.argsort(-gains, kind="stable")
+
+    known: list[int] = []
+    likely = []
+    for count in range(1, min(_KNOCKS, sweeps - 2, steps.shape[1]) + 1):
+        known.append(ranked(known)[0])
+        for _ in range(2 * count):  # each moment was found without the later ones
+            likely += [(*known[1:], each) for each in ranked(known[1:])[:_LIKELIEST]]
+            known = [*known[1:], ranked(known[1:])[0]]
+    return [np.array(each) for each in sorted({tuple(sorted(each)) for each in likely})]
 
 
 def _jumping(taken: Acquisition, jumps: Floats) -> _Course:

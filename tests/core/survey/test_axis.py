@@ -95,10 +95,12 @@ def test_the_samples_own_motion_is_no_drift(motion, stored):
     [
         (5 - 10 * SHARE, LONG.degrees),
         (2.0 * (SHARE > 0.55), LONG.degrees),
+        (2.0 * (SHARE > 0.3) - 3.0 * (SHARE > 0.7), LONG.degrees),
+        (1.5 * (SHARE > 0.25) + 2.0 * (SHARE > 0.5) - 2.5 * (SHARE > 0.78), LONG.degrees),
         (np.repeat([0, 1, -1, 0.5, 1.5, 0, -1, 0], 48), LONG.degrees % 180),
         (np.linspace(0, 3, 96), LONG.degrees[:96]),
     ],
-    ids=["far", "knocked", "for each tomogram", "in one turn"],
+    ids=["far", "knocked", "twice", "three times", "for each tomogram", "in one turn"],
 )
 def test_other_courses_of_the_axis(offsets, stored):
     used = plan_of(drifted(LONG.line_integrals(stored), offsets), stored).parameters
@@ -119,6 +121,13 @@ def test_a_sample_that_hops_between_rewinds_is_no_knock(bearing):
     stored = LONG.degrees % 180
     way = 1.5 * (0.3 + bearing / 15 < SHARE) * np.cos(np.radians(stored) + bearing)
     assert plan_of(drifted(LONG.line_integrals(stored), way), stored).parameters.axis_drift == ()
+
+
+@pytest.mark.parametrize("bearing", range(6))
+def test_a_sample_that_hops_twice_is_no_series_of_knocks(bearing):
+    way = 2.0 * (SHARE > 0.35) - 2.8 * (0.55 + bearing / 25 < SHARE)
+    lines = drifted(exact(LONG), way * np.cos(np.radians(LONG.degrees) + bearing))
+    assert plan_of(lines, LONG.degrees).parameters.axis_drift == ()
 
 
 def test_an_axis_that_settles_in_a_short_scan_is_not_motion():
