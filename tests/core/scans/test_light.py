@@ -162,6 +162,22 @@ def test_the_usual_names_of_later_flats(tmp_path, name):
         assert [each.position for each in scan.flats] == [0, 96]
 
 
+def test_a_numbered_set_of_flats_is_named_until_it_is_placed(tmp_path):
+    path = exchange(
+        tmp_path,
+        data=VIEWS,
+        data_white=FLATS,
+        data_white_2=FLATS,
+        data_dark=DARKS,
+        theta=FOAM.degrees,
+    )
+    assert "/exchange/data_white_2 were not used" in corrected(path)[1].warnings[0]
+    later = {"dataset": "/exchange/data_white_2"}
+    assert corrected(path, flats_after=later)[1].warnings == ()
+    with open_scan(path, Parameters(flats_after=later)) as scan:
+        assert [each.position for each in scan.flats] == [0, 96]
+
+
 def test_a_longer_exposure_with_no_air_in_view_needs_a_scale(tmp_path):
     views, flats, darks = expose(INTERIOR)
     path = keyed(tmp_path, (2, darks), (1, flats), (0, exposed(views, 3)))

@@ -1,6 +1,7 @@
 """Data Exchange, as written at APS, ALS, TOMCAT, Elettra and elsewhere."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -64,9 +65,10 @@ def read_exchange(root: Node, data: Node, parameters: SourceParameters) -> Recor
     if needs_angles(parameters):
         recording.angles = _angles(root, recording)
     # Some writers have names of their own, such as `data_flat` and `angles`.
-    Inventory(datasets.named(root, "/exchange", "projections")).complete(
-        recording, data.path, parameters
-    )
+    inventory = Inventory(datasets.named(root, "/exchange", "projections"))
+    if recording.references["flats"] and not parameters.flats_after:
+        recording.warnings += _unplaced_flats(inventory)
+    inventory.complete(recording, data.path, parameters)
     views = frame_log(root) == "/exchange/data"
     clocks.add_stamps(recording, root, _STAMPS, views)
     clocks.add_monitor(recording, root, _MONITORS, views)
@@ -114,6 +116,16 @@ def _references(root: Node, role: Role, recording: Recording) -> list[Reference]
             for run in runs(positions)
         ]
     return references
+
+
+def _unplaced_flats(inventory: Inventory) -> list[str]:
+    """A number, as in `data_white_2`, does not say when a further set of flats was taken."""
+    numbered = re.compile(_DATASETS["flats"] + r"_?\d+")
+    return [
+        f"The flats in {path} were not used. If they follow the projections, set "
+        "`flats_after.dataset` to that."
+        for path in filter(numbered.fullmatch, inventory.stacks("flats"))
+    ]
 
 
 def _positions(root: Node, role: Role, stack: Stack, recording: Recording) -> Indices:
