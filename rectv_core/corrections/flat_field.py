@@ -10,14 +10,13 @@ from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.corrections.memo import remembered
 from rectv_core.corrections.pixels import blank_rows, dropouts
 from rectv_core.corrections.robust import inliers, running_median
+from rectv_core.scans.light.levels import LEAST_COUNT, NORMALISED
 from rectv_core.scans.scan import Scan, Stack
 
 LEAST_TRANSMISSION = 1e-5
 FRAMES_AT_ONCE = 12
 BAND_PIXELS = 2**18  # of one projection, corrected together
 
-_LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
-_NORMALISED = 4  # a flat below this is in some other unit than counts
 _PEDESTAL = 16  # a working pixel with a dark level above this never reads zero
 _DEAD, _HOT = 0.1, 2  # times its neighbours' response to the open beam
 _SHADED = 0.03  # times the response of the row's well-lit pixels
@@ -115,7 +114,7 @@ class FlatField:
             counts[zero & (dark > _PEDESTAL)] = np.nan
         counts -= dark
         counts /= beam
-        return np.where(beam > _NORMALISED, _LEAST_COUNT / beam, LEAST_TRANSMISSION)
+        return np.where(beam > NORMALISED, LEAST_COUNT / beam, LEAST_TRANSMISSION)
 
 
 def glance(scan: Scan, view: int) -> Floats:

@@ -6,6 +6,9 @@ from rectv_core.common.arrays import Array, Floats
 from rectv_core.scans.recording import Recording
 from rectv_core.scans.stacks import sample
 
+LEAST_COUNT = 0.5  # stands for a count of zero, whose logarithm is infinite
+NORMALISED = 4  # a flat below this is in some other unit than counts
+
 
 def finite(pixels: Array) -> Floats:
     """With 0 for those that hold no number."""

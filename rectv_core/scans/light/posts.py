@@ -10,14 +10,13 @@ from scipy.ndimage import median_filter
 
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.parameters.source import Values
-from rectv_core.scans.light.levels import finite
+from rectv_core.scans.light.levels import LEAST_COUNT, NORMALISED, finite
 from rectv_core.scans.recording import Recording
 from rectv_core.scans.stacks import middle_rows, sample
 
 _GLANCE, _CLOSE_LOOK = 37, 1024  # views
 _DARKER = 2.0  # line integrals by which a post exceeds the densest ray of a usual view
 _MOSTLY = 0.8  # of a view: what is left of it says less than filling it would spoil
-_NORMALISED = 4  # a flat below this is in some other unit than counts
 
 
 @dataclass(frozen=True)
@@ -83,7 +82,7 @@ def _line_integrals(recording: Recording, values: Values, views: Indices) -> Flo
         if not (lit := beam > 0.1 * np.abs(np.quantile(beam, 0.9))).any():
             return np.zeros_like(lines)
         # A dim beam leaves some rays without a photon, and those are not endlessly dense.
-        least = 0.5 if np.median(beam[lit]) > _NORMALISED else 0
+        least = LEAST_COUNT if np.median(beam[lit]) > NORMALISED else 0
         lines = np.maximum(lines - dark, least)[:, lit]
         lines /= beam[lit] * recording.references["flats"][0].scale
     return lines if values == "attenuation" else -np.log(np.maximum(lines, 1e-4))
