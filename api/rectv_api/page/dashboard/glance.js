@@ -29,7 +29,7 @@ function panel(kind, describe, ...extras) {
 
 function line(id) {
   const name = h("a.clipped", { href: link({ job: id }) });
-  const [aside, detail] = [h("span.hint"), h("span.hint.cause")];
+  const [aside, detail] = [h("span.hint"), h("span.hint.two-lines")];
   const showDetail = region(detail, prose);
   const bar = h("progress", { max: 100, "aria-label": "Progress" });
   return {

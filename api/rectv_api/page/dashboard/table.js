@@ -69,7 +69,7 @@ function jobRow(id, choose, signal) {
   const name = h("a.clipped", { href: link({ job: id }) });
   const scan = h("span.hint.clipped");
   const status = h("td.status");
-  const doing = h("span.doing");
+  const doing = h("span.two-lines");
   const showDoing = region(doing, prose);
   const left = h("span.quiet");
   const bar = h("progress", { max: 100, "aria-label": "Progress" });
