@@ -24,6 +24,7 @@ from rectv.cli.commands import (
 from rectv.cli.examples import epilog
 from rectv.cli.options import PlainCommand
 from rectv_core.common.errors import RectvError
+from rectv_core.common.signals import stopped_by
 
 app = typer.Typer(
     add_completion=False,
@@ -73,11 +74,14 @@ def _program(
 
 def main() -> None:
     # A batch system's SIGTERM must unwind as Ctrl-C does, to remove any half-written file.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    stops = [signal.SIGTERM]
+    if signal.getsignal(signal.SIGINT) != signal.SIG_IGN:  # as it is after `&` in a script
+        stops.append(signal.SIGINT)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's name may be beyond the locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="rectv")
+        with stopped_by(*stops):
+            app(prog_name="rectv")
     except (RectvError, OSError) as error:
         sys.exit(f"Error: {error}")
     except MemoryError:

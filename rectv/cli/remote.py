@@ -12,6 +12,7 @@ import typer
 
 from rectv.cli.options import HomeFolder, option, supplied
 from rectv_core.common.errors import RectvError
+from rectv_core.common.signals import Stopped
 
 if TYPE_CHECKING:
     from rectv.client.client import Client, Job
@@ -116,7 +117,7 @@ def wait_for(client: "Client", job_id: str) -> "Job":
     try:
         with bar() as show:
             job = client.wait(job_id, report=lambda job: show(job["progress"], words(job)))
-    except KeyboardInterrupt:
+    except Stopped:
         print(f"Stopped waiting. Job {job_id} goes on.", file=sys.stderr)
         raise
     for warning in job["warnings"]:

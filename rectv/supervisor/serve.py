@@ -19,6 +19,7 @@ from rectv.supervisor.listener import answers, greeting, listen
 from rectv_api.scans.demo import submit_demo
 from rectv_api.settings import ApiSettings
 from rectv_core.common.errors import RectvError
+from rectv_core.common.signals import Stopped, stopped_by
 from rectv_jobs.background import repeating
 from rectv_jobs.home import Home
 from rectv_jobs.logs import configure_logging
@@ -101,11 +102,9 @@ def _until_signalled() -> Iterator[None]:
     stops = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         stops.append(signal.SIGHUP)
-    for stop in stops:
-        signal.signal(stop, signal.default_int_handler)
-    try:
-        with suppress(KeyboardInterrupt):
+    with suppress(Stopped), stopped_by(*stops):
+        try:
             yield
-    finally:
-        for stop in stops:
-            signal.signal(stop, signal.SIG_IGN)
+        finally:
+            for stop in stops:
+                signal.signal(stop, signal.SIG_IGN)

@@ -1,1 +1,1 @@
-"""What every layer uses: array types, errors, whole-or-nothing files, resources and progress."""
+"""For every layer: array types, errors, whole-or-nothing files, resources, progress and signals."""

@@ -171,6 +171,21 @@ def test_sigterm_leaves_no_partial_file(scan, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+@pytest.mark.parametrize(("name", "status"), [("SIGTERM", 143), ("SIGINT", 130)])
+def test_a_signal_that_arrives_while_numba_calls_back_still_stops_the_command(name, status):
+    code = f"""
+import ctypes, signal, time, rectv.cli
+signal.signal(signal.SIGINT, signal.default_int_handler)
+@rectv.cli.app.command()
+def compiling():
+    ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.{name}))()
+    time.sleep(10)
+    print("went on")
+"""
+    done = python(code + MAIN, "compiling")
+    assert (done.returncode, done.stdout) == (status, "")
+
+
 def test_help_loads_nothing_heavy():
     code = "import sys, rectv.cli; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()

@@ -12,6 +12,7 @@ from celery import Celery, signals
 from celery.exceptions import SecurityWarning
 
 from rectv_core.common.resources import thread_count
+from rectv_core.common.signals import Stopped, stopped_by
 from rectv_jobs.fleet import Worker
 from rectv_jobs.logs import configure_logging
 from rectv_jobs.queue import celery_app
@@ -55,8 +56,7 @@ def run_worker(settings: Settings, slots: int | None) -> int:
 def _stand_by(worker: Worker) -> Hardware | None:
     """Stay listed with the problem, until a GPU is sound again or the worker is stopped."""
     log.error("worker %s takes no jobs: %s", worker.name, worker.problem)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with suppress(KeyboardInterrupt):
+    with suppress(Stopped), stopped_by(signal.SIGINT, signal.SIGTERM):
         while True:
             time.sleep(_RETEST_SECONDS)
             if (hardware := examine_hardware()).gpus and not hardware.problem:
