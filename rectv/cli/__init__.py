@@ -26,6 +26,8 @@ from rectv.cli.options import PlainCommand
 from rectv_core.common.errors import RectvError
 from rectv_core.common.signals import stopped_by
 
+_STOP_SECONDS = 5  # Docker kills after 10, and Slurm after 30
+
 app = typer.Typer(
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -80,7 +82,7 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a job's name may be beyond the locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with stopped_by(*stops):
+        with stopped_by(*stops, patience=_STOP_SECONDS):
             app(prog_name="rectv")
     except (RectvError, OSError) as error:
         sys.exit(f"Error: {error}")

@@ -2,16 +2,14 @@
 
 import json
 import secrets
-import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Literal
 
 from rectv_core.common.errors import RectvError
-from rectv_core.common.files import replacing
+from rectv_core.common.files import draft_beside, replacing
 from rectv_core.results.boxes import Spans
 from rectv_core.results.exports.archive import Entry, zip_stream
 from rectv_core.results.exports.imagej import velocity_stack, volume_stack
@@ -81,8 +79,9 @@ def result_named(output: Path) -> Iterator[Path]:
     if (format := format_named(output) or "hdf5") == "hdf5":
         yield output
         return
-    with TemporaryDirectory(".partial", ".rectv-", output.parent) as folder:
-        yield (result := Path(folder, "result.h5"))
+    with draft_beside(output) as folder:
+        folder.mkdir()
+        yield (result := folder / "result.h5")
         try:
             export(result, output, format)
         except (RectvError, OSError) as error:  # the work of hours must not go with it
@@ -156,16 +155,14 @@ def _write_file(path: Path, blocks: Iterator[bytes]) -> None:
 
 
 def _write_folder(folder: Path, entries: Iterator[Entry]) -> None:
-    draft = folder.with_name(f".{folder.name[:100]}.{secrets.token_hex(4)}.partial")
     try:
-        for name, blocks in entries:
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            with (draft / name).open("wb") as file:
-                file.writelines(blocks)
-        draft.replace(folder)
+        with draft_beside(folder) as draft:
+            for name, blocks in entries:
+                (draft / name).parent.mkdir(parents=True, exist_ok=True)
+                with (draft / name).open("wb") as file:
+                    file.writelines(blocks)
+            draft.replace(folder)
     except OSError as error:
         raise RectvError(
             f"Cannot write {folder}: {error.strerror}. Choose a writable folder with enough room."
         ) from error
-    finally:
-        shutil.rmtree(draft, ignore_errors=True)

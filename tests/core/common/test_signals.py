@@ -2,6 +2,8 @@
 
 import ctypes
 import signal
+import subprocess
+import sys
 import time
 from contextlib import suppress
 
@@ -59,6 +61,24 @@ def test_a_slow_clean_up_is_not_cut_short(tmp_path):
     with pytest.raises(Stopped), stopped_by(signal.SIGTERM):
         work()
     assert (tmp_path / "cleaned").exists()
+
+
+def test_a_clean_up_that_hangs_is_given_up_and_leaves_no_draft(tmp_path):
+    code = """
+import signal, sys, threading
+from pathlib import Path
+from rectv_core.common.files import draft_beside, replacing
+from rectv_core.common.signals import stopped_by
+with stopped_by(signal.SIGTERM, patience=0.1):
+    with replacing(Path(sys.argv[1], "r.h5")), draft_beside(Path(sys.argv[1], "r.zarr")) as folder:
+        (folder / "0").mkdir(parents=True)
+        try:
+            signal.raise_signal(signal.SIGTERM)
+        finally:
+            threading.Event().wait()
+"""
+    assert subprocess.run([sys.executable, "-c", code, tmp_path], timeout=60).returncode == 143
+    assert list(tmp_path.iterdir()) == []
 
 
 def test_the_handler_is_put_back_unless_the_block_sets_its_own():
