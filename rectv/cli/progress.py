@@ -20,6 +20,7 @@ def bar() -> Iterator[Callable[[float, str], None]]:
     with bars.Progress(
         *columns, console=console, transient=True, disable=not console.is_interactive
     ) as display:
+        console.show_cursor()  # or a command that is ended before it unwinds would leave it hidden
         task = display.add_task("preparing")
 
         def show(percent: float, words: str) -> None:
