@@ -1,10 +1,11 @@
 """Small files that appear whole, and are still there after a power cut."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from rectv_core.common.files import draft_beside
 
 
 def write_once(path: Path, text: str, mode: int = 0o666) -> None:
@@ -36,13 +37,10 @@ def sync_folder(folder: Path) -> None:
 
 @contextmanager
 def _drafted(path: Path, text: str, mode: int) -> Iterator[Path]:
-    draft = path.with_name(f".{secrets.token_hex(8)}.partial")
-    try:
+    with draft_beside(path) as draft:
         draft.touch(mode, exist_ok=False)
         with draft.open("w", encoding="utf-8") as file:
             print(text, file=file, flush=True)
             os.fsync(file.fileno())
         yield draft
         sync_folder(path.parent)
-    finally:
-        draft.unlink(missing_ok=True)
