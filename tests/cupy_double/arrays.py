@@ -97,7 +97,7 @@ class ndarray:
         require(type(host) is np.ndarray, f"{type(host).__name__} where a host array belongs")
         require(host.flags.c_contiguous, "a host array that is not contiguous")
         require((host.shape, host.dtype) == (self.shape, self.dtype), "a copy of unlike arrays")
-        pinned = any(0 <= host.ctypes.data - start < size for start, size in machine.pinned.items())
+        pinned = machine.is_pinned(host.ctypes.data)
         machine.counts[f"bytes {direction}"] += host.nbytes
         machine.counts["pageable copies"] += not pinned
         return values, pinned

@@ -44,6 +44,10 @@ class Machine:
         require(self.current_streams.get(self.gpu), "work on the default stream")
         return self.current_streams[self.gpu]
 
+    def is_pinned(self, address):
+        # A block leaves `pinned` at any moment, on whichever thread lets go of it last.
+        return any(0 <= address - start < size for start, size in self.pinned.copy().items())
+
     def defer(self, work):
         self.stream._pending.append(work)
 

@@ -32,7 +32,7 @@ _opened: set[int] = set()
 
 def release() -> None:
     """Give back what CuPy's pools keep of the arrays that were dropped."""
-    for number in _opened:
+    for number in _opened.copy():  # another thread may be opening one
         with on_gpu(number):
             cupy.get_default_memory_pool().free_all_blocks()
             cupy.get_default_pinned_memory_pool().free_all_blocks()

@@ -1,5 +1,9 @@
 """The double is as strict as the other tests take it to be."""
 
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -78,3 +82,16 @@ def test_memory_is_poison_before_it_is_written_and_after_it_is_freed(stream):
         del term
         stream.synchronize()
         assert np.isnan(read(total)).all()
+
+
+def test_another_thread_may_free_pinned_memory_during_a_copy(machine, stream, request):
+    """As the thread that writes the result does, and as CuPy allows."""
+    request.addfinalizer(partial(sys.setswitchinterval, sys.getswitchinterval()))
+    sys.setswitchinterval(1e-6)
+    planes = [cupy.cuda.alloc_pinned_memory(16) for _ in range(2000)]
+    array, last = floats(4), np.frombuffer(cupy.cuda.alloc_pinned_memory(16), np.float32)
+    with ThreadPoolExecutor(1) as writer:
+        while planes:
+            writer.submit(list.clear, [planes.pop() for _ in range(20)])
+            array.get(out=last, blocking=False)
+    assert (machine.counts["pageable copies"], len(machine.pinned)) == (0, 1)
