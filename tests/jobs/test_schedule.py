@@ -3,6 +3,8 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from jobs.desk import CPU, GPU, RESULT
 from rectv_jobs.store.schedule import Report
 
@@ -107,6 +109,36 @@ def test_stopping_a_worker_spends_no_attempt_even_if_it_is_then_killed(desk):
         assert desk.schedule.lose(slow.token)
     assert desk.claim()
     assert desk.get(job_id).attempt == 1
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["solved first", "solved last"])
+@pytest.mark.parametrize(
+    ("end", "status", "message"),
+    [
+        ("stopped", "accepted", "Its worker was stopped; waiting for another"),
+        ("lost", "accepted", "Its worker was lost; waiting for another"),
+        ("gives way", "running", "Waiting for a worker"),
+    ],
+)
+def test_a_job_says_why_it_waits_whichever_of_its_parts_ended_last(
+    desk, order, end, status, message
+):
+    def give_up():
+        desk.schedule.renew(second, Report(leaving=end == "stopped"))
+        desk.schedule.lose(second.token) if end == "lost" else desk.schedule.hand_back(second)
+
+    def state():
+        job = desk.get(job_id)
+        return job.status, job.message
+
+    desk.schedule.greet(CPU), desk.post()
+    job_id, first, second = desk.plan(parts=3), desk.claim(), desk.claim()
+    for step in [lambda: desk.schedule.solved(first), give_up][::order]:
+        assert desk.get(job_id).status == "running"
+        step()
+    assert state() == (status, message)
+    desk.schedule.solved(desk.claim())
+    assert state() == ("running", "Waiting for a worker")
 
 
 def test_a_lease_that_ran_out_while_redis_was_away_can_still_be_renewed(new_desk):

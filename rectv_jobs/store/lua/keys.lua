@@ -14,7 +14,7 @@
 --   callbacks           zset    ids by when their callback is next due
 --   awaited             set     jobs that wait for their scan
 --   cramped             zset    jobs that wait for room on the disk, by the bytes that they need
---   work:ID             hash    the plan's name, and counts of parts and of lost attempts
+--   work:ID             hash    the plan's name, counts of parts and of lost attempts, and a setback
 --   ready:LANE          zset    `ID:STEP` by priority and then by age
 --   running:ID          zset    a job's leases, by step
 --   leases              zset    all leases, by when they end

@@ -54,8 +54,16 @@ local function release(lease, message)
   return true
 end
 
-local function requeue(lease, message)
-  if release(lease, message) then move(lease.id, 'accepted') end
+-- End a lease of a job that goes on. A setback stands until a step is claimed again, so the job
+-- goes back to the queue with the last of its leases, in whichever order they end.
+local function pass_on(lease)
+  local setback = work(lease.id, 'setback')
+  if release(lease, setback or 'Waiting for a worker') and setback then move(lease.id, 'accepted') end
+end
+
+local function requeue(lease, setback)
+  if setback then call('HSET', key('work', lease.id), 'setback', setback) end
+  pass_on(lease)
   offer(lease.id, lease.step)
 end
 
@@ -101,6 +109,7 @@ function operations.claim(token, seconds, worker, process, after, ...)
     call('HSET', key('lease', token), 'id', id, 'step', step, 'since', now)
     call('HSET', key('lease', token), 'worker', worker, 'process', process, 'after', after)
     call('ZADD', key('running', id), step, token)
+    call('HDEL', key('work', id), 'setback')
     local tokens = 'tokens:' .. step
     call('HSET', key('work', id), tokens, (work(id, tokens) or '') .. ' ' .. token)
   end
@@ -163,7 +172,7 @@ end)
 
 operations.planned = as_holder(function(lease, plan, parts, bytes, warnings)
   local id = lease.id
-  release(lease, 'Waiting for a worker')
+  pass_on(lease)
   call('HSET', key('work', id), 'plan', plan, 'parts', parts, 'solved', 0)
   call('HSET', key('shown', id), 'warnings', warnings)
   reshelve(id, 'warned', warnings == '[]' and '0' or '1')
@@ -181,7 +190,7 @@ end
 
 operations.solved = as_holder(function(lease)
   local id, parts = lease.id, tonumber(work(lease.id, 'parts'))
-  release(lease, 'Waiting for a worker')
+  pass_on(lease)
   count('parts_solved')
   local done = call('HINCRBY', key('work', id), 'solved', 1)
   show(id, { parts = { done = done, total = parts } })
@@ -214,8 +223,9 @@ operations.await_room = as_holder(function(lease, bytes, message)
   show(lease.id, { message = message })
 end)
 
+-- A worker that stays hands a step back only to give way to an idle slot or an urgent job.
 operations.hand_back = as_holder(function(lease)
-  requeue(lease, 'Its worker was stopped; waiting for another')
+  requeue(lease, lease.leaving and 'Its worker was stopped; waiting for another')
 end)
 
 operations.lose = as_holder(function(lease)
