@@ -20,7 +20,8 @@ SETTINGS = {"RECTV_LEASE_SECONDS": 2, "RECTV_CHECKPOINT_SECONDS": 0.1}
 
 
 def in_a_later_part(job):
-    return job["stage"] in ("reading", "solving") and job["parts"]["done"] == 1
+    """At any stage: on a slow disk, the second part is solved before the first is written."""
+    return job["stage"] and job["parts"] and job["parts"]["done"] == 1
 
 
 class Site:
@@ -50,7 +51,7 @@ class Site:
 
     def caught_mid_job(self):
         """A job with one part done and another under way, and its process, which is frozen."""
-        while True:
+        for _ in range(20):
             job_id = self.server.submit("tall.h5", LONG)
             self.server.wait(job_id, in_a_later_part)
             (process,) = self.server.pool()
@@ -59,6 +60,7 @@ class Site:
                 return job_id, process
             process.resume()  # a busy machine let it get away
             self.server.delete(f"/v1/jobs/{job_id}")
+        pytest.fail("no job was caught between its first part and its second")
 
     def check(self, job_id):
         """The job ended once, as if nothing had happened."""
