@@ -25,6 +25,7 @@ static struct {
 
 inline int atomicAdd(int* total, int term) { return (*total += term) - term; }
 inline int __float_as_int(float x) { return *reinterpret_cast<int*>(&x); }
+inline float __saturatef(float x) { return fminf(fmaxf(x, 0), 1); }
 inline float rsqrtf(float x) { return 1 / sqrtf(x); }
 inline int __float2int_rn(float x) { return lrintf(x); }
 inline float sinpif(float x) { return sin(M_PI * x); }

@@ -88,5 +88,16 @@ __device__ inline Index clamped(Index value, Index low, Index high) {
     return value < low ? low : value > high ? high : value;
 }
 
+// The integers from `first` up to, but not including, `stop`.
+struct Range {
+    int first, stop;
+
+    __device__ bool has(int i) const { return unsigned(i - first) < unsigned(stop - first); }
+    __device__ bool overlaps(int start, int count) const {
+        return start < stop && first < start + count;
+    }
+    __device__ int nearest(int i) const { return i < first ? first : i < stop ? i : stop - 1; }
+};
+
 // The nodes of a field along an axis of so many voxels.
-__device__ inline Index node_count(Index voxels) { return (voxels + SPACING - 2) / SPACING + 1; }
+__device__ inline int node_count(unsigned voxels) { return (voxels + SPACING - 2) / SPACING + 1; }

@@ -1,6 +1,5 @@
 """A GPU as a `Device`: its arrays are CuPy's, and its methods queue kernels on one stream."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import cached_property
@@ -23,6 +22,9 @@ from rectv_core.numerics.device import DUAL_UNIT, fixed_point_dual_step
 from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays
 from rectv_core.numerics.step_sizes import StepSizes
+
+# For a thread of `reduce_sums` to add up. More leave most of a GPU idle, and fewer take more steps.
+_TERMS_PER_THREAD = 64
 
 _opened: set[int] = set()  # the GPUs that this process has used
 
@@ -223,10 +225,15 @@ class Gpu:
 
     def reduce_sums(self, sums: DeviceArray, totals: Sequence[DeviceArray]) -> None:
         _, rows, count = sums.shape
-        threads = round_up(math.isqrt(count), BLOCK)  # so that both kernels' loops are short
-        self.compute.launch_for_each("sum_strided", 3 * rows, threads, sums, count, threads)
+        left = count
+        while left > 4 * _TERMS_PER_THREAD:  # the last kernel loads four at once
+            threads = round_up(left // _TERMS_PER_THREAD, BLOCK)
+            self.compute.launch_for_each(
+                "sum_strided", 3 * rows, threads, sums, count, left, threads
+            )
+            left = threads
         self.compute.launch(
-            "reduce_sums", 3 * rows, sums, *totals, *map(len, totals), rows, count, threads
+            "reduce_sums", 3 * rows, sums, *totals, *map(len, totals), rows, count, left
         )
 
     def scale_spectra(

@@ -30,10 +30,6 @@ __device__ inline Taps taps_at(Index position, const float* table) {
 
 __device__ inline int wrap(int cell, int cells) { return cell < 0 ? cell + cells : cell; }
 
-struct Range {
-    int first, stop;
-};
-
 // The spokes of a set whose samples may reach the cell (y, x): those in a fan around its angle.
 // `bins` divides the circle evenly, and counts the directions before each edge, so there is no
 // search. The first edge points into the lower half, as far as can be from all spokes.

@@ -243,18 +243,18 @@ KERNEL add(float* __restrict__ values, const float* __restrict__ other, Index co
     if (at < count) values[at] += other[at];
 }
 
-// The first half of `Device.reduce_sums`, with `threads` threads for each of the `lines` of `sums`.
-// Thread i adds up every `threads`th value from the ith on, and stores that in place of the ith.
-KERNEL sum_strided(float* __restrict__ sums, Index count, Index threads, Index lines) {
+// A step of `Device.reduce_sums`, which leaves `threads` sums in each of the `lines` of `count`.
+// Thread i adds up every `threads`th of the `left` values from the ith on, in place of the ith.
+KERNEL sum_strided(float* __restrict__ sums, Index count, Index left, Index threads, Index lines) {
     const auto [line, thread] = task(lines);
     float* first = sums + line * count;
     double total = 0;
 #pragma unroll 8
-    for (int i = thread; i < count; i += threads) total += first[i];
+    for (int i = thread; i < left; i += threads) total += first[i];
     first[thread] = total;
 }
 
-// The second half: a thread for each line of `sums` (3, `rows`, `count`) adds up its first
+// The last step: a thread for each line of `sums` (3, `rows`, `count`) adds up its first
 // `threads` values. Each of the three totals may have fewer rows.
 KERNEL reduce_sums(const float* __restrict__ sums, float* __restrict__ first,
                    float* __restrict__ second, float* __restrict__ third, Index first_rows,

@@ -7,11 +7,15 @@ KERNEL blur(const float* __restrict__ source, float* __restrict__ out,
     const Index at = thread_index();
     if (at >= count) return;
     const int place = at / stride % length, last = length - 1;
+    const int before = place < reach ? place : reach;
+    const int after = last - place < reach ? last - place : reach;
+    // The taps past either end are kept out of the main loop, so that its loads overlap.
+    const float *value = source + at - before * stride, *tap = taps;
     float sum = 0;
-    for (int step = -int(reach); step <= int(reach); ++step) {
-        const int away = step < -place ? -place : step > last - place ? last - place : step;
-        if (away == step || !zero_padded) sum += taps[reach + step] * source[at + away * stride];
-    }
+    for (; tap < taps + reach - before; ++tap) sum += zero_padded ? 0 : *tap * *value;
+#pragma unroll 4
+    for (int i = 0; i <= before + after; ++i, ++tap, value += stride) sum += *tap * *value;
+    for (; tap <= taps + 2 * reach; ++tap) sum += zero_padded ? 0 : *tap * value[-stride];
     out[at] = sum;
 }
 

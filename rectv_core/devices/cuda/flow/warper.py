@@ -1,12 +1,13 @@
 """A GPU's `Warper`, which launches the kernels of `warping.cu`."""
 
+import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
 from rectv_core.common.arrays import DeviceArray
 from rectv_core.devices.cuda.queues import KernelQueue
 from rectv_core.numerics.device import Device
-from rectv_core.numerics.flow.field import Z
+from rectv_core.numerics.flow.field import SPACING, X, Y, Z
 from rectv_core.numerics.flow.kernels import Warps
 from rectv_core.numerics.projection.gridding import Grid
 
@@ -32,14 +33,12 @@ class CudaWarper:
         instants: DeviceArray | None,
         changes: DeviceArray | None,
     ) -> None:
-        frames = volume, volume.shape[1]
+        frames, mixing = (volume, volume.shape[1]), self._mixing_arguments(warps, instants, changes)
         for launch, has_z_pass in self._batches(len(volume), top, warps):
             if has_z_pass:
-                launch("shift_z", *frames, self._after_z)
-            launch("shift_y", *frames, self._after_z, self._after_y)
-            launch(
-                "shift_x_and_mix", self._after_y, *self._mixing_arguments(warps, instants, changes)
-            )
+                launch("shift_z", Z, *frames, self._after_z)
+            launch("shift_y", Y, *frames, self._after_z, self._after_y)
+            launch("shift_x_and_mix", Y, self._after_y, *mixing)
 
     def adjoint(
         self,
@@ -49,13 +48,13 @@ class CudaWarper:
         instants: DeviceArray | None,
         changes: DeviceArray | None,
     ) -> None:
-        frames = volume, volume.shape[1]
+        frames, mixing = (volume, volume.shape[1]), self._mixing_arguments(warps, instants, changes)
         for launch, has_z_pass in self._batches(len(volume), top, warps):
-            launch("mix_adjoint", self._after_z, *self._mixing_arguments(warps, instants, changes))
-            launch("shift_x_adjoint", self._after_z, self._after_y)
-            launch("shift_y_adjoint", *frames, self._after_z, self._after_y)
+            launch("mix_adjoint", Y, self._after_z, *mixing)
+            launch("shift_x_adjoint", X, self._after_z, self._after_y)
+            launch("shift_y_adjoint", Y, *frames, self._after_z, self._after_y)
             if has_z_pass:
-                launch("shift_z_adjoint", *frames, self._after_z)
+                launch("shift_z_adjoint", Z, *frames, self._after_z)
 
     def _batches(
         self, rows: int, top: int, warps: Warps
@@ -64,8 +63,13 @@ class CudaWarper:
         width = len(self._disc)
         slab = warps.nodes, self._disc, int(top), rows, int(warps.height), width
 
-        def launch(table: DeviceArray, kernel: str, *first: DeviceArray) -> None:
-            self._queue.launch(kernel, rows * width**2, *first, table, len(table), *slab)
+        def launch(table: DeviceArray, kernel: str, axis: int, *first: DeviceArray) -> None:
+            """Launch with a thread for each cell along `axis`, as `cell_of_thread` numbers them."""
+            if axis == Z:
+                items, threads = math.ceil((top % SPACING + rows) / SPACING), width**2
+            else:
+                items, threads = rows, width * math.ceil(width / SPACING)
+            self._queue.launch_for_each(kernel, items, threads, *first, table, len(table), *slab)
 
         for first in range(0, len(warps.each), self._at_once):
             some = slice(first, first + self._at_once)

@@ -82,7 +82,7 @@ def test_the_order_of_threads_changes_no_bit(machine, open_gpu):
 
 @pytest.mark.thorough
 def test_too_narrow_a_gather_is_seen(plant, open_gpu, cpu):
-    plant("fminf(one, other) >= 2", "fminf(one, other) >= 1.5f")
+    plant("low >= SPACING + 1", "low >= SPACING + 0.5f")
     assert not disagreement(open_gpu(0), cpu) < 1e-3
 
 

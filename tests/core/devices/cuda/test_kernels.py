@@ -272,12 +272,13 @@ def last_row_after_following(source, rows):
     nodes = sparse(4 * depth, across, across).reshape(4, depth, across, across)
     nodes[:, -3:] = np.random.default_rng(0).uniform(-1, 1, (4, 3, across, across))
     table, spare = np.float32([0, 1, 0, 0, 1, 3, 3, 3, half]), sparse(rows, 2, width, width, last=8)
-    warp, row = (table, 1, nodes, disc, 0, rows, rows, width), (width**2, rows, out[-1])
-    run("shift_z", *row, source, 2, out, *warp)
+    slab, row = (table, 1, nodes, disc, 0, rows, rows, width), (width**2, rows, out[-1])
+    warp, plane = (*slab, rows), (width**2, depth, out[-1])
+    run("shift_z", *plane, source, 2, out, *slab, depth)
     run("shift_y", *row, spare, 2, source, out, *warp)
     run("shift_x_adjoint", *row, source, out, *warp)
     run("shift_y_adjoint", *row, spare, 2, out, source, *warp)
-    run("shift_z_adjoint", *row, out, 2, source, *warp)
+    run("shift_z_adjoint", *plane, out, 2, source, *slab, depth)
     run("shift_x_and_mix", *row, source, out, 2, out, 2, half, 1, *warp)
     run("mix_adjoint", *row, out, source, 2, source, 2, half, 1, *warp)
     row, ramp = (2 * width**2, rows, out[-1]), np.arange(2 * width, dtype=np.float32)
@@ -326,7 +327,7 @@ def last_row_after_following(source, rows):
     ("run", "line"),
     [
         (last_image_after_steps, "const Index at = image * area"),
-        (last_row_after_following, "inline Index offset_of"),
+        (last_row_after_following, "values = array + Index("),
     ],
 )
 def test_indices_reach_past_32_bits(compiler, run, line, fault):
