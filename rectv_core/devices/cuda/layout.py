@@ -37,9 +37,10 @@ def powers_of_two(count: int) -> list[int]:
 def center_cells(cells: int) -> tuple[int, int]:
     """The radius of the square whose cells take `CENTER_THREADS` each, and the cells in half of it.
 
-    The square is centred on zero frequency, in a spectrum that is `cells` across.
+    The square is centred on zero frequency, in a spectrum that is `cells` across. A small spectrum
+    has too little other work to hide its slowest threads, so there the square takes a larger share.
     """
-    radius = cells // 64
+    radius = max(cells // 64, min(cells // 20, 20))
     return radius, (radius + 1) * (2 * radius + 1)
 
 
