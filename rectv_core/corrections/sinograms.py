@@ -39,6 +39,13 @@ _BLOCK_PIXELS = 2**18
 # Float32 copies of a block that correcting it may hold at once. Too low a figure lets a job exceed
 # its memory limit, and too high a one makes its parts needlessly small.
 _COPIES = 20
+# Threads that correct blocks. More are no quicker, as they queue for the interpreter's lock, and
+# they hold up the thread that keeps a GPU supplied.
+_MOST_THREADS = 8
+
+# glibc's `malloc` gives freed memory back to the system, unless it has seen a larger block freed,
+# of up to 32 MiB. Every block's arrays would then be new pages, which takes a third of the time.
+np.empty(2**25 - 2**13, np.uint8)
 
 
 def read_sinograms(
@@ -62,7 +69,7 @@ def read_sinograms(
     counted_views, counted_rows = counted or (views, rows)
     # The threads beyond the first may together take as much memory as the output.
     extra_threads = sinograms.size // (_COPIES * blocking.pixels * (blocking.views + 2))
-    threads = min(thread_count(), 1 + extra_threads)
+    threads = min(thread_count(), _MOST_THREADS, 1 + extra_threads)
 
     def correct(band: _Band, is_counted: Array, out: Floats, block: slice) -> Repairs:
         data, found = band.read(views[block], is_counted[block])

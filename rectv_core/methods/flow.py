@@ -130,7 +130,7 @@ class FlowMethod(TvMethod):
         assert solution.flow
         problem, slab, window = task.problem, task.part.slab, task.part.window
         nodes = NodeGrid(problem)
-        rows, inside = nodes.rows_of(slab), nodes.in_disc[..., None]
+        rows, outside = nodes.rows_of(slab), ~nodes.in_disc[..., None]
         slices, pixels = nodes.slices[rows] - slab.solved.start, nodes.pixels + problem.margin
         # From voxels an interval to unbinned pixels a half-turn. The result's y runs against the
         # array's, and the fourth component is the trust.
@@ -139,7 +139,9 @@ class FlowMethod(TvMethod):
         for time in nodes.times_of(window) if rows else ():
             start, stop = (end - window.solved.start for end in nodes.span(time))
             planes = velocity_during(solution.flow, start, stop, slices, pixels)
-            for row, plane in zip(rows, np.where(inside, scale * planes, 0), strict=True):
+            planes *= scale
+            np.copyto(planes, 0, where=outside)
+            for row, plane in zip(rows, planes, strict=True):
                 yield "velocity", (time, row), plane[..., :3]
                 yield "trust", (time, row), plane[..., 3]
 
