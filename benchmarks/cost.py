@@ -1,9 +1,10 @@
 """Counts the bytes and operations of an iteration on a GPU, and ESTIMATES the paper's scan's time.
 
-    python benchmarks/cost.py [--memory 80e9] [--host 32e9] [--cores 16] [--bandwidth 1e12]
+    python benchmarks/cost.py [--memory 80e9] [--host 32e9] [--cores 16] [--bandwidth 2e12]
 
-Nothing is run on a GPU. The bytes are counted from the CUDA kernels' source. The host's seconds are
-those that `jobs.py feeding` measured. The bandwidths of the GPU and the file system are assumed.
+It needs no GPU. The bytes are counted from the CUDA kernels' source. The host's seconds are those
+that `jobs.py feeding` measured, and the GPU's bandwidth is what `gpu.py` measured on an H100. That
+of the file system is assumed.
 """
 
 import argparse
@@ -53,7 +54,7 @@ def device_seconds(columns: int, solved: float, written: float, bandwidth: float
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--memory", type=float, default=80e9, help="bytes on each GPU")
-    parser.add_argument("--bandwidth", type=float, default=1e12, help="bytes a second, achieved")
+    parser.add_argument("--bandwidth", type=float, default=2e12, help="bytes a second, achieved")
     parser.add_argument("--host", type=float, default=32e9, help="bytes on the host for each")
     parser.add_argument("--cores", type=int, default=16, help="for each GPU")
     parser.add_argument("--storage", type=float, default=5e9, help="bytes a second, for them all")

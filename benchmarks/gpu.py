@@ -21,10 +21,13 @@ ROOT = Path(__file__).resolve().parents[1]
 def sections(device: str) -> dict[str, list[str]]:
     """The arguments to `python` for each section. On the CPU, the GPU's tests are only loaded."""
     tests = "-m", "gpu" if device == "cuda" else "not slow", "tests/core/devices"
+    on_gpu = {"memory": ["-m", "hardware.memory"]} if device == "cuda" else {}
     return {
         "machine": ["-m", "hardware.machine", device],
         "tests": ["-m", "pytest", "-q", "--tb=short", *tests],
         "resuming": ["-m", "hardware.resuming", device],
+        "agreement": ["-m", "hardware.agreement", device],
+        **on_gpu,
         "iterations": ["-m", "hardware.iterations", device],
         "jobs": ["-m", "hardware.jobs", device],
     }

@@ -23,9 +23,9 @@ _TIME_OVERLAP = 2.0  # half-turns, and at least twice as many frames
 # Slices. Taller slabs would save under a tenth of the work, but leave other workers idle and
 # urgent jobs waiting.
 _TALLEST_SLAB = 64
-# How many times as long a part takes if it must be streamed through a GPU. An estimate from the
-# bytes moved: the bus carries a twelfth as many as the GPU's memory does, some fifty times slower.
-COST_OF_STREAMING = 4
+# How many times as long a part takes if it must be streamed through a GPU. The bus sets it, and
+# benchmarks/gpu.py measures it.
+COST_OF_STREAMING = 8
 
 
 class TvMethod(Method):

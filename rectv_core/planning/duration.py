@@ -17,7 +17,7 @@ from rectv_core.parameters.solver import MethodName
 # Seconds on one core, as benchmarks/jobs.py measures them: to take one voxel through one iteration
 # of `tv`, to read and correct one pixel of the detector, and to write one voxel.
 _ITERATE, _READ, _WRITE = 4e-8, 1e-7, 6e-9
-_ITERATE_ON_GPU = 1.3e-10  # counted by benchmarks/cost.py, and never measured
+_ITERATE_ON_GPU = 1.3e-10  # twice what an H100 takes, since in a job it also waits for the host
 
 _SHORTEST_JOB = 5.0  # seconds; a shorter job is mostly fixed costs, and would mislead
 # The weight that earlier jobs keep with each new one. More is steadier, and slower to follow a

@@ -1,4 +1,4 @@
-"""From a request to a result on a real worker, whose GPU is the double of CuPy."""
+"""From a request to a result on a real worker, on the double of CuPy and on any real GPU."""
 
 import os
 import shutil
@@ -9,6 +9,8 @@ import h5py
 import numpy as np
 import pytest
 
+from rectv_core.common.resources import thread_count
+from rectv_core.devices.select import gpu_count
 from rectv_core.scans.simulation import Foam
 from reference import relative_error
 from service.harness import serving
@@ -20,16 +22,22 @@ HALF_WAY = 12  # of the 25 iterations that most jobs take
 SIMULATED = Foam(columns=96, rows=2, half_turns=3, per_half_turn=48, motion="flow", speed=4)
 
 
-@pytest.fixture(scope="module")
-def server(tmp_path_factory):
-    if not shutil.which("g++"):
-        pytest.skip("the double of CuPy needs g++")
+@pytest.fixture(
+    scope="module",
+    params=["double", *[pytest.param("real", marks=pytest.mark.gpu)] * bool(gpu_count())],
+)
+def server(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("gpu")
-    paths = TESTS / "cupy_double/site", TESTS, os.environ.get("PYTHONPATH", TESTS)
-    settings = {"PYTHONPATH": os.pathsep.join(map(str, paths))}
+    if request.param == "real":
+        settings = {"RECTV_THREADS": thread_count()}  # for the CPU's long jobs
+    else:
+        if not shutil.which("g++"):
+            pytest.skip("the double of CuPy needs g++")
+        paths = TESTS / "cupy_double/site", TESTS, os.environ.get("PYTHONPATH", TESTS)
+        settings = {"PYTHONPATH": os.pathsep.join(map(str, paths))}
     (folder / "data").mkdir()
     with serving("--home", folder / "home", "--data-root", folder / "data", **settings) as server:
-        server.folder = folder
+        server.folder, server.is_real = folder, request.param == "real"
         yield server
 
 
@@ -64,6 +72,8 @@ def test_a_job_on_a_gpu_is_the_cpu_s_even_if_its_worker_is_stopped(server, reque
     else:
         given = {}
         shutil.copy(request.getfixturevalue("measured") / scan, server.folder / "data")
+    if server.is_real:  # which is so quick that only a long job can be stopped part-way
+        given = {"iterations": 600, "tolerance": 0}
     expected = result_of(server, server.submit(scan, given | {"device": "cpu"}))
     unbroken = result_of(server, server.submit(scan, given | {"device": "cuda"}))
     job_id, stopped_at = stopped_part_way(server, scan, given | {"device": "cuda"})

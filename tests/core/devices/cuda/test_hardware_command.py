@@ -89,6 +89,28 @@ def test_a_checkpoint_that_is_lost_or_not_put_back_fails(
     assert [words in " ".join(rows[method]) for method in ("fbp", "tv", "flow")] == [0, 1, 1]
 
 
+def test_jobs_are_compared_with_the_cpu_s(load, machine, plant, capsys):
+    agreement = load("hardware.agreement")
+    assert agreement.report("cuda", FOAM)
+    assert all(float(rows[-1]) > 0 for rows in map(rows_in(capsys).get, ("fbp", "tv", "flow")))
+    plant("images[row * inner * inner + at] = sum", "images[row * inner * inner + at] = 1.01 * sum")
+    assert not agreement.report("cuda", FOAM)
+    assert "differ by 1.0e-02" in " ".join(rows_in(capsys)["fbp"])
+
+
+def test_a_part_that_was_estimated_to_fit_must_stay_on_the_gpu(load, machine, monkeypatch, capsys):
+    memory, placement = load("hardware.memory"), load("rectv_core.devices.placement")
+    assert memory.report(FOAM, most_rows=3)
+    assert rows_in(capsys)["tv"][0] == "3"
+
+    def out_of_memory(*_):
+        raise placement.DeviceMemoryError
+
+    monkeypatch.setattr(placement, "start_resident", out_of_memory)
+    assert not memory.report(FOAM, most_rows=3)
+    assert "were streamed" in " ".join(rows_in(capsys)["tv"])
+
+
 def test_an_iteration_is_set_beside_the_copy_rate(load, machine, monkeypatch, capsys):
     iterations = load("hardware.iterations")
 
