@@ -23,7 +23,10 @@ EXAMPLES = {
         "rectv export result.h5 -o foam.ome.zarr",
         "rectv export result.h5 -o crop.tif --frames 4:8 --y 20:80 --x 20:80 --bits 16",
     ],
-    "simulate": ["rectv simulate -o foam.h5 --motion flow --speed 10 --photons 1000"],
+    "simulate": [
+        "rectv simulate -o foam.h5 --motion flow --speed 10 --photons 1000",
+        "rectv simulate -o rock.h5 --motion fill",
+    ],
     "doctor": ["rectv doctor"],
     "api": ["rectv api --home /shared/rectv --data-root /shared/scans"],
     "worker": ["rectv worker --home /shared/rectv --workers 2"],

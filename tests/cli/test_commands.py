@@ -178,6 +178,8 @@ def test_waiting_for_a_job_says_that_its_worker_compiles(capsys):
 def test_bad_input_gets_one_message_and_no_traceback(tmp_path):
     assert "absent.h5" in refusal(rectv("reconstruct", "absent.h5", "-o", "r.h5", cwd=tmp_path))
     assert "--rows" in refusal(rectv("simulate", "-o", "s.h5", "--rows=0", cwd=tmp_path))
+    wide_rock = "--motion=fill", "--columns=4096"
+    assert "voxels" in refusal(rectv("simulate", "-o", "s.h5", *wide_rock, cwd=tmp_path))
 
 
 def test_warnings_are_printed(scan, tmp_path):
