@@ -30,6 +30,14 @@ def gradient_matrix(rows, frames, width, time_scale):
     return gradient
 
 
+def with_change_term(gradient, rows, frames, width, ratio):
+    """(4, 2 · voxel, voxel): `gradient`, and then `ratio` times ∇ₛD, as more vectors to sum."""
+    plain = gradient_matrix(rows, frames, width, time_scale=1)
+    of_change = ratio * plain @ plain[1]
+    of_change[1] = 0
+    return np.concatenate([gradient, of_change], axis=1)
+
+
 def objective(matrix, data, gradient, weight, voxels):
     variation = np.linalg.norm(gradient @ voxels, axis=0).sum()
     return np.sum((matrix @ voxels - data) ** 2) / 2 + weight * variation

@@ -17,14 +17,14 @@ import numpy as np
 from rectv_core.common.arrays import DeviceArray, Floats
 from rectv_core.devices.accelerator import Accelerator, Event
 from rectv_core.devices.chunks import BUFFERS_PER_GPU, Chunk
-from rectv_core.numerics.device import DUAL_TYPE
+from rectv_core.numerics.device import DUAL_TYPE, GRADIENT_COMPONENTS
 from rectv_core.numerics.flow.warps import MovingInterval
 from rectv_core.numerics.primal_dual import PrimalDual, State
 from rectv_core.numerics.projection.projector import Projector
 from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.numerics.slab import Model
 
-_ROW_COMPONENT = 2  # of the gradient's (x, y, row, time)
+_ROW_COMPONENT = 2  # of p's (x, y, row, time), and of q's (x, y, row) after them
 _HALO_FIELDS = "volume", "gradient_dual", "data_dual"  # the arrays of a `State` that halos need
 
 
@@ -32,11 +32,12 @@ class _Buffer:
     """Arrays on a GPU for one chunk of up to `rows` rows, halos included."""
 
     def __init__(
-        self, gpu: Accelerator, projector: Projector, iteration: PrimalDual, rows: int
+        self, gpu: Accelerator, projector: Projector, iteration: PrimalDual, model: Model, rows: int
     ) -> None:
         self.gpu, self.iteration = gpu, iteration
         volume = gpu.zeros(projector.volume_shape(rows))
-        self.state = State.initial(gpu.zeros(projector.spectra_shape(rows)), volume, gpu.zeros)
+        measured = gpu.zeros(projector.spectra_shape(rows))
+        self.state = State.initial(measured, volume, model, gpu.zeros)
         self.dual_above = gpu.zeros(self.state.gradient_dual[:1].shape, DUAL_TYPE)
         self.vacated: Event = gpu.compute.record_event()  # when the next chunk may come in
 
@@ -83,7 +84,7 @@ class ChunkedIteration:
             for chunk in chunks:
                 iteration.prepare(chunk.height, chunk.window)
             buffers.append(
-                [_Buffer(gpu, projector, iteration, height) for _ in range(BUFFERS_PER_GPU)]
+                [_Buffer(gpu, projector, iteration, model, height) for _ in range(BUFFERS_PER_GPU)]
             )
         self.ramp = iteration.ramp
         # The first buffer of each GPU, then the second of each, and so on round.
@@ -151,7 +152,8 @@ class ChunkedIteration:
         queue.wait_for(task.buffer.vacated)
         if task.dual_above is not None:
             for frame, dual in enumerate(self._state.gradient_dual[window.top - 1]):
-                queue.send(dual[_ROW_COMPONENT], task.dual_above[0][frame][_ROW_COMPONENT])
+                for along_rows in range(_ROW_COMPONENT, len(dual), GRADIENT_COMPONENTS):
+                    queue.send(dual[along_rows], task.dual_above[0][frame][along_rows])
         elif window.own.start:
             send(slice(window.own.start), *_HALO_FIELDS)
         task.top_uploaded = queue.record_event()

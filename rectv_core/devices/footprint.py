@@ -15,16 +15,17 @@ from rectv_core.common.arrays import Floats
 from rectv_core.devices.chunks import BUFFERS_PER_GPU
 from rectv_core.devices.cuda.flow.source import VOXELS_AT_ONCE
 from rectv_core.devices.cuda.layout import RadonLayout, max_views, threads_per_row, view_bytes
+from rectv_core.numerics.device import dual_components
 from rectv_core.numerics.flow.field import SPACING, node_count
 from rectv_core.numerics.flow.projector import SPARE_IMAGES
 from rectv_core.numerics.projection.folding import rows_at_once
 from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.numerics.projection.spectra import Geometry
+from rectv_core.numerics.slab import Model
 
 # The share of free memory to plan on. The rest is for small tables, and for CUDA itself. More risks
 # running out and starting again; less streams slabs that would have fitted.
 _USABLE_SHARE = 0.95
-_STATE_VOLUMES = 3  # the bytes of f and p, in volumes: p has four components of half the size
 # Images for each row: of a warp between its passes; and of a pair being registered, with its blur.
 _WARPER_IMAGES, _PAIR_IMAGES = 4, 4
 # Floats for each node and interval: in a flow; and the most that registration has besides, while it
@@ -78,6 +79,7 @@ class Footprints:
         directions: int,
         flow_rows: int = 0,
         block_rows: float = 0,
+        change_weight: float = 0,
     ) -> "Footprints":
         """The footprints for `views` that have so many distinct `directions`.
 
@@ -88,7 +90,8 @@ class Footprints:
         block = block_rows or rows_at_once(frames, views, directions)
         # The bytes of one row: of a volume, of spectra, of a `State`, and of `PrimalDual`'s arrays.
         volume, spectra = 4 * frames * grid.width**2, 4 * views * grid.period
-        state = _STATE_VOLUMES * volume + 3 * spectra
+        dual = dual_bytes(volume, change_weight)
+        state = volume + dual + 3 * spectra
         working = volume + spectra + 3 * 4 * threads_per_row(grid.width, views * grid.period)
 
         def detector_fft(rows: int) -> int:
@@ -108,8 +111,7 @@ class Footprints:
         # A refill adds its mask, which is no larger than a row of spectra, and its FFT.
         resident = tables + Footprint(spectra, state, (iteration, detector_fft))
         # Each buffer also has one row of p, from above its chunk.
-        dual_above = (_STATE_VOLUMES - 1) * volume
-        streamed = Footprint(BUFFERS_PER_GPU * dual_above, BUFFERS_PER_GPU * state)
+        streamed = Footprint(BUFFERS_PER_GPU * dual, BUFFERS_PER_GPU * state)
         if flow_rows:
             resident += flow_footprint(grid, frames, on_gpu=True)
             # Each GPU has the whole field. It registers only while it has no chunks.
@@ -125,10 +127,18 @@ class Footprints:
         return min(self.resident.needs(rows), self.streamed.needs(1))
 
 
-def footprints_of(geometry: Geometry, weights: Floats, flow_rows: int = 0) -> Footprints:
-    """`Footprints.of` a slab whose basis has these `weights` (view, frame)."""
-    views, frames = weights.shape
-    return Footprints.of(geometry.grid, frames, views, len(geometry.folding.angles), flow_rows)
+def footprints_of(
+    geometry: Geometry, weights: Floats, rows: int = 0, model: Model | None = None
+) -> Footprints:
+    """`Footprints.of` a slab whose basis has these `weights` (view, frame). FBP needs no more."""
+    (views, frames), model = weights.shape, model or Model(0, 0)
+    sizes = frames, views, len(geometry.folding.angles), rows if model.flow else 0
+    return Footprints.of(geometry.grid, *sizes, change_weight=model.change_weight)
+
+
+def dual_bytes(volume_bytes: int, change_weight: float) -> int:
+    """The bytes of the duals p and q of a volume. Each of their components has half its size."""
+    return dual_components(change_weight) * volume_bytes // 2
 
 
 def flow_footprint(grid: Grid, frames: int, on_gpu: bool = False) -> Footprint:

@@ -74,7 +74,8 @@ def start_search(
     if not isinstance(device, Accelerator):
         return start(search.full_size_problem(device, start, finest, report_progress))
     sizes = search.intervals + 1, len(geometry.angles), len(geometry.folding.angles), finest.rows
-    if Footprints.of(geometry.grid, *sizes).resident.needs(finest.rows) <= device.free_bytes():
+    footprints = Footprints.of(geometry.grid, *sizes, change_weight=search.final.change_weight)
+    if footprints.resident.needs(finest.rows) <= device.free_bytes():
         with suppress(DeviceMemoryError):
             return start(search.full_size_problem(device, start, finest, report_progress))
     return start(search.full_size_problem(host(), start, finest, report_progress))
@@ -85,7 +86,7 @@ def start_solver(device: Device, slab: SlabProblem) -> Solver:
     if not isinstance(device, Accelerator):
         return start_resident(device, slab)
     rows, flow = len(slab.sinograms), slab.model.flow
-    footprints = footprints_of(slab.geometry, slab.weights, rows if flow else 0)
+    footprints = footprints_of(slab.geometry, slab.weights, rows, slab.model)
     # If the flow is on the GPU, `start_search` has found that the slab fits. Its levels now take
     # some of that memory, so asking again would count them twice.
     if (flow and flow.device is device) or footprints.resident.needs(rows) <= device.free_bytes():
@@ -126,7 +127,7 @@ def start_streamed(gpus: Sequence[Accelerator], slab: SlabProblem, chunk_rows: i
         _backproject_in_chunks(gpus[0], geometry, sinograms, slab.start, _START_FILTER, volume)
     measured = gpus[0].pinned_zeros(sinograms.shape)
     geometry.to_spectra(sinograms, out=measured)
-    state = State.initial(measured, volume, gpus[0].pinned_zeros)
+    state = State.initial(measured, volume, slab.model, gpus[0].pinned_zeros)
     solver = StreamedSolver(gpus, geometry, weights, state, slab.model, chunk_rows)
     solver.unmeasured = slab.unmeasured
     solver.initialize()

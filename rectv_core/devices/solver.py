@@ -20,7 +20,12 @@ from rectv_core.numerics.projection.projector import Projector
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays, refill_due
 from rectv_core.numerics.slab import Model
 from rectv_core.numerics.step_sizes import primal_step_scale
-from rectv_core.numerics.stopping import History, progress, threshold_without_flow
+from rectv_core.numerics.stopping import (
+    THRESHOLD_WITH_CHANGE,
+    History,
+    progress,
+    threshold_without_flow,
+)
 
 _CHECKPOINT_FIELDS = "volume", "gradient_dual", "data_dual", "residual"  # of a `State`
 # Rows from which the timing within an interval is estimated. More would average out more noise, but
@@ -66,9 +71,9 @@ class Solver(ABC):
             self.device.refill(self.unmeasured, self._state.measured, self._state.residual)
 
     def objective(self) -> float:
-        """The value being minimised, ½ ‖A f − g‖² + λ1 ‖ |∇f| ‖₁, at the present `volume`."""
+        """The value being minimised, as `primal_dual` gives it, at the present `volume`."""
         misfit = self._sum_of_rows(self._state.squared_residual)
-        return misfit / 2 + self.model.tv_weight * self._sum_of_rows(self._state.total_variation)
+        return misfit / 2 + self._sum_of_rows(self._state.total_variation)
 
     def update_norm(self) -> float:
         """‖d‖: the size of the last iteration's update of the volume, before over-relaxation."""
@@ -106,7 +111,8 @@ class ResidentSolver(Solver):
         self, projector: Projector, measured: DeviceArray, volume: DeviceArray, model: Model
     ) -> None:
         self._projector, device = projector, projector.device
-        super().__init__(device, State.initial(measured, volume, device.zeros), model.on(device))
+        state = State.initial(measured, volume, model, device.zeros)
+        super().__init__(device, state, model.on(device))
         self._iteration = PrimalDual(projector, self.model, self.rows, self.rows)
         self._iteration.prepare(self.rows, RowWindow())
         self._iteration.initialize(self._state, RowWindow())
@@ -144,6 +150,7 @@ def iterate(
     after each iteration.
     """
     threshold = search.tolerance(tolerance) if search else threshold_without_flow(tolerance)
+    threshold *= THRESHOLD_WITH_CHANGE if solver.model.change_weight else 1
     done, min_iterations = 0.0, search.fewest_iterations if search else 0
     while True:
         done = max(done, progress(history.update_norms, iterations, threshold, min_iterations))

@@ -109,7 +109,8 @@ class StreamedSolver(Solver):
     ) -> None:
         super().__init__(host(), state, model)
         self._gpus, self._chunk_rows = gpus, min(chunk_rows, self.rows)
-        self._footprint = footprints_of(geometry, weights, self.rows if model.flow else 0).streamed
+        self._footprint = footprints_of(geometry, weights, self.rows, model).streamed
+        self._extra_halo = int(model.change_weight > 0)
         self._new_iteration = partial(ChunkedIteration, gpus, geometry, weights, state)
         self._iteration: ChunkedIteration | None = None  # None while the GPUs' memory is given up
         self.remodel(model)
@@ -134,7 +135,7 @@ class StreamedSolver(Solver):
         self._iteration = None  # to leave the GPU's memory to the registration
         residuals = (self._state.residual[row] for row in chosen)
         rows = [*zip(residuals, derivatives, strict=True)]
-        axial_limit = max_axial_displacement(self.rows, self._chunk_rows + 1)
+        axial_limit = max_axial_displacement(self.rows, self._chunk_rows + 1, self._extra_halo)
         with suppress(DeviceMemoryError):
             return _GpuMotionInputs(gpu, gpu.upload(key_frames), rows, ramp, axial_limit)
         return _fall_back_to_cpu(key_frames, rows, ramp, axial_limit)
@@ -162,13 +163,14 @@ class StreamedSolver(Solver):
         """An iteration whose chunks hold `max_height` rows. It clips the model's flow to suit."""
         moving = []
         if flow := self.model.flow:
-            axial_limit = max_axial_displacement(self.rows, max_height)
+            axial_limit = max_axial_displacement(self.rows, max_height, self._extra_halo)
             self.axial_motion_clipped |= flow.max_axial_shift() >= axial_limit
             flow = flow.clipped(axial_limit)
             self.model = replace(self.model, flow=flow)
             # Decided here for all GPUs: by its own rounding, one might warp beyond the halos.
             moving = moving_intervals(flow, self.rows)
-        chunks = split_with_halos(self.rows, max_height, rows_reached(moving), len(self._gpus))
+        reach, gpus = rows_reached(moving), len(self._gpus)
+        chunks = split_with_halos(self.rows, max_height, reach, gpus, self._extra_halo)
         return self._new_iteration(self.model, moving, chunks)
 
 
@@ -222,7 +224,7 @@ class SpillingSolver(ResidentSolver):
         self.device, self._state = host(), State(**arrays)
         self.model = model = model.on(host())
         del self._iteration, self._projector
-        footprints = footprints_of(geometry, weights, self.rows if model.flow else 0)
+        footprints = footprints_of(geometry, weights, self.rows, model)
         gpus, chunk_rows = gpus_and_chunk_rows(gpu, footprints, self.rows)
         self._streamed = StreamedSolver(gpus, geometry, weights, self._state, model, chunk_rows)
         return self._streamed

@@ -17,6 +17,7 @@ class PartSize:
     views: int
     rays: int  # distinct directions among the views
     block: float  # the slices that the projector works on at once
+    change_weight: float
 
     @property
     def volume_bytes(self) -> int:
@@ -36,7 +37,9 @@ class PartSize:
     def footprints(self, with_flow: bool = False) -> Footprints:
         """What each way of working on the part takes of a GPU's memory."""
         sizes = self.key_frames, self.views, self.rays
-        return Footprints.of(self.grid, *sizes, with_flow * self.slices, self.block)
+        return Footprints.of(
+            self.grid, *sizes, with_flow * self.slices, self.block, self.change_weight
+        )
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ class Problem:
     frames: int  # to write
     tv_weight: float  # λ1
     time_weight: float  # λ2
+    change_weight: float = 0  # λ3
     # With `flow`: how many slices on either side of a slab material may come from.
     reach: int = 0
     # How many such slices the scan has before and after `rows`. They are solved, and not written.

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from rectv_core.common.arrays import Array, Floats
-from rectv_core.devices.footprint import Footprints
+from rectv_core.devices.footprint import Footprints, dual_bytes
 from rectv_core.methods.base import Blend, Cost, Engine, Measurements, Method, Solution, Task
 from rectv_core.methods.memory import Demand, PartSize, staging_bytes
 from rectv_core.methods.problem import Problem
@@ -30,7 +30,7 @@ COST_OF_STREAMING = 8
 
 class TvMethod(Method):
     name: MethodName = "tv"
-    settings = ("basis", "basis_size", "tv_weight", "time_weight")
+    settings = ("basis", "basis_size", "tv_weight", "time_weight", "change_weight")
     cost = Cost(start=1.5, iteration=1, usual_iterations=18)
     pools_passes = True
 
@@ -75,15 +75,16 @@ class TvMethod(Method):
 
 
 def state_bytes(size: PartSize) -> int:
-    """What the iteration keeps: the volume, a dual of twice its size, and three like the data."""
-    return 3 * size.slices * (size.volume_bytes + size.sinogram_bytes)
+    """What the iteration keeps: the volume, its duals, and three arrays like the data."""
+    duals = dual_bytes(size.volume_bytes, size.change_weight)
+    return size.slices * (size.volume_bytes + duals + 3 * size.sinogram_bytes)
 
 
 def model_of(task: Task) -> Model:
     """The job's weights as the solver takes them, with λ2 per interval and not per half-turn."""
     problem = task.problem
     half_turns = task.timeline.interval * problem.clock.pace
-    return Model(problem.tv_weight, problem.time_weight / half_turns)
+    return Model(problem.tv_weight, problem.time_weight / half_turns, None, problem.change_weight)
 
 
 def unmeasured_rays(data: Measurements, mask: Array | None) -> UnmeasuredRays | None:

@@ -4,7 +4,7 @@ The symbols are those of `primal_dual`. `rectv_core.devices` has the implementat
 """
 
 from collections.abc import Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,15 +19,36 @@ from rectv_core.numerics.step_sizes import StepSizes
 # The gradient's dual p is the largest array, so it is stored in 16-bit fixed point, in which λ1 is
 # DUAL_UNIT. At the solution |p| ≤ λ1, and over-relaxation seldom takes it past 2 λ1, where it is
 # clipped. A larger unit would clip it more often, and a smaller one round it more coarsely.
+# The change's dual q is stored in the same way, with λ3 in place of λ1.
 DUAL_TYPE, DUAL_UNIT = np.int16, 2**14
+# Both are in one array (row, frame, component, y, x). The components are p along x, y, the rows and
+# time; and then, unless λ3 is 0, q along x, y and the rows.
+GRADIENT_COMPONENTS, CHANGE_COMPONENTS = 4, 3
 _MAX_DUAL_STEP = 1e15  # so that its square does not overflow float32 when λ1 is tiny
 
 Tables = TypeVar("Tables")
 
 
-def fixed_point_dual_step(sizes: StepSizes) -> float:
-    """σ for a dual that is stored in units of λ1 / `DUAL_UNIT`. With λ1 = 0 the dual stays 0."""
-    return min(sizes.dual * DUAL_UNIT / sizes.tv_weight, _MAX_DUAL_STEP) if sizes.tv_weight else 0.0
+def dual_components(change_weight: float) -> int:
+    """How many components the array of p and q has."""
+    return GRADIENT_COMPONENTS + CHANGE_COMPONENTS * (change_weight > 0)
+
+
+class FixedPointDual(NamedTuple):
+    """What a kernel needs to know of p or q, which it holds as integers."""
+
+    step: float  # σ or σ′, in those integers. With a weight of 0 it is 0, and the dual stays 0
+    unit: float  # the value of the integer 1
+
+
+def fixed_point_duals(sizes: StepSizes) -> tuple[FixedPointDual, FixedPointDual]:
+    """The steps and units of p and of q."""
+
+    def scaled(step: float, weight: float) -> FixedPointDual:
+        unit = float(weight / DUAL_UNIT)
+        return FixedPointDual(min(float(step) / unit, _MAX_DUAL_STEP) if unit else 0.0, unit)
+
+    return scaled(sizes.dual, sizes.tv_weight), scaled(sizes.change_dual, sizes.change_weight)
 
 
 class RadonTransform(Protocol[Tables]):
@@ -136,21 +157,30 @@ class Device(Protocol):
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        """Update p, which is `dual` (row, frame, 4, y, x), within the discs.
+        """Update p and any q, which are `dual`, within the discs.
 
-            dual += ρ (P(dual + σ ∇extrapolated) − dual)
-            sums = the sum of |∇volume|
+            p += ρ (P(p + σ ∇extrapolated) − p)
+            q += ρ (P′(q + σ′ ∇ₛD extrapolated) − q)
+            sums = the sum of λ1 |∇volume| + λ3 |∇ₛD volume|
 
-        ∇ is (x, y, row, time), by forward differences, and 0 where the next voxel is outside.
-        `warped` (frame) flags the key frames whose time difference follows the motion. There,
-        `time_differences` is the time component of both gradients.
-        `volume` and `extrapolated` may have one more row than `dual`, as its last row's neighbour.
+        Differences are forward, and 0 where the next voxel is outside. `warped` (frame) flags the
+        key frames whose change D follows the motion. There, `time_differences` is the change of
+        both volumes. The three may have one more row than `dual`, as its last row's neighbour.
         """
 
     def extract_time_dual(
-        self, dual: DeviceArray, warped: DeviceArray, tv_weight: float, out: DeviceArray
+        self,
+        dual_above: DeviceArray,
+        dual: DeviceArray,
+        warped: DeviceArray,
+        disc: DeviceArray,
+        sizes: StepSizes,
+        out: DeviceArray,
     ) -> None:
-        """Write p's time component to `out` (row, frame, y, x) as floats, where `warped`."""
+        """Write what Dᵀ is applied to, in the discs of `out` (row, frame, y, x) where `warped`.
+
+        That is time_scale · (p's time component) + ∇ₛᵀq. The arguments are as in `update_volume`.
+        """
 
     def update_volume(
         self,
@@ -163,15 +193,15 @@ class Device(Protocol):
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        """Update f and f̄. On entry `extrapolated` holds Aᵀy, and `dual` is p.
+        """Update f and f̄. On entry `extrapolated` holds Aᵀy, and `dual` is p and any q.
 
-            d = −τ (extrapolated + ∇ᵀdual)
+            d = −τ (extrapolated + ∇ᵀp + Dᵀ∇ₛᵀq)
             extrapolated = volume + 2 d
             volume += ρ d
             sums = the sum of d²
 
-        In key frames that are `warped`, the caller has already added the time component of ∇ᵀp.
-        `dual_above` is p of the row before the first, and has no rows if there is none.
+        In key frames that are `warped`, the caller has already added both terms that involve Dᵀ.
+        `dual_above` is `dual` of the row before the first, and has no rows if there is none.
         """
 
     def reduce_sums(self, sums: DeviceArray, totals: Sequence[DeviceArray]) -> None:

@@ -1,19 +1,24 @@
-"""The Chambolle-Pock primal-dual iteration for the problem of Nikitin et al. (2019),
+"""The Chambolle-Pock primal-dual iteration for the problem
 
-    minimise over f   ½ ‖A f − g‖²  +  λ1 ‖ |∇f| ‖₁,     ∇ = (∂x, ∂y, ∂z, λ2 ∂t).
+    minimise over f   ½ ‖A f − g‖²  +  λ1 ‖ |∇f| ‖₁  +  λ3 ‖ |∇ₛD f| ‖₁.
 
-f is the volume of key frames, g the measured views and A the `Projector`. With a dual variable y
-for the data term and p for the gradient, one iteration is
+f is the volume of key frames, g the measured views and A the `Projector`. D f is the *change* from
+each key frame to the next. ∇ₛ = (∂x, ∂y, ∂z) is the gradient in space, and ∇ = (∇ₛ, λ2 ∂t), where
+∂t is D over the time between key frames. With λ3 = 0 this is the problem of Nikitin et al. (2019).
+The last term smooths only what changes, and leaves alone the texture that stays.
 
-    d = −τ (Aᵀy + ∇ᵀp)                               the update
+With a dual variable y for the data term, p for the gradient and q for the change, an iteration is
+
+    d = −τ (Aᵀy + ∇ᵀp + Dᵀ∇ₛᵀq)                      the update
     f̄ = f + 2 d                                      the extrapolated volume
     f ← f + ρ d
     y ← y + ρ ((y + Σ (A f̄ − g)) / (1 + Σ) − y)
     p ← p + ρ (P(p + σ ∇f̄) − p)
+    q ← q + ρ (P′(q + σ′ ∇ₛD f̄) − q)
 
-where P shortens each voxel's 4-vector to a length of at most λ1. The step sizes τ, σ and Σ, and the
-over-relaxation ρ, come from `step_sizes`. With a flow, A and ∂t follow the motion
-(`flow.projector`), and the iteration is the same.
+where P and P′ shorten each voxel's vector to a length of at most λ1 and λ3. The step sizes τ, σ, σ′
+and Σ, and the over-relaxation ρ, come from `step_sizes`. With a flow, A and D follow the motion
+(`flow.projector`), and the iteration is the same. Below, what is said of p holds for q too.
 
 Without a flow, a row depends only on the rows on either side of it. So an iteration goes down the
 slab one *block* of rows at a time, and f̄ is only ever stored for one block. The update of p needs
@@ -29,7 +34,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from rectv_core.common.arrays import DeviceArray
-from rectv_core.numerics.device import DUAL_TYPE
+from rectv_core.numerics.device import DUAL_TYPE, dual_components
 from rectv_core.numerics.flow.projector import FlowProjector, RowWindow
 from rectv_core.numerics.flow.warps import MovingInterval
 from rectv_core.numerics.projection.projector import Projector
@@ -50,22 +55,26 @@ class State:
 
     measured: DeviceArray  # g, as spectra
     volume: DeviceArray  # f
-    gradient_dual: DeviceArray  # p (row, frame, 4, y, x), in the fixed point of `DUAL_UNIT`
+    gradient_dual: DeviceArray  # p and q (row, frame, component, y, x), as `device` describes
     data_dual: DeviceArray  # y, as spectra
     # A f − g, as spectra. Since f ← f + ρ/2 (f̄ − f), it follows from A f̄ with no more projection.
     residual: DeviceArray
     # One number for each row:
     squared_residual: DeviceArray  # ‖A f − g‖²
-    total_variation: DeviceArray  # ‖ |∇f| ‖₁
+    total_variation: DeviceArray  # the objective's other two terms, with their weights
     squared_update: DeviceArray  # ‖d‖²
 
     @classmethod
     def initial(
-        cls, measured: DeviceArray, volume: DeviceArray, zeros: Callable[..., DeviceArray]
+        cls,
+        measured: DeviceArray,
+        volume: DeviceArray,
+        model: Model,
+        zeros: Callable[..., DeviceArray],
     ) -> "State":
         """A state that uses these two arrays, and new ones from `zeros` for the rest."""
-        rows, frames, width, _ = volume.shape
-        gradient_dual = zeros((rows, frames, 4, width, width), DUAL_TYPE)
+        (rows, frames, width, _), components = volume.shape, dual_components(model.change_weight)
+        gradient_dual = zeros((rows, frames, components, width, width), DUAL_TYPE)
         spectra = (zeros(measured.shape) for _ in range(2))
         totals = (zeros((rows,)) for _ in range(3))
         return cls(measured, volume, gradient_dual, *spectra, *totals)
@@ -120,7 +129,7 @@ class PrimalDual:
         self._by_view = self._device.upload(self._data_sizes.by_view)
         self._by_frequency = self._device.upload(self.ramp)
         slab = self._max_rows, self._slab_rows, moving_intervals, self._time_differences
-        self._projector = FlowProjector(static, model.flow, model.time_scale, *slab)
+        self._projector = FlowProjector(static, model.flow, *slab)
         self._time_differences = self._projector.changes
 
     def prepare(self, rows: int, window: RowWindow) -> None:
@@ -205,8 +214,10 @@ class PrimalDual:
         """Update f in a block, and write its f̄ to `extrapolated`."""
         device, projector, dual = self._device, self._projector, block.gradient_dual
         sums, time_dual = self._update_sums[: len(dual)], self._time_differences[: len(dual)]
-        if len(time_dual):  # ∂t involves warps, so its adjoint is the projector's job
-            device.extract_time_dual(dual, projector.warped, sizes.tv_weight, time_dual)
+        if len(time_dual):  # D involves warps, so its adjoint is the projector's job
+            device.extract_time_dual(
+                dual_above, dual, projector.warped, self._disc, sizes, time_dual
+            )
         projector.adjoint(block.data_dual, time_dual, window.top, extrapolated)
         device.update_volume(
             block.volume, extrapolated, projector.warped, dual_above, dual, self._disc, sizes, sums
@@ -247,7 +258,7 @@ class PrimalDual:
             self._device.update_gradient_dual(
                 volume,
                 extrapolated[: len(volume)],
-                self._time_differences,
+                self._time_differences[: len(volume)],
                 self._projector.warped,
                 ready.gradient_dual,
                 self._disc,

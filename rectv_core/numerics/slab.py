@@ -21,6 +21,8 @@ class Model:
     tv_weight: float  # λ1
     time_scale: float  # λ2 divided by the time between key frames
     flow: Flow | None = None
+    # λ3. It sets the size of the solver's state, so a solver cannot go from 0 to more, or back.
+    change_weight: float = 0
 
     def on(self, device: Device) -> "Model":
         """The same model, with its flow in the memory of `device`."""

@@ -2,9 +2,10 @@
 
 The iteration converges if 0 < ρ < 2 and
 
-    τ ‖AᵀΣA‖  +  τ σ ‖∇‖²  ≤  1.
+    τ ‖AᵀΣA‖  +  τ σ ‖∇‖²  +  τ σ′ ‖∇ₛD‖²  ≤  1.
 
-The first term is given a fixed *data share* of that 1, and the second takes the rest.
+The first term is given a fixed *data share* of that 1. The other two divide the rest in the ratio
+λ1 ‖∇‖ : λ3 ‖∇ₛD‖, so that both duals take about as many steps to reach their bounds.
 
 Σ is a diagonal preconditioner: a step size for each entry of the data's dual. It is a product of
 two factors:
@@ -34,6 +35,8 @@ if TYPE_CHECKING:  # a model's flow needs `Device`, which needs this module
 # τ, in units of 1 / ‖Aᵀ ramp A‖, without and with a flow. A larger τ sharpens the picture sooner,
 # but forces smaller dual steps, so that the noise goes later.
 _PRIMAL_STEP, _FLOW_PRIMAL_STEP = 0.09, 0.07
+# The factor on τ with a change term, whose dual has more noise to remove and so needs longer steps.
+_PRIMAL_STEP_WITH_CHANGE = 0.5
 # The data share, without and with a flow. A larger one fits the views sooner, as the key frames
 # must when the flow keeps changing. A smaller one leaves more for σ, which removes the noise.
 _DATA_SHARE, _FLOW_DATA_SHARE = 0.11, 0.2
@@ -63,12 +66,15 @@ class StepSizes:
     tv_weight: float  # λ1
     time_scale: float  # λ2 divided by the time between key frames
     data_share: float  # τ ‖AᵀΣA‖
+    change_dual: float = 0  # σ′, of the change's dual
+    change_weight: float = 0  # λ3
 
     def with_primal_scaled(self, factor: float) -> "StepSizes":
-        """The sizes with τ times `factor`, the same Σ, and the largest σ that still converges."""
+        """The sizes with τ times `factor`, the same Σ, and the largest σ and σ′ that converge."""
         share = factor * self.data_share
-        dual = self.dual * (1 - share) / (1 - self.data_share) / factor
-        return replace(self, primal=factor * self.primal, dual=dual, data_share=share)
+        gain = (1 - share) / (1 - self.data_share) / factor
+        duals = {"dual": gain * self.dual, "change_dual": gain * self.change_dual}
+        return replace(self, primal=factor * self.primal, data_share=share, **duals)
 
 
 @dataclass(frozen=True)
@@ -91,6 +97,7 @@ def choose_step_sizes(
     relative_step, share = (
         (_FLOW_PRIMAL_STEP, _FLOW_DATA_SHARE) if model.flow else (_PRIMAL_STEP, _DATA_SHARE)
     )
+    relative_step *= _PRIMAL_STEP_WITH_CHANGE if model.change_weight else 1
     # The mean of the inverse, so that a stage which dwells at a few angles does not shorten τ.
     primal = relative_step / projector_norm * float(np.mean(1 / redundancy))
 
@@ -100,14 +107,18 @@ def choose_step_sizes(
     knee = 1 / (spacing * grid.width)
     ramp = frequency * knee / np.hypot(frequency, knee)
 
-    # ‖∇‖²: a forward difference adds at most 4 for each axis that has more than one voxel.
-    time_gain = time_scale * (_WARP_NORM_MARGIN if model.flow else 1)
-    gradient_norm = 4 * (2 + (rows > 1) + (weights.shape[1] > 1) * time_gain**2)
-    dual = (1 - share) / (primal * gradient_norm)
+    # Squared norms. A forward difference adds at most 4 for each axis that has more than one voxel.
+    in_space, in_time = 4 * (2 + (rows > 1)), 4 * (_WARP_NORM_MARGIN if model.flow else 1) ** 2
+    gradient_norm = in_space + (weights.shape[1] > 1) * time_scale**2 * in_time
+    change_norm = in_space * in_time
+    of_change = (weights.shape[1] > 1) * model.change_weight * change_norm**0.5
+    change_share = of_change and of_change / (of_change + tv_weight * gradient_norm**0.5)
+    dual = (1 - share) * (1 - change_share) / (primal * gradient_norm)
+    change = (1 - share) * change_share / (primal * change_norm), model.change_weight
     by_view = share / (primal * projector_norm * redundancy)
     factors = by_view, np.repeat(ramp, 2), spacing / redundancy
     return (
-        StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale, share),
+        StepSizes(primal, dual, _RELAXATION, tv_weight, time_scale, share, *change),
         DataStepSizes(*(each.astype(np.float32) for each in factors)),
     )
 

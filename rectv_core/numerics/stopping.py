@@ -4,7 +4,8 @@
 
 where d is the latest update of the volume (see `primal_dual`). The threshold is a multiple of the
 `tolerance` parameter: 1.4 times without a flow, and 4 times with one (`Search.tolerance`). So the
-default tolerance of 0.05 stops `tv` once the update has fallen to 7% of its peak.
+default tolerance of 0.05 stops `tv` once the update has fallen to 7% of its peak. With a
+change term the threshold is halved.
 
 Updates are compared with each other, not with the volume, so that the rule holds alike for an empty
 row and for faint detail in a dense sample.
@@ -17,6 +18,9 @@ from dataclasses import dataclass
 # this threshold as it would be at `tolerance` with constant steps. A larger factor stops while the
 # picture is still noisy, and a smaller one spends iterations on changes that do not show.
 _TOLERANCE_FACTOR = 1.4
+# The factor on the threshold with a change term. A faint change is still being cleaned when the
+# updates are already small against the first ones. With 1, up to a dB of its gain is lost.
+THRESHOLD_WITH_CHANGE = 0.5
 
 
 @dataclass(frozen=True)

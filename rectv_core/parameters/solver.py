@@ -64,12 +64,18 @@ class SolverParameters(StrictModel):
     one pixel to the next. 0 smooths in space alone. `flow` lowers it where the motion is followed
     poorly. Chosen when absent."""
 
+    change_weight: Weight | None = None
+    """λ3, the strength of the total variation of what changes from one key frame to the next. It
+    cleans a faint change without blurring the texture that stays. Try three times the `tv_weight`
+    that rectv chooses. 0 turns it off, and it is off when absent."""
+
     iterations: Count = 200
     """The most iterations to run."""
 
     tolerance: Annotated[float, Field(ge=0, lt=1), NUMERIC] = 0.05
     """When to stop: once an iteration changes the volume by less than 1.4 times (with `tv`) or 4
-    times (with `flow`) this share of the largest change so far. 0 runs all `iterations`."""
+    times (with `flow`) this share of the largest change so far, or half that with a
+    `change_weight`. 0 runs all `iterations`."""
 
     filter: Filter = "shepp-logan"
     """The filter of `method: fbp`."""

@@ -7,7 +7,7 @@ from pydantic import Field, ValidationError, ValidationInfo, field_validator
 from rectv_core.parameters.base import NUMERIC, StrictModel
 from rectv_core.parameters.solver import SolverParameters
 
-Swept = Literal["center", "tv_weight", "time_weight", "basis_size"]
+Swept = Literal["center", "tv_weight", "time_weight", "change_weight", "basis_size"]
 
 MOST_VALUES = 100
 

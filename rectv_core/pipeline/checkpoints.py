@@ -40,7 +40,8 @@ class Checkpoint:
         with atomic_write(self.path) as draft, h5py.File(draft, "w", locking=False) as file:
             file["objective"], file["strides"] = history.objective, history.update_norms
             if flow := solver.model.flow:
-                file["weights"] = solver.model.tv_weight, solver.model.time_scale
+                model = solver.model
+                file["weights"] = model.tv_weight, model.time_scale, model.change_weight
                 for key, name in _FLOW_FIELDS.items():
                     file[f"flow/{key}"] = flow.device.download(getattr(flow, name))
             for row in range(solver.rows):  # so that a GPU's state needs no room on the host
@@ -72,6 +73,6 @@ class Checkpoint:
 
 
 def _model_in(file: h5py.File) -> Model:
-    tv_weight, time_scale = file["weights"][:].tolist()
+    tv_weight, time_scale, *change_weight = file["weights"][:].tolist()  # 0.2 saved no λ3
     flow = Flow(host(), **{name: file["flow"][key][...] for key, name in _FLOW_FIELDS.items()})
-    return Model(tv_weight, time_scale, flow)
+    return Model(tv_weight, time_scale, flow, *change_weight)

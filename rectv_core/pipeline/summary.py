@@ -57,9 +57,10 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     devices = {outcome.device for outcome in outcomes}
     device = devices.pop() if len(devices) == 1 else "auto"
     clipped = [_AXIAL_MOTION_CLIPPED] * any(outcome.axial_motion_clipped for outcome in outcomes)
+    # The plan may have been stored by an earlier version, and brought up to date when read.
+    used = {"device": device, "version": VERSION, "change_weight": plan.problem.change_weight}
     return Summary(
-        # The plan may have been stored by an earlier version, and brought up to date when read.
-        parameters=plan.parameters.model_copy(update={"device": device, "version": VERSION}),
+        parameters=plan.parameters.model_copy(update=used),
         shape=plan.problem.shape,
         warnings=plan.warnings_with([*clipped, *_too_fast(outcomes), *repairs.warnings(pixels)]),
         repairs=asdict(repairs),

@@ -115,8 +115,9 @@ def _tv_weight_varies(given: Parameters, sweep: Sweep) -> bool:
 
 
 def _no_effect_warning(job: Plan, sweep: Sweep) -> list[str]:
-    if sweep.parameter == "time_weight" and job.method.key_frames(job.problem.timeline.size) == 1:
-        return ["With one basis function time_weight has no effect. Raise basis_size."]
+    in_time = sweep.parameter in ("time_weight", "change_weight")
+    if in_time and job.method.key_frames(job.problem.timeline.size) == 1:
+        return [f"With one basis function {sweep.parameter} has no effect. Raise basis_size."]
     return []
 
 
@@ -168,6 +169,8 @@ def _varied(problem: Problem, parameter: Swept, value: float) -> Problem:
             return replace(problem, tv_weight=value)
         case "time_weight":
             return replace(problem, time_weight=value)
+        case "change_weight":
+            return replace(problem, change_weight=value)
         case "basis_size":
             return replace(problem, timeline=replace(problem.timeline, size=round(value)))
 

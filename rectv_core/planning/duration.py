@@ -18,6 +18,7 @@ from rectv_core.parameters.solver import MethodName
 # of `tv`, to read and correct one pixel of the detector, and to write one voxel.
 _ITERATE, _READ, _WRITE = 4e-8, 1e-7, 6e-9
 _ITERATE_ON_GPU = 1.3e-10  # twice what an H100 takes, since in a job it also waits for the host
+_CHANGE_COST = 0.3  # what a change term adds to an iteration, in iterations of `tv`
 
 _SHORTEST_JOB = 5.0  # seconds; a shorter job is mostly fixed costs, and would mislead
 # The weight that earlier jobs keep with each new one. More is steadier, and slower to follow a
@@ -41,6 +42,8 @@ class Effort:
     ) -> "Effort":
         """From how many voxels are `solved` for, `pixels` read and `voxels` written."""
         start, each, usual = method.cost
+        if given.change_weight:
+            each, usual = each + _CHANGE_COST, 2 * usual
         iterations = min(usual, given.iterations) if given.tolerance else given.iterations
         return cls(method.name, solved * (start + each * iterations), pixels, voxels)
 

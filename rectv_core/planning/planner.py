@@ -68,6 +68,7 @@ def make_plan(scan: Scan, parameters: Parameters, budgets: Sequence[MemoryBudget
             frames=frames,
             tv_weight=0,
             time_weight=0,
+            change_weight=parameters.change_weight or 0,
             clock=scan.acquisition.clock,
         )
         weighted = with_weights(
@@ -95,6 +96,7 @@ def make_plan(scan: Scan, parameters: Parameters, budgets: Sequence[MemoryBudget
         "frames": frames,
         "tv_weight": problem.tv_weight,
         "time_weight": problem.time_weight,
+        "change_weight": problem.change_weight,
         "margin": margin * binning,
         "memory_limit": memory_limit,
     }

@@ -43,7 +43,9 @@ class Workload:
             MAX_IMAGES_AT_ONCE / frames,
             LANES if frames_have_own_directions(keys, fewer, rays) else 1,
         )
-        return PartSize(self.problem.grid, slices, keys, views, rays, block)
+        return PartSize(
+            self.problem.grid, slices, keys, views, rays, block, self.problem.change_weight
+        )
 
     def demand(self, slices: int, frames: int, gpu: int | None = None) -> Demand | None:
         """What such a part takes on the CPU, or with a GPU that has `gpu` bytes free.

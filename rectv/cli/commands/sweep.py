@@ -23,7 +23,9 @@ _FORMS = "Give numbers such as 0.1,0.2,0.4 or a range FIRST:LAST:STEP such as 29
 def sweep(
     parameters: "Parameters",
     scan: Annotated[Path, typer.Argument(help="The scan's file or folder.")],
-    parameter: Annotated[str, typer.Argument(help="center, tv_weight, time_weight or basis_size.")],
+    parameter: Annotated[
+        str, typer.Argument(help="center, tv_weight, time_weight, change_weight or basis_size.")
+    ],
     numbers: Annotated[
         list[str],
         typer.Argument(help="Such as 0.1,0.2,0.4 or FIRST:LAST:STEP.", metavar="VALUES..."),

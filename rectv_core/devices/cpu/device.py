@@ -12,7 +12,7 @@ from rectv_core.devices.cpu.flow.kernels import CpuFlowKernels
 from rectv_core.devices.cpu.memory import aligned_zeros
 from rectv_core.devices.cpu.radon import CpuRadonTransform
 from rectv_core.devices.cpu.thread_pool import ThreadPool
-from rectv_core.numerics.device import DUAL_UNIT, fixed_point_dual_step
+from rectv_core.numerics.device import fixed_point_duals
 from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays
@@ -92,12 +92,22 @@ class Cpu:
         sizes: StepSizes,
         sums: Array,
     ) -> None:
-        scalars = fixed_point_dual_step(sizes), sizes.relaxation, sizes.time_scale
+        scalars = *fixed_point_duals(sizes), sizes.relaxation, float(sizes.time_scale)
         arrays = volume, extrapolated, time_differences, warped, dual, disc
         self._pool.run(primal_dual.update_gradient_dual, *arrays, *scalars, sums)
 
-    def extract_time_dual(self, dual: Array, warped: Array, tv_weight: float, out: Array) -> None:
-        self._pool.run(primal_dual.extract_time_dual, dual, warped, tv_weight / DUAL_UNIT, out)
+    def extract_time_dual(
+        self,
+        dual_above: Array,
+        dual: Array,
+        warped: Array,
+        disc: Array,
+        sizes: StepSizes,
+        out: Array,
+    ) -> None:
+        p, q = fixed_point_duals(sizes)
+        units = p.unit * sizes.time_scale, q.unit
+        self._pool.run(primal_dual.extract_time_dual, dual_above, dual, warped, disc, *units, out)
 
     def update_volume(
         self,
@@ -110,7 +120,8 @@ class Cpu:
         sizes: StepSizes,
         sums: Array,
     ) -> None:
-        scalars = sizes.primal, sizes.relaxation, sizes.tv_weight / DUAL_UNIT, sizes.time_scale
+        p, q = fixed_point_duals(sizes)
+        scalars = sizes.primal, sizes.relaxation, p.unit, q.unit, float(sizes.time_scale)
         arrays = volume, extrapolated, warped, dual_above, dual, disc
         self._pool.run(primal_dual.update_volume, *arrays, *scalars, sums)
 

@@ -256,6 +256,7 @@ def _overload_operator(symbol: Any, instruction: str) -> None:
 _overload_operator(operator.add, "fadd")
 _overload_operator(operator.iadd, "fadd")
 _overload_operator(operator.sub, "fsub")
+_overload_operator(operator.isub, "fsub")
 _overload_operator(operator.mul, "fmul")
 _overload_operator(operator.truediv, "fdiv")
 

@@ -18,7 +18,7 @@ from rectv_core.devices.cuda.layout import BLOCK, round_up, threads_per_row
 from rectv_core.devices.cuda.queues import CudaQueue, KernelQueue, OnGpu, pinned, staging_buffers
 from rectv_core.devices.cuda.radon import CudaRadonTransform
 from rectv_core.devices.cuda.spectra import Refill, to_spectra
-from rectv_core.numerics.device import DUAL_UNIT, fixed_point_dual_step
+from rectv_core.numerics.device import fixed_point_duals
 from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays
 from rectv_core.numerics.step_sizes import StepSizes
@@ -189,18 +189,24 @@ class Gpu:
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        factors = map(float, (fixed_point_dual_step(sizes), sizes.relaxation, sizes.time_scale))
+        p, q = fixed_point_duals(sizes)
+        factors = map(float, (*p, *q, sizes.relaxation, sizes.time_scale))
         arrays = volume, extrapolated, time_differences, warped, dual, sums
-        self._launch_by_rows(
-            "update_gradient_dual", sums.shape, *arrays, *factors, *volume.shape[:3]
-        )
+        counts = len(volume), *dual.shape[1:4]
+        self._launch_by_rows("update_gradient_dual", sums.shape, *arrays, *factors, *counts)
 
     def extract_time_dual(
-        self, dual: DeviceArray, warped: DeviceArray, tv_weight: float, out: DeviceArray
+        self,
+        dual_above: DeviceArray,
+        dual: DeviceArray,
+        warped: DeviceArray,
+        disc: DeviceArray,
+        sizes: StepSizes,
+        out: DeviceArray,
     ) -> None:
         threads = len(out), threads_per_row(out.shape[2], 0)
-        numbers = tv_weight / DUAL_UNIT, *out.shape[1:3]
-        self._launch_by_rows("extract_time_dual", threads, dual, warped, out, *numbers)
+        duals = _duals(dual_above, dual, sizes)
+        self._launch_by_rows("extract_time_dual", threads, warped, out, *duals)
 
     def update_volume(
         self,
@@ -213,12 +219,9 @@ class Gpu:
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        unit = sizes.tv_weight / DUAL_UNIT
-        factors = map(float, (sizes.primal, sizes.relaxation, unit, sizes.time_scale))
-        arrays, counts = (volume, extrapolated, warped, dual_above, dual, sums), volume.shape[1:3]
-        self._launch_by_rows(
-            "update_volume", sums.shape, *arrays, *factors, len(dual_above), *counts
-        )
+        arguments = volume, extrapolated, warped, sums, float(sizes.primal), float(sizes.relaxation)
+        duals = _duals(dual_above, dual, sizes)
+        self._launch_by_rows("update_volume", sums.shape, *arguments, *duals)
 
     def add(self, array: DeviceArray, other: DeviceArray) -> None:
         self.compute.launch("add", array.size, array, other, array.size)
@@ -261,3 +264,10 @@ class Gpu:
             with suppress(RectvError):  # full, or reserved by another process
                 peers.append(Gpu(number))
         return peers
+
+
+def _duals(dual_above: DeviceArray, dual: DeviceArray, sizes: StepSizes) -> tuple[DeviceArray, ...]:
+    """A kernel's arguments for the struct `Duals` of primal_dual.cu."""
+    p, q = fixed_point_duals(sizes)
+    factors = p.unit, q.unit, float(sizes.time_scale)
+    return dual_above, dual, *factors, len(dual_above), *dual.shape[1:4]

@@ -2,7 +2,7 @@
 //
 // Each row has `threads` threads, which stride through it side by side and leave a partial sum
 // each. Consecutive blocks take consecutive rows, so what a thread reads of the next row is cached.
-// The gradient's `dual` is in fixed point, and `unit` is the value of its 1.
+// `dual` holds p and any q in fixed point. `unit` and `change_unit` are the values of their 1.
 
 KERNEL update_data_dual(const float* __restrict__ predicted, const float* __restrict__ measured,
                         float* __restrict__ residual, float* __restrict__ dual,
@@ -60,7 +60,7 @@ __device__ inline unsigned disc_bits(int width, int y, int x) {
     return bits;
 }
 
-// The gradient or its dual at one voxel: the components along x, y, the rows and time.
+// A gradient or its dual at one voxel: the components along x, y, the rows and any time.
 struct Vector {
     float x, y, z, t;
 };
@@ -69,13 +69,39 @@ __device__ inline float squared(Vector v) { return v.x * v.x + v.y * v.y + v.z *
 
 __device__ inline short rounded(float dual) { return __float2int_rn(bounded(dual, -32768, 32767)); }
 
+// Update N voxels of p or q, whose `components` are `area` apart from `stored` on. `steps` is the
+// gradient of the extrapolated volume. Returns the sum of the lengths of the volume's own `slopes`.
+template <int components, int N>
+__device__ inline float ascend(short* stored, Index area, unsigned inside, float sigma, float rho,
+                               const Pack<Vector, N>& steps, const Pack<Vector, N>& slopes) {
+    auto px = load<N>(stored), py = load<N>(stored + area), pz = load<N>(stored + 2 * area);
+    auto pt = components > 3 ? load<N>(stored + 3 * area) : Pack<short, N>{};
+    float total = 0;
+#pragma unroll
+    for (int i = 0; i < N; ++i) {
+        if (!(inside >> i & 1)) continue;
+        total += sqrtf(squared(slopes[i]));
+        const Vector p = {float(px[i]), float(py[i]), float(pz[i]), float(pt[i])}, g = steps[i];
+        const Vector moved = {p.x + sigma * g.x, p.y + sigma * g.y,
+                              p.z + sigma * g.z, p.t + sigma * g.t};
+        const float shrink = fminf(1, DUAL_UNIT * rsqrtf(squared(moved)));
+        px[i] = rounded(p.x + rho * (shrink * moved.x - p.x));
+        py[i] = rounded(p.y + rho * (shrink * moved.y - p.y));
+        pz[i] = rounded(p.z + rho * (shrink * moved.z - p.z));
+        pt[i] = rounded(p.t + rho * (shrink * moved.t - p.t));
+    }
+    store(stored, px), store(stored + area, py), store(stored + 2 * area, pz);
+    if (components > 3) store(stored + 3 * area, pt);
+    return total;
+}
+
 // `held_rows` are those of the volumes, which may have one more than `dual`.
 struct GradientDualStep {
     const float *volume, *extrapolated, *time_differences;
     const int* warped;
     short* dual;
-    float sigma, rho, time_scale;  // σ is in the units of `dual`
-    Index held_rows, frames, width;
+    float sigma, unit, change_sigma, change_unit, rho, time_scale;  // σ, σ′ are in `dual`'s units
+    Index held_rows, frames, components, width;
 
     template <int N>
     __device__ float apply(Index row, int y, int x) const {
@@ -84,49 +110,54 @@ struct GradientDualStep {
         // Where the next voxel is outside, a voxel is its own neighbour.
         const int right = inside >> N ? N : 0, down = has_below ? width : 0;
         const Index area = width * width, deeper = row + 1 < held_rows ? frames * area : 0;
+        // ∇ₛ of the N voxels at `f`. The time components are left as the voxels' values.
+        const auto in_space = [&](const float* f) {
+            const auto here = load<N>(f), below = load<N>(f + down), next = load<N>(f + deeper);
+            const float beyond = f[right];
+            Pack<Vector, N> found;
+#pragma unroll
+            for (int i = 0; i < N; ++i) {
+                const float beside = i + 1 < N ? here[(i + 1) % N] : beyond;
+                found[i] = {inside >> (i + 1) & 1 ? beside - here[i] : 0,
+                            has_below >> i & 1 ? below[i] - here[i] : 0, next[i] - here[i], here[i]};
+            }
+            return found;
+        };
         float total = 0;
 #pragma unroll 1
         for (int frame = 0; frame < frames; ++frame) {
             const Index image = row * frames + frame;
             const Index voxel = image * area + y * width + x, later = frame + 1 < frames ? area : 0;
             const bool is_warped = warped[frame];
+            // Where D is taken from: the change itself if it is warped, or else the next frame.
+            const auto ahead = [&](const float* values) {
+                return is_warped ? time_differences + voxel : values + voxel + later;
+            };
             const auto gradient = [&](const float* values) {
-                const float* f = values + voxel;
-                const auto here = load<N>(f), below = load<N>(f + down), next = load<N>(f + deeper);
-                const auto then = load<N>(is_warped ? time_differences + voxel : f + later);
-                const float beyond = f[right];
-                Pack<Vector, N> found;
+                auto found = in_space(values + voxel);
+                const auto then = load<N>(ahead(values));
 #pragma unroll
-                for (int i = 0; i < N; ++i) {
-                    const float beside = i + 1 < N ? here[(i + 1) % N] : beyond;
-                    found[i] = {inside >> (i + 1) & 1 ? beside - here[i] : 0,
-                                has_below >> i & 1 ? below[i] - here[i] : 0, next[i] - here[i],
-                                is_warped ? then[i] : time_scale * (then[i] - here[i])};
-                }
+                for (int i = 0; i < N; ++i)
+                    found[i].t = time_scale * (is_warped ? then[i] : then[i] - found[i].t);
                 return found;
             };
-            short* stored = dual + voxel + 3 * image * area;
-            auto px = load<N>(stored), py = load<N>(stored + area);
-            auto pz = load<N>(stored + 2 * area), pt = load<N>(stored + 3 * area);
-            const auto slopes = gradient(volume), steps = gradient(extrapolated);
+            const auto gradient_of_change = [&](const float* values) {
+                auto found = in_space(ahead(values));
+                const auto now = is_warped ? Pack<Vector, N>{} : in_space(values + voxel);
 #pragma unroll
-            for (int i = 0; i < N; ++i) {
-                if (!(inside >> i & 1)) continue;
-                total += sqrtf(squared(slopes[i]));
-                const Vector p = {float(px[i]), float(py[i]), float(pz[i]), float(pt[i])};
-                const Vector g = steps[i];
-                const Vector q = {p.x + sigma * g.x, p.y + sigma * g.y,
-                                  p.z + sigma * g.z, p.t + sigma * g.t};
-                const float shrink = fminf(1, DUAL_UNIT * rsqrtf(squared(q)));
-                px[i] = rounded(p.x + rho * (shrink * q.x - p.x));
-                py[i] = rounded(p.y + rho * (shrink * q.y - p.y));
-                pz[i] = rounded(p.z + rho * (shrink * q.z - p.z));
-                pt[i] = rounded(p.t + rho * (shrink * q.t - p.t));
-            }
-            store(stored, px), store(stored + area, py);
-            store(stored + 2 * area, pz), store(stored + 3 * area, pt);
+                for (int i = 0; i < N; ++i)
+                    found[i] = {found[i].x - now[i].x, found[i].y - now[i].y, found[i].z - now[i].z};
+                return found;
+            };
+            short* p = dual + voxel + (components - 1) * image * area;
+            total += unit * ascend<4>(p, area, inside, sigma, rho, gradient(extrapolated),
+                                      gradient(volume));
+            if (components == GRADIENT_COMPONENTS || !later) continue;
+            total += change_unit * ascend<3>(p + GRADIENT_COMPONENTS * area, area, inside,
+                                             change_sigma, rho, gradient_of_change(extrapolated),
+                                             gradient_of_change(volume));
         }
-        return total;
+        return DUAL_UNIT * total;
     }
 };
 
@@ -134,97 +165,124 @@ KERNEL update_gradient_dual(const float* __restrict__ volume,
                             const float* __restrict__ extrapolated,
                             const float* __restrict__ time_differences,
                             const int* __restrict__ warped, short* __restrict__ dual,
-                            float* __restrict__ sums, float sigma, float rho, float time_scale,
-                            Index held_rows, Index frames, Index width, Index threads, Index rows) {
+                            float* __restrict__ sums, float sigma, float unit, float change_sigma,
+                            float change_unit, float rho, float time_scale, Index held_rows,
+                            Index frames, Index components, Index width, Index threads,
+                            Index rows) {
     const GradientDualStep step = {volume, extrapolated, time_differences, warped, dual,
-                                   sigma, rho, time_scale, held_rows, frames, width};
+                                   sigma, unit, change_sigma, change_unit, rho, time_scale,
+                                   held_rows, frames, components, width};
     const Task mine = task(rows);
     sums[mine.item * threads + mine.thread] = sum_over_pixels(step, mine, threads);
 }
 
-struct TimeDualStep {
-    const short* dual;
+// p and any q, as the adjoints read them. `above` has so many `rows_above` the first: 0 or 1.
+struct Duals {
+    const short *above, *values;
+    float unit, change_unit, time_scale;
+    Index rows_above, frames, components, width;
+
+    __device__ const short* at(Index row, int frame, int component, int y, int x) const {
+        const Index plane = (row * frames + frame) * components + component;
+        return values + plane * (width * width) + (y * int(width) + x);
+    }
+
+    // ∇ₛᵀ of the three components from the `first` on, by backward differences. A dual is 0
+    // wherever its gradient leaves the volume, so only the first voxel along each axis is special.
+    template <int N>
+    __device__ Pack<int, N> minus_divergence(Index row, int frame, int first, int y, int x) const {
+        const Index area = width * width;
+        const Pack<short, N> none = {};
+        const short* p = at(row, frame, first, y, x);
+        const auto px = load<N>(p), py = load<N>(p + area), pz = load<N>(p + 2 * area);
+        const short left = x ? p[-1] : 0;
+        const auto upper = y ? load<N>(p + area - width) : none;
+        const short* before = row ? p - components * frames * area : above + (p - values);
+        const auto higher = row || rows_above ? load<N>(before + 2 * area) : none;
+        Pack<int, N> found;
+#pragma unroll
+        for (int i = 0; i < N; ++i)
+            found[i] = (i ? px[(i + N - 1) % N] : left) - px[i] + upper[i] - py[i] + higher[i] - pz[i];
+        return found;
+    }
+
+    // What Dᵀ is applied to, as in `Device.extract_time_dual`.
+    template <int N>
+    __device__ Pack<float, N> in_time(Index row, int frame, int y, int x) const {
+        const auto pt = load<N>(at(row, frame, 3, y, x));
+        const auto of_q = components > GRADIENT_COMPONENTS
+                              ? minus_divergence<N>(row, frame, GRADIENT_COMPONENTS, y, x)
+                              : Pack<int, N>{};
+        Pack<float, N> found;
+#pragma unroll
+        for (int i = 0; i < N; ++i) found[i] = unit * time_scale * pt[i] + change_unit * of_q[i];
+        return found;
+    }
+};
+
+struct TimeDualStep : Duals {
     const int* warped;
     float* out;
-    float unit;
-    Index frames, width;
 
     template <int N>
     __device__ float apply(Index row, int y, int x) const {
-        const Index area = width * width, pixel = y * width + x;
-#pragma unroll 4
-        for (int frame = 0; frame < frames; ++frame) {
-            if (!warped[frame]) continue;
-            const Index image = row * frames + frame;
-            const auto stored = load<N>(dual + (4 * image + 3) * area + pixel);
-            Pack<float, N> scaled;
-#pragma unroll
-            for (int i = 0; i < N; ++i) scaled[i] = unit * stored[i];
-            store(out + image * area + pixel, scaled);
-        }
+#pragma unroll 2
+        for (int frame = 0; frame < frames; ++frame)
+            if (warped[frame])
+                store(out + ((row * frames + frame) * width + y) * width + x,
+                      in_time<N>(row, frame, y, x));
         return 0;
     }
 };
 
-KERNEL extract_time_dual(const short* __restrict__ dual, const int* __restrict__ warped,
-                         float* __restrict__ out, float unit, Index frames, Index width,
-                         Index threads, Index rows) {
-    sum_over_pixels(TimeDualStep{dual, warped, out, unit, frames, width}, task(rows), threads);
+KERNEL extract_time_dual(const int* __restrict__ warped, float* __restrict__ out,
+                         const short* __restrict__ dual_above, const short* __restrict__ dual,
+                         float unit, float change_unit, float time_scale, Index rows_above,
+                         Index frames, Index components, Index width, Index threads, Index rows) {
+    const Duals duals = {dual_above, dual, unit, change_unit, time_scale,
+                         rows_above, frames, components, width};
+    sum_over_pixels(TimeDualStep{duals, warped, out}, task(rows), threads);
 }
 
-struct VolumeStep {
+struct VolumeStep : Duals {
     float *volume, *extrapolated;
     const int* warped;
-    const short *dual_above, *dual;
-    float tau, rho, unit, time_scale;
-    Index rows_above, frames, width;
+    float tau, rho;
 
     template <int N>
     __device__ float apply(Index row, int y, int x) const {
         const unsigned inside = disc_bits<N>(width, y, x);
-        const Index area = width * width;
-        const Pack<short, N> none = {};
-        Pack<float, N> earlier = {};  // the time component of the frame before, scaled
+        Pack<float, N> earlier = {};  // `in_time` of the frame before
         float total = 0;
 #pragma unroll 1
         for (int frame = 0; frame < frames; ++frame) {
-            const Index image = row * frames + frame;
-            const Index at = image * area + y * width + x;
-            const short* p = dual + at + 3 * image * area;
-            const auto px = load<N>(p), py = load<N>(p + area), pz = load<N>(p + 2 * area);
-            const auto pt = warped[frame] ? none : load<N>(p + 3 * area);
-            // ∇ᵀp = −div p, by backward differences. p is 0 wherever the gradient leaves the
-            // volume, so only the first voxel along each axis is special.
-            const short left = x ? p[-1] : 0;
-            const auto upper = y ? load<N>(p + area - width) : none;
-            const short* before = row ? p - 4 * frames * area : dual_above + (p - dual);
-            const auto higher = row || rows_above ? load<N>(before + 2 * area) : none;
-            auto f = load<N>(volume + at), slope = load<N>(extrapolated + at);
+            const Index voxel = ((row * frames + frame) * width + y) * width + x;
+            const auto in_space = minus_divergence<N>(row, frame, 0, y, x);
+            const auto now = warped[frame] ? Pack<float, N>{} : in_time<N>(row, frame, y, x);
+            auto f = load<N>(volume + voxel), slope = load<N>(extrapolated + voxel);
 #pragma unroll
             for (int i = 0; i < N; ++i) {
                 if (!(inside >> i & 1)) continue;
-                const int beside = i ? px[(i + N - 1) % N] : left;
-                const int in_space = beside - px[i] + upper[i] - py[i] + higher[i] - pz[i];
-                const float in_time = time_scale * pt[i];
-                const float update = -tau * (slope[i] + unit * (in_space + earlier[i] - in_time));
+                const float update = -tau * (slope[i] + unit * in_space[i] + earlier[i] - now[i]);
                 slope[i] = f[i] + 2 * update;
                 f[i] += rho * update;
                 total += update * update;
-                earlier[i] = in_time;
             }
-            store(extrapolated + at, slope), store(volume + at, f);
+            store(extrapolated + voxel, slope), store(volume + voxel, f);
+            earlier = now;
         }
         return total;
     }
 };
 
 KERNEL update_volume(float* __restrict__ volume, float* __restrict__ extrapolated,
-                     const int* __restrict__ warped, const short* __restrict__ dual_above,
-                     const short* __restrict__ dual, float* __restrict__ sums, float tau, float rho,
-                     float unit, float time_scale, Index rows_above, Index frames, Index width,
-                     Index threads, Index rows) {
-    const VolumeStep step = {volume, extrapolated, warped, dual_above, dual, tau, rho, unit,
-                             time_scale, rows_above, frames, width};
+                     const int* __restrict__ warped, float* __restrict__ sums, float tau, float rho,
+                     const short* __restrict__ dual_above, const short* __restrict__ dual,
+                     float unit, float change_unit, float time_scale, Index rows_above,
+                     Index frames, Index components, Index width, Index threads, Index rows) {
+    const Duals duals = {dual_above, dual, unit, change_unit, time_scale,
+                         rows_above, frames, components, width};
+    const VolumeStep step = {duals, volume, extrapolated, warped, tau, rho};
     const Task mine = task(rows);
     sums[mine.item * threads + mine.thread] = sum_over_pixels(step, mine, threads);
 }

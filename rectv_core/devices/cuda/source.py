@@ -4,7 +4,7 @@ from importlib.resources import files
 
 from rectv_core.devices.cuda.flow.source import FLOW_CONSTANTS, FLOW_FILES
 from rectv_core.devices.cuda.layout import ANGLE_BINS, CENTER_THREADS, FREQUENCIES_PER_THREAD, PACK
-from rectv_core.numerics.device import DUAL_UNIT
+from rectv_core.numerics.device import DUAL_UNIT, GRADIENT_COMPONENTS
 from rectv_core.numerics.flow.field import SPACING
 from rectv_core.numerics.projection.gridding import CELL_BITS, LANES, PHASE_BITS, TAPS
 
@@ -24,6 +24,7 @@ _CONSTANTS = FLOW_CONSTANTS | {
     "PHASE_BITS": PHASE_BITS,
     "SPACING": SPACING,
     "DUAL_UNIT": DUAL_UNIT,
+    "GRADIENT_COMPONENTS": GRADIENT_COMPONENTS,
     "CENTER_THREADS": CENTER_THREADS,
     "ANGLE_BINS": ANGLE_BINS,
     "FREQUENCIES_PER_THREAD": FREQUENCIES_PER_THREAD,

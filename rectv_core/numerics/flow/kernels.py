@@ -76,8 +76,7 @@ class Warps:
     table: DeviceArray
     nodes: DeviceArray  # of a whole slab, as in `Flow`
     height: int  # of that slab, in rows
-    scale: float  # multiplies the changes
-    weighted: bool  # whether the nodes' weight of TV in time multiplies them too
+    weighted: bool  # whether the nodes' weight of TV in time multiplies the changes
 
 
 class Warper(Protocol):
@@ -103,7 +102,7 @@ class Warper(Protocol):
 
         With f₀ = W(−a) of the first frame, f₁ = W(1 − a) of the second, and the nodes' weight u,
 
-            instant = (w₀ f₀ + w₁ f₁) / (w₀ + w₁),    change = scale · u · min(s₀, s₁) (f₁ − f₀).
+            instant = (w₀ f₀ + w₁ f₁) / (w₀ + w₁),    change = u · min(s₀, s₁) (f₁ − f₀).
 
         The visibility s is 1 for material that comes from within the slab's rows, and falls to 0
         one row outside. So what enters or leaves counts only in the frame that holds it. In

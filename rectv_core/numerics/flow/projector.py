@@ -1,10 +1,10 @@
-"""The motion-compensated projection A and time difference ∂t, and their adjoint.
+"""The motion-compensated projection A and change D, and their adjoint.
 
 W(s) f = f(x + s·v) warps a frame along an interval's displacement v. With the key frames f₀ and f₁
 at the ends of the interval, and the flow's local weight u of total variation in time,
 
     the *instant* at the phase a is    (1 − a) W(−a) f₀ + a W(1 − a) f₁,
-    the interval's *change* is         time_scale · u · (W(1 − a) f₁ − W(−a) f₀),  for an a near ½.
+    the interval's *change* is         u · (W(1 − a) f₁ − W(−a) f₀),  for an a near ½.
 
 Warping for every view would cost too much. So an interval has a few evenly spaced instants, and a
 view is interpolated linearly between the projections of the two instants or key frames around its
@@ -45,7 +45,7 @@ class RowWindow(NamedTuple):
 
 
 class FlowProjector:
-    """A and ∂t for up to `rows` rows at a time of a slab of `height`.
+    """A and D for up to `rows` rows at a time of a slab of `height`.
 
     `projector` is the one for the key frames alone. With no `flow`, this does just what it does.
     `moving` is the flow's `moving_intervals`, if the caller has already chosen halos to suit them.
@@ -56,7 +56,6 @@ class FlowProjector:
         self,
         projector: Projector,
         flow: Flow | None,
-        time_scale: float,
         rows: int,
         height: int,
         moving: Sequence[MovingInterval] | None = None,
@@ -86,7 +85,7 @@ class FlowProjector:
         self._scratch = device.zeros((rows * bool(instants), self._group_size, width, width))
         if moving:
             self._warper = device.flow.warper(grid, rows, at_once)
-        upload = partial(upload_warps, device, nodes=flow.nodes, height=height, scale=time_scale)
+        upload = partial(upload_warps, device, nodes=flow.nodes, height=height)
         if change_only := [each.warp(change=each.number) for each in moving if not each.phases]:
             self._change_only = [upload(change_only)]
         self._instant_warps = [*map(upload, _grouped_instants(moving, self._group_size))]

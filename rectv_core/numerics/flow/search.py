@@ -313,7 +313,8 @@ class Search:
             return replace(self.final, flow=flow)
         time_scale = _SEARCH_TIME_WEIGHT * self.intervals / self.duration
         tv_weight = _FULL_SIZE_TV_FACTOR * self.final.tv_weight
-        return Model(tv_weight, min(self.final.time_scale, time_scale), flow)
+        time_scale = min(self.final.time_scale, time_scale)
+        return replace(self.final, tv_weight=tv_weight, time_scale=time_scale, flow=flow)
 
     def _cold_start(self, device: Device, level: Level, intervals: int) -> tuple[Start, Flow]:
         """The start with no knowledge of the motion: FBP, and a zero flow.

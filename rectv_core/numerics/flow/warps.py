@@ -86,12 +86,11 @@ def upload_warps(
     each: Sequence[Warp],
     nodes: DeviceArray,
     height: int,
-    scale: float = 1,
     weighted: bool = True,
 ) -> Warps:
     """These warps as one batch for a `Warper`, with their table on `device`."""
     table = [(*w.frames, w.field, w.instant, w.change, *w.reach, w.phase) for w in each]
-    return Warps(each, device.upload(np.array(table, np.float32)), nodes, height, scale, weighted)
+    return Warps(each, device.upload(np.array(table, np.float32)), nodes, height, weighted)
 
 
 def rows_reached(intervals: list[MovingInterval]) -> int:

@@ -104,7 +104,7 @@ def _on(device, case):
     nodes = device.upload(np.stack([np.nan * case.nodes(), case.nodes()]))
     warp = Warp(FRAMES, 1, case.longest, case.phase, instant=1, change=2)
     warper = device.flow.warper(Grid(case.width), case.rows + 1)
-    return upload_warps(device, [warp], nodes, case.height, SCALE, case.weighted), warper
+    return upload_warps(device, [warp], nodes, case.height, case.weighted), warper
 
 
 def warped_together(device, at_once):
@@ -116,7 +116,7 @@ def warped_together(device, at_once):
         Warp((0, 1), 0, case.longest, 2 / 3, instant=1, change=0),
         Warp((1, 2), 1, (0, 3, 3), instant=2, change=1),
     ]
-    warps = upload_warps(device, each, nodes, case.height, SCALE)
+    warps = upload_warps(device, each, nodes, case.height)
     warper = device.flow.warper(Grid(case.width), case.rows, at_once)
     volume, instants, changes = (device.upload(case.noise(seed, 3)) for seed in range(3))
     warper.forward(volume, 0, warps, instants, changes)
@@ -138,12 +138,7 @@ def warp_reference(case, parts=(True, True)):
         visible.append(np.clip(np.minimum(source + 1, case.height - source), 0, 1))
     w0, w1 = (1 - a) * np.maximum(visible[0], 0.01), a * np.maximum(visible[1], 0.01)
     instant = (w0 * moved_frames[0] + w1 * moved_frames[1]) / (w0 + w1)
-    change = (
-        SCALE
-        * field[3] ** case.weighted
-        * np.minimum(*visible)
-        * (moved_frames[1] - moved_frames[0])
-    )
+    change = field[3] ** case.weighted * np.minimum(*visible) * (moved_frames[1] - moved_frames[0])
     out = np.full((case.rows, 4, case.width, case.width), 7.0)
     for i, values in enumerate((instant, change)):
         out[:, 1 + i] = np.where(mask & parts[i], values, 7)
@@ -158,7 +153,7 @@ def warp_adjoint_reference(case, parts=(True, True)):
     sources = (row[:, None, None] + along * field[0] for along in (-a, 1 - a))
     visible = [np.clip(np.minimum(source + 1, case.height - source), 0, 1) for source in sources]
     weights = np.reshape([1 - a, a], (2, 1, 1, 1)) * np.maximum(visible, 0.01)
-    change = parts[1] * SCALE * field[3] ** case.weighted * np.minimum(*visible) * given[:, 2]
+    change = parts[1] * field[3] ** case.weighted * np.minimum(*visible) * given[:, 2]
     out = np.zeros((case.rows, 3, case.width, case.width))
     for side, frame in enumerate(FRAMES):
         values = parts[0] * weights[side] / weights.sum(axis=0) * given[:, 1]

@@ -21,7 +21,9 @@ TV_WEIGHT = 0.8
 class Tiny:
     """A block that moves and fades, as a dense least-squares problem and as the product's."""
 
-    def __init__(self, device, basis="linear", width=10, rows=2, frames=3, time_scale=1.5):
+    def __init__(
+        self, device, basis="linear", width=10, rows=2, frames=3, time_scale=1.5, change=0
+    ):
         times = np.arange(22) / 9.3
         geometry = Geometry(Grid(width), np.pi * times, (width - 1) / 2 + 0.3)
         weights = basis_weights(basis, Timeline(0, 22 / 9.3, frames), times)
@@ -33,6 +35,9 @@ class Tiny:
         ]
         self.matrix = linalg.block_diag(*[np.vstack(views)] * rows)
         self.gradient = reference.gradient_matrix(rows, frames, width, time_scale)
+        if change:
+            sizes = rows, frames, width
+            self.gradient = reference.with_change_term(self.gradient, *sizes, change / TV_WEIGHT)
         self.inside = reference.disc(width)
         truth = np.zeros((rows, frames, width, width))
         for row, frame in np.ndindex(rows, frames):
@@ -46,7 +51,7 @@ class Tiny:
             Projector(device, geometry, weights),
             device.upload(geometry.to_spectra(sinograms)),
             device.zeros(truth.shape),
-            Model(TV_WEIGHT, time_scale),
+            Model(TV_WEIGHT, time_scale, change_weight=change),
         )
 
     def voxels(self):
@@ -69,6 +74,8 @@ def solve(solver, iterations, tolerance):
         {"basis": "fourier", "width": 9, "rows": 1, "frames": 4},
         {"basis": "step", "rows": 1, "time_scale": 0},
         {"basis": "cosine", "rows": 3, "frames": 1},
+        {"change": 0.5},
+        {"change": 2, "rows": 1, "time_scale": 0},
     ],
     ids=str,
 )
@@ -95,18 +102,19 @@ def test_unmeasured_rays_are_left_out_of_the_fit(device, gap):
     assert reference.relative_error(with_all, best) > 0.05
 
 
-@pytest.mark.parametrize("block", [1, 2, 4])
-def test_going_down_the_slab_in_blocks_changes_nothing(device, monkeypatch, block):
-    whole = Tiny(device, rows=5)
+@pytest.mark.parametrize(("block", "change"), [(1, 0), (2, 0), (4, 0), (2, 0.5)])
+def test_going_down_the_slab_in_blocks_changes_nothing(device, monkeypatch, block, change):
+    whole = Tiny(device, rows=5, change=change)
     expected = solve(whole.solver, 6, 0)
     monkeypatch.setattr(Projector, "block_rows", lambda self, rows: block)
-    tiny = Tiny(device, rows=5)
+    tiny = Tiny(device, rows=5, change=change)
     assert solve(tiny.solver, 6, 0) == pytest.approx(expected, rel=1e-5)
     assert reference.relative_error(tiny.voxels(), whole.voxels()) < 1e-5
 
 
-def test_the_reported_objective_is_that_of_the_current_volume(device):
-    tiny = Tiny(device)
+@pytest.mark.parametrize("change", [0, 0.5])
+def test_the_reported_objective_is_that_of_the_current_volume(device, change):
+    tiny = Tiny(device, change=change)
     for _ in range(12):
         assert tiny.solver.objective() == pytest.approx(tiny.objective(tiny.voxels()), rel=1e-3)
         tiny.solver.step()

@@ -30,6 +30,7 @@ def volume_of(result):
         ("center", "32.5,33.75", ["--method=fbp", "--rows=0:2", "--binning=2"]),
         ("tv_weight", "1e-2,0.5", ["--center=33.75", "--method=tv"]),
         ("time-weight", "0,4", ["--center=33.75"]),
+        ("change_weight", "0,0.5", ["--center=33.75", "--method=tv"]),
         ("basis_size", "1,4", ["--center=33.75", "--frames=4", "--method=tv"]),
     ],
 )

@@ -24,6 +24,11 @@ const SWEEPS = {
     "Time weight",
     ({ time_weight }) => times(time_weight || 1, [0, 0.25, 0.5, 1, 2, 4]),
   ],
+  change_weight: [
+    "Change weight",
+    ({ change_weight, tv_weight }) =>
+      times(change_weight || 2 * tv_weight || 1, [0, 0.25, 0.5, 1, 2, 4]),
+  ],
   basis_size: ["Time steps", ({ basis_size }) => times(basis_size, [0.5, 1, 2]).map(Math.ceil)],
 };
 

@@ -48,7 +48,6 @@ class CpuWarper:
                 instant,
                 change,
                 float(warp.phase),
-                float(warps.scale),
                 warps.weighted,
                 top,
                 warps.height,

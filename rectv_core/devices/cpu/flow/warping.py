@@ -57,7 +57,6 @@ class Mixing(NamedTuple):
     instant: int  # the image to write, or −1 for none
     change: int
     phase: float
-    scale: float
     weighted: bool
     top: int  # the row of the slab at which the arrays begin
     height: int  # of the slab
@@ -315,11 +314,7 @@ def _mixing_factors(
     mixing: Mixing, row: int, near_end: bool, strip: Strip, line: int, x: int
 ) -> tuple[Any, Any]:
     """The second frame's weight in the instant, and the factor of the change, for one vector."""
-    scale = (
-        fill(mixing.scale) * field_at(strip, TEMPORAL_TV_WEIGHT, line, x)
-        if mixing.weighted
-        else fill(mixing.scale)
-    )
+    scale = field_at(strip, TEMPORAL_TV_WEIGHT, line, x) if mixing.weighted else fill(1)
     if not near_end:
         return fill(mixing.phase), scale
     axial = field_at(strip, Z, line, x)

@@ -78,7 +78,7 @@ class CudaWarper:
     def _mixing_arguments(
         self, warps: Warps, instants: DeviceArray | None, changes: DeviceArray | None
     ) -> tuple[DeviceArray, ...]:
-        """A mixing kernel's arguments: each output with its images per row, and the scaling.
+        """A mixing kernel's arguments: each output with its images per row, and `weighted`.
 
         An output that is left out is passed with no images, and is never touched.
         """
@@ -86,4 +86,4 @@ class CudaWarper:
             (self._after_y[:0], 0) if array is None else (array, array.shape[1])
             for array in (instants, changes)
         )
-        return *first, *second, float(warps.scale), int(warps.weighted)
+        return *first, *second, int(warps.weighted)

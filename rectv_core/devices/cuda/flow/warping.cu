@@ -292,14 +292,13 @@ struct MixingFactors {
     Cell later, factor;
 };
 
-__device__ inline MixingFactors mixing_factors(const Warp& warp, Voxel voxel, float scale,
-                                               bool weighted) {
+__device__ inline MixingFactors mixing_factors(const Warp& warp, Voxel voxel, bool weighted) {
     const float phase = warp.entry.phase;
     const Cell weight = weighted ? field_in_cell<Y>(warp, TEMPORAL_TV_WEIGHT, voxel) : Cell{};
     MixingFactors found;
 #pragma unroll
     for (int i = 0; i < SPACING; ++i)
-        found.later[i] = phase, found.factor[i] = weighted ? scale * weight[i] : scale;
+        found.later[i] = phase, found.factor[i] = weighted ? weight[i] : 1;
     // Far from the slab's ends, all material is visible in both frames.
     const int row = warp.top + voxel.row, reach = warp.entry.reach[Z];
     if (reach <= row && row + reach < warp.height) return found;
@@ -364,7 +363,7 @@ KERNEL shift_y(const float* __restrict__ volume, Index frames, const float* __re
 // left out if it has no images. The cells run along y, so that neighbouring threads read
 // neighbouring voxels.
 KERNEL shift_x_and_mix(const float* __restrict__ after_y, float* instants, Index instant_images,
-                       float* changes, Index change_images, float scale, Index weighted,
+                       float* changes, Index change_images, Index weighted,
                        const float* __restrict__ table, Index count,
                        const float* __restrict__ nodes, const int* __restrict__ disc, Index top,
                        Index rows, Index height, Index width, Index items) {
@@ -378,7 +377,7 @@ KERNEL shift_x_and_mix(const float* __restrict__ after_y, float* instants, Index
         const Warp warp(table, w, nodes, top, rows, height, width);
         const Entry& entry = warp.entry;
         const Cell motion = field_in_cell<Y>(warp, X, voxel);
-        const MixingFactors mix = mixing_factors(warp, voxel, scale, weighted && entry.change >= 0);
+        const MixingFactors mix = mixing_factors(warp, voxel, weighted && entry.change >= 0);
         Cell instant, change;
 #pragma unroll
         for (int i = 0; i < SPACING; ++i) {
@@ -396,7 +395,7 @@ KERNEL shift_x_and_mix(const float* __restrict__ after_y, float* instants, Index
 
 // The adjoint of the mixing in `shift_x_and_mix`, without its pass along x.
 KERNEL mix_adjoint(float* __restrict__ after_z, const float* instants, Index instant_images,
-                   const float* changes, Index change_images, float scale, Index weighted,
+                   const float* changes, Index change_images, Index weighted,
                    const float* __restrict__ table, Index count, const float* __restrict__ nodes,
                    const int* __restrict__ disc, Index top, Index rows, Index height, Index width,
                    Index items) {
@@ -411,7 +410,7 @@ KERNEL mix_adjoint(float* __restrict__ after_z, const float* instants, Index ins
         const Entry& entry = warp.entry;
         const Cell instant = given(instants, entry.instant, instant_images);
         const Cell change = given(changes, entry.change, change_images);
-        const MixingFactors mix = mixing_factors(warp, voxel, scale, weighted && entry.change >= 0);
+        const MixingFactors mix = mixing_factors(warp, voxel, weighted && entry.change >= 0);
         CellPair both;
 #pragma unroll
         for (int i = 0; i < SPACING; ++i) {

@@ -103,7 +103,16 @@ def slab():
     With `rise` it has a rough flow, which goes up to so many rows.
     """
 
-    def slab(rows=7, frames=3, width=14, basis="linear", per_half_turn=12.0, views=30, rise=None):
+    def slab(
+        rows=7,
+        frames=3,
+        width=14,
+        basis="linear",
+        per_half_turn=12.0,
+        views=30,
+        rise=None,
+        change=0,
+    ):
         times = np.arange(views) / per_half_turn
         geometry = Geometry(Grid(width), 0.3 + np.pi * times, width / 2 - 0.2)
         timeline = Timeline(0, views / per_half_turn, frames)
@@ -117,7 +126,7 @@ def slab():
             np.random.default_rng(0).standard_normal(shape, np.float32),
             weights,
             half_turn_weights(times, timeline.times),
-            Model(tv_weight=0.3, time_scale=1.5, flow=flow),
+            Model(tv_weight=0.3, time_scale=1.5, flow=flow, change_weight=change),
         )
 
     return slab

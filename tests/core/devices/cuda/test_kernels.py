@@ -35,6 +35,7 @@ FLOWS = [
     {"rise": 0, "rows": 18, "width": 17},
     {"rise": 1, "rows": 1, "frames": 4, "width": 33},
 ]
+CHANGES = [each | {"change": 0.2} for each in (*SLABS[:5], *FLOWS)]
 
 
 def forward_and_adjoint(device, geometry, weights, rows):
@@ -135,7 +136,7 @@ def test_the_search_for_spokes_misses_none_along_the_axes_or_round_the_ends(gpus
         assert relative_error(found, expected) < 1e-5
 
 
-@pytest.mark.parametrize("options", SLABS + FLOWS, ids=str)
+@pytest.mark.parametrize("options", SLABS + FLOWS + CHANGES, ids=str)
 def test_every_variable_of_the_iteration_is_the_cpu_s(gpus, cpu, slab, options):
     assert disagreement(gpus[1], cpu, slab(**options)) < 1e-4
 
@@ -189,7 +190,7 @@ def test_only_the_first_refill_allocates_and_its_memory_goes_with_the_rays(machi
     assert machine.used[0] == used
 
 
-@pytest.mark.parametrize("options", [{"frames": 19}, FLOWS[0]], ids=str)
+@pytest.mark.parametrize("options", [{"frames": 19}, FLOWS[0], CHANGES[5]], ids=str)
 def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab, options):
     """It would, if one thread wrote what another reads or writes."""
     forwards = iterated(open_gpu(0), slab(**options))
@@ -200,7 +201,7 @@ def test_the_order_of_threads_changes_no_bit(machine, open_gpu, slab, options):
 @pytest.mark.parametrize(
     ("right", "wrong"),
     [
-        ("p - 4 * frames * area", "p - 4 * area"),
+        ("p - components * frames * area", "p - components * area"),
         ("u.x - v.y, v.x + u.y", "u.x + v.y, v.x + u.y"),
         ("fan = asinf(REACH *", "fan = asinf(2 *"),
         ("SIDE = TAPS * 0.5f + 0.02f", "SIDE = TAPS * 0.45f"),
@@ -238,18 +239,23 @@ def last_image_after_steps(source, rows):
     """Run the threads of the last row of a slab, and then those of its last image."""
     frames, width, sparse = 2, 128, sparse_arrays()
     volume, extrapolated, time_differences = (sparse(rows, frames, width, width) for _ in range(3))
-    dual, sums = sparse(rows, frames, 4, width, width, dtype=np.int16), sparse(rows, width)
-    grid, last, warped = Grid(width), rows * frames - 1, np.int32([0, 1])
+    dual, sums = sparse(rows, frames, 7, width, width, dtype=np.int16), sparse(rows, width)
+    grid, last, warped = Grid(width), rows * frames - 1, np.int32([1, 0])
     library = kernels.build(source, OPTIONS)
 
     def run(name, blocks, *arguments):
         kernels.run(library, name, blocks, width, [*map(np.asarray, arguments)])
 
-    row, sizes, halves = range(rows - 1, rows), (frames, width, width, rows), np.float32([0.5] * 4)
-    run("update_volume", row, volume, extrapolated, warped, dual, dual, sums, *halves, 0, *sizes)
+    row, sizes, halves = (
+        range(rows - 1, rows),
+        (frames, 7, width, width, rows),
+        np.float32([0.5] * 6),
+    )
+    duals = dual, dual, *halves[:3], 0, *sizes
+    run("update_volume", row, volume, extrapolated, warped, sums, *halves[:2], *duals)
     arrays = volume, extrapolated, time_differences, warped, dual, sums
-    run("update_gradient_dual", row, *arrays, *halves[:3], rows, *sizes)
-    run("extract_time_dual", row, dual, warped, time_differences, halves[0], *sizes)
+    run("update_gradient_dual", row, *arrays, *halves, rows, *sizes)
+    run("extract_time_dual", row, warped, time_differences, *duals)
     plane = np.zeros((8, grid.cells, grid.cells), np.complex64)
     tables, sizes = (np.int32([last] + [-1] * 15), grid.deapodization()), (width, grid.cells, 1)
     run("pad", range(grid.cells**2 // width), volume, *tables, plane, *sizes)
@@ -279,8 +285,8 @@ def last_row_after_following(source, rows):
     run("shift_x_adjoint", *row, source, out, *warp)
     run("shift_y_adjoint", *row, spare, 2, out, source, *warp)
     run("shift_z_adjoint", *plane, out, 2, source, *slab, depth)
-    run("shift_x_and_mix", *row, source, out, 2, out, 2, half, 1, *warp)
-    run("mix_adjoint", *row, out, source, 2, source, 2, half, 1, *warp)
+    run("shift_x_and_mix", *row, source, out, 2, out, 2, 1, *warp)
+    run("mix_adjoint", *row, out, source, 2, source, 2, 1, *warp)
     row, ramp = (2 * width**2, rows, out[-1]), np.arange(2 * width, dtype=np.float32)
     run("blur", *row, source, out, ramp, 2, 0, rows, 2 * width**2, out.size)
     each_from_the_one_before = (
@@ -326,7 +332,7 @@ def last_row_after_following(source, rows):
 @pytest.mark.parametrize(
     ("run", "line"),
     [
-        (last_image_after_steps, "const Index at = image * area"),
+        (last_image_after_steps, "const Index voxel = ((row * frames"),
         (last_row_after_following, "values = array + Index("),
     ],
 )

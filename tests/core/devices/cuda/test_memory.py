@@ -211,11 +211,14 @@ def turned(cpu, rising):
     return solver.result()
 
 
-def test_the_estimates_with_a_flow_are_close_and_not_low(machine, open_gpu, slab):
-    wide = slab(rows=18, frames=6, width=40, views=20, rise=1)
-    footprints = footprints_of(wide.geometry, wide.weights, 18)
-    solvers = start_resident(open_gpu(0), wide), start_streamed([open_gpu(1)], wide, 12)
-    assert 0.85 < machine.peak[1] / footprints.streamed.needs(12) < 1
+@pytest.mark.parametrize(("change", "rows", "chunk_rows"), [(0, 18, 12), (0.2, 20, 14)])
+def test_the_estimates_with_a_flow_are_close_and_not_low(
+    machine, open_gpu, slab, change, rows, chunk_rows
+):
+    wide = slab(rows=rows, frames=6, width=40, views=20, rise=1, change=change)
+    footprints = footprints_of(wide.geometry, wide.weights, rows, wide.model)
+    solvers = start_resident(open_gpu(0), wide), start_streamed([open_gpu(1)], wide, chunk_rows)
+    assert 0.85 < machine.peak[1] / footprints.streamed.needs(chunk_rows) < 1
     inputs = solvers[0].examine()
     examining, flow = machine.peak[0], solvers[0].model.flow
     before = machine.peak[0] = machine.used[0]
@@ -226,8 +229,8 @@ def test_the_estimates_with_a_flow_are_close_and_not_low(machine, open_gpu, slab
         validate_flow(
             flow.device, inputs.frames, register(flow.device, inputs.frames, flow, match, 1)
         )
-    assert 0.8 < max(examining, machine.peak[0]) / footprints.resident.needs(18) < 1
-    reserved = registration_footprint(wide.geometry.grid, 6, on_gpu=True).needs(18)
+    assert 0.8 < max(examining, machine.peak[0]) / footprints.resident.needs(rows) < 1
+    reserved = registration_footprint(wide.geometry.grid, 6, on_gpu=True).needs(rows)
     assert 0.7 < (machine.peak[0] - before) / reserved < 1
     del solvers, inputs, flow
     assert_nothing_is_left(machine)

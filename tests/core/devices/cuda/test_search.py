@@ -15,7 +15,7 @@ from core.devices.cuda.test_cupy import compile_for
 from rectv_core.common.progress import Pause
 from rectv_core.devices.cuda.flow import formulas
 from rectv_core.devices.cuda.source import read_header
-from rectv_core.devices.footprint import footprints_of
+from rectv_core.devices.footprint import Footprints
 from rectv_core.devices.placement import start_resident
 from rectv_core.devices.select import host, select_device
 from rectv_core.numerics.flow.noise import effective_noise
@@ -26,7 +26,6 @@ from rectv_core.numerics.flow.timing import update_view_phase
 from rectv_core.numerics.flow.validation import validate_flow
 from rectv_core.numerics.flow.warps import moving_intervals
 from rectv_core.numerics.projection.gridding import Grid
-from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.distributed import solve_into
@@ -176,7 +175,9 @@ def test_the_search_brings_no_field_to_the_host_and_seldom_waits(machine):
 def test_without_room_on_the_gpu_the_search_keeps_its_levels_on_the_host(machine, cpu, known):
     tall = replace(FOAM, columns=32, rows=1, speed=2)
     gpu, expected = select_device("cuda"), solution_on(cpu, tall)
-    room = footprints_of(Geometry(Grid(32), np.radians(tall.degrees), 16), np.ones((64, 5)), 8)
+    room = Footprints.of(
+        Grid(32), frames=5, views=64, directions=round(tall.per_half_turn), flow_rows=8
+    )
     room = room.streamed.needs(2)
     machine.memory, machine.limit = [room if known else 2**30, 0], room
     found = solution_on(gpu, tall)

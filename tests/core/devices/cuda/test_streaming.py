@@ -49,19 +49,20 @@ def test_chunks_cover_the_rows_evenly_and_keep_every_gpu_busy(rows, chunk_rows, 
     max_height=st.integers(2, 50),
     reach=st.integers(2, 6),
     gpus=st.integers(1, 4),
+    extra=st.integers(0, 1),
 )
 def test_halos_cover_two_warps_and_reach_no_further_than_the_next_chunk(
-    rows, max_height, reach, gpus
+    rows, max_height, reach, gpus, extra
 ):
-    chunks = split_with_halos(rows, max_height, reach, gpus)
-    assert bool(chunks) == (reach - 1 <= max_axial_displacement(rows, max_height))
-    assert chunks or max_height < 8 * reach
+    chunks, halo = split_with_halos(rows, max_height, reach, gpus, extra), 2 * reach + extra
+    assert bool(chunks) == (reach - 1 <= max_axial_displacement(rows, max_height, extra))
+    assert chunks or max_height < 4 * halo
     own = [range(rows)[chunk.rows] for chunk in chunks]
     assert [row for each in own for row in each] == list(range(rows)) * bool(chunks)
     for number, (mine, chunk) in enumerate(zip(own, chunks, strict=True)):
         near = own[max(number - 1, 0) : number + 2]
-        assert near[0].start <= chunk.held.start == max(mine.start - 2 * reach, 0)
-        assert near[-1].stop >= chunk.held.stop == min(mine.stop + 2 * reach, rows)
+        assert near[0].start <= chunk.held.start == max(mine.start - halo, 0)
+        assert near[-1].stop >= chunk.held.stop == min(mine.stop + halo, rows)
         assert chunk.height <= max_height
 
 
@@ -82,6 +83,10 @@ def test_halos_cover_two_warps_and_reach_no_further_than_the_next_chunk(
         (RISING | {"rows": 21, "rise": 2.9, "frames": 4}, 18),
         ({"rise": 3}, 7),
         ({"rise": 0}, 2),
+        ({"change": 0.2}, 1),
+        ({"change": 0.2, "frames": 32, "rows": 9, "width": 7, "views": 160}, 4),
+        ({"change": 0.2, "rise": 0, "frames": 4}, 2),
+        (RISING | {"change": 0.2, "rows": 30}, 14),
     ],
     ids=str,
 )
@@ -196,8 +201,9 @@ def test_each_wait_gives_a_wrong_answer_when_it_is_dropped(
     assert not all(difference(found, expected) < 1e-4 for found in results)
 
 
-def test_a_checkpoint_passes_between_streamed_resident_and_cpu(gpus, cpu, slab, tmp_path):
-    slab_problem, checkpoint = slab(), Checkpoint(tmp_path / "state", 0)
+@pytest.mark.parametrize("change", [0, 0.2])
+def test_a_checkpoint_passes_between_streamed_resident_and_cpu(gpus, cpu, slab, tmp_path, change):
+    slab_problem, checkpoint = slab(change=change), Checkpoint(tmp_path / "state", 0)
     solvers = start_streamed(gpus, slab_problem, 2), start_resident(gpus[1], slab_problem)
     solvers += start_resident(cpu, slab_problem), start_streamed(gpus[:1], slab_problem, 3)
     for turn, solver in enumerate(solvers, 1):

@@ -63,7 +63,7 @@ def test_the_adjoint_is_exact(device, rows, width, speeds):
     flow.nodes[:, TEMPORAL_TV_WEIGHT] = rng.uniform(0.2, 1, flow.trust.shape)
     flow = replace(flow, view_phase=np.clip(VIEW_TIME + 0.2 * np.sin(5 * VIEW_TIME), 0, INTERVALS))
     keys, disc = Projector(device, geometry_of(width), KEY_WEIGHTS), Grid(width).mask()
-    projector = FlowProjector(keys, flow, 1.7, rows, rows)
+    projector = FlowProjector(keys, flow, rows, rows)
     volume = rng.standard_normal(keys.volume_shape(rows), np.float32) * disc
     spectra = rng.standard_normal(keys.spectra_shape(rows), np.float32)
     dual = rng.standard_normal((rows, INTERVALS + 1, width, width), np.float32) * disc
@@ -84,7 +84,7 @@ def test_views_see_a_ball_where_it_is_at_their_own_instant(device):
     keys = np.stack([blob(rows, width, j, shift) for j in range(INTERVALS + 1)], axis=1)
 
     def error(flow):
-        projector = FlowProjector(Projector(device, geometry, KEY_WEIGHTS), flow, 1, rows, rows)
+        projector = FlowProjector(Projector(device, geometry, KEY_WEIGHTS), flow, rows, rows)
         projector.forward(keys, RowWindow(), found := np.empty_like(exact))
         return relative_error(found, exact), projector.changes
 
