@@ -22,6 +22,7 @@ from rectv_core.planning.planner import make_plan
 from rectv_core.planning.selection import select_half_turns, select_rows
 from rectv_core.results.planes import Plane
 from rectv_core.scans.scan import Scan
+from rectv_core.survey.faint import find_faint_changes
 from rectv_core.survey.motion import motion_timeline
 from rectv_core.survey.pairs import evenly_spaced
 
@@ -29,6 +30,10 @@ ImageKind = Literal["projection", "sinogram"]
 
 _SINOGRAM_VIEWS = 4096  # the most that a picture of a sinogram shows, so that it comes quickly
 _AMPLE = MemoryBudget(10**16)
+# Half-turns kept on either side of the changes, as a share of their span. A step needs still data
+# on both sides to keep its size, and the first and last of many events may be too faint to show.
+_MARGIN = 0.25
+_MOST_KEPT = 0.8  # of the scan; to drop less saves too little for the risk
 
 
 class HalfTurnMotion(StrictModel):
@@ -66,7 +71,22 @@ class Inspection(StrictModel):
     """For each half-turn of the whole scan, whichever are selected, within the selected rows."""
 
     moving_span: tuple[int, int] | None
-    """`[start, stop)` of the half-turns from the first that moves to the last."""
+    """`[start, stop)` of the half-turns from the first that moves to the last. A faint change
+    does not count here, so select `advised_half_turns` instead."""
+
+    changing_span: tuple[int, int] | None = None
+    """`[start, stop)` of the half-turns in which the sample moves or may change faintly. Null if
+    no change shows above the noise."""
+
+    advised_half_turns: tuple[int, int] | None = None
+    """`changing_span` with a still margin on either side. Null unless the rest can be dropped."""
+
+    changing_rows: tuple[tuple[int, int], ...] = ()
+    """`[start, stop)` of each run of unbinned rows in which a change shows."""
+
+    rows_compared: int = 0
+    """How many of the selected rows were searched for faint changes. It is 0 unless two half-turns
+    cover the same angles."""
 
     output_shape: tuple[int, int, int, int]
     """Frames, rows, y and x."""
@@ -111,6 +131,10 @@ def inspect_scan(
     if motion is None or used.half_turns != (0, scan.half_turns):
         views, rows = scan.views(0, scan.half_turns), plan.lit_rows
         motion = motion_timeline(scan, used, used.center, views, rows)
+    faint = find_faint_changes(scan, used, used.center, plan.lit_rows)
+    changing = _covering(motion.moving_span, faint.half_turns)
+    # Where faint changes could not be looked for, no half-turn is known to be free of them.
+    advised = _with_margins(changing, scan.half_turns) if changing and faint.rows_compared else None
     device = "cuda" if any(budget.gpu for budget in budgets) else "cpu"
     timed = throughput.estimate(plan.effort, device) if throughput and plan.effort else None
     seconds, measured = timed or (None, False)
@@ -127,6 +151,10 @@ def inspect_scan(
             for each in motion.half_turns
         ],
         moving_span=motion.moving_span,
+        changing_span=changing,
+        advised_half_turns=advised,
+        changing_rows=faint.rows,
+        rows_compared=faint.rows_compared,
         output_shape=plan.problem.shape,
         output_bytes=4 * math.prod(plan.problem.shape),
         memory_bytes=plan.memory,
@@ -136,6 +164,18 @@ def inspect_scan(
         parameters=used,
         warnings=[*map(printable, warnings)],
     )
+
+
+def _covering(*spans: tuple[int, int] | None) -> tuple[int, int] | None:
+    ends = [end for span in spans if span for end in span]
+    return (min(ends), max(ends)) if ends else None
+
+
+def _with_margins(span: tuple[int, int], half_turns: int) -> tuple[int, int] | None:
+    """`span` widened within the scan, or None if that is nearly all of it."""
+    margin = math.ceil(_MARGIN * (span[1] - span[0]))
+    start, stop = max(span[0] - margin, 0), min(span[1] + margin, half_turns)
+    return (start, stop) if stop - start <= _MOST_KEPT * half_turns else None
 
 
 def plan_with_ample_memory(scan: Scan, parameters: Parameters) -> Plan:

@@ -4,4 +4,6 @@
 see air (`edges.py`), when the sample moves (`motion.py`), and the noise from which the weights of
 the total variation are chosen (`weights.py`). However large the scan, only a bounded amount of it
 is read.
+
+`faint.py` looks for changes too faint for `motion.py`. It serves inspections, and never a plan.
 """

@@ -29,7 +29,7 @@ from rectv_core.survey.pairs import Pairs, evenly_spaced
 _SIGMAS = 4
 # Pixels of equivalent shift below which a change is not motion. Lower, a slight error of the axis
 # or the angles counts as motion. Higher, motion that blurs the frames is missed.
-_MIN_SHIFT = 0.15
+MIN_SHIFT = 0.15
 # The least fraction of one view's gradient power that the two views are taken to share. Views that
 # have moved far apart share none, which leaves `Change.raw_shift` undefined. Lower makes it erratic
 # for such views, and higher understates it for noisy ones.
@@ -100,7 +100,7 @@ def measure_changes(
     ends = np.cumsum([len(each) for each in probes.values()])[:-1]
     sides = zip(np.split(earlier, ends), np.split(later, ends), strict=True)
     return {
-        key: _compare(first, second, each, _MIN_SHIFT + _interpolation_error(scan, center, each))
+        key: _compare(first, second, each, MIN_SHIFT + _interpolation_error(scan, center, each))
         for (key, each), (first, second) in zip(probes.items(), sides, strict=True)
     }
 

@@ -101,8 +101,14 @@ def read_band(
     """
     unblurred = parameters.model_copy(update={"binning": 1, "paganin": None})
     sinograms, _ = read_sinograms(scan, unblurred, views, rows, center)
-    groups = np.array_split(sinograms, -(-len(rows) // _ROWS_AVERAGED))
+    groups = np.array_split(sinograms, len(averaged_rows(rows)))
     return np.stack([group.mean(0) for group in groups], axis=1)
+
+
+def averaged_rows(rows: range) -> list[range]:
+    """Return the rows that `read_band` averages into each of its own."""
+    groups = np.array_split(rows, -(-len(rows) // _ROWS_AVERAGED))
+    return [range(group[0], group[-1] + 1) for group in groups]
 
 
 def opposite_pairs(acquisition: Acquisition, views: Indices) -> Pairs:

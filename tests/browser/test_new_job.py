@@ -12,6 +12,7 @@ from playwright.sync_api import expect
 from browser.tabs import MARKUP, OFFLINE, SCENE
 from rectv_api.scans.demo import demo_file
 from rectv_core.parameters import Parameters
+from rectv_core.scans.rock import Rock
 from rectv_jobs.home import Home
 from service.harness import eventually
 
@@ -255,3 +256,16 @@ def test_parameters_outlast_a_reload_and_another_scan(tab, finished):
     expect(tab.field("Pixel size (µm)")).to_have_value("3.5")
     tab.button("Clear them").click()
     expect(tab.field("Most iterations")).to_have_value("")
+
+
+def test_the_half_turns_of_a_faint_change_are_offered(tab, tmp_path):
+    Rock(64, 2, 16, 48, contrast=0.1, filling=(0.45, 0.55)).save(tmp_path / "rock.h5")
+    page = tab.visit(new="")
+    with page.expect_response("**/v1/scans/inspect") as response:
+        page.get_by_label("Drop a scan here").set_input_files(tmp_path / "rock.h5")
+    start, stop = response.value.json()["advised_half_turns"]
+    tab.sees("may change faintly")
+    tab.sees("Changes show in rows 0 to 1.")
+    assert page.locator("rect.faint").count() > 0
+    tab.button("Only when it changes").click()
+    tab.sees(f"Half-turns {start} to {stop - 1}")

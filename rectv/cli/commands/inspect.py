@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from rectv_core.pipeline.inspection import HalfTurnMotion, Inspection
 
 _BAR_WIDTH = 40  # characters
-_MAX_LISTED = 24  # half-turns; in a longer scan each still stretch takes one line
+_MAX_LISTED = 24  # half-turns; in a longer scan each stretch without motion takes one line
 
 
 @with_parameter_flags
@@ -27,7 +27,7 @@ def inspect(
         bool, option("--json", "Print the report as JSON.", prefix="RECTV_INSPECT")
     ] = False,
 ) -> None:
-    """Report what a scan holds, when it moves, and what reconstructing it would take."""
+    """Report what a scan holds, when it changes, and what reconstructing it would take."""
     from rectv_core.scans.opening import open_scan
 
     with open_scan(scan, parameters) as opened:
@@ -91,36 +91,52 @@ def _summary_rows(inspection: "Inspection", given: "Parameters") -> Iterator[tup
 
 def _motion_chart(inspection: "Inspection") -> Iterator[str]:
     """Yield the lines of a bar chart of how much each half-turn changes, and then some advice."""
-    if all(each.moving is None for each in inspection.motion):
+    if all(each.moving is None for each in inspection.motion) and not inspection.rows_compared:
         yield "Motion cannot be seen: that takes more than one half-turn."
         return
     # Noise is not drawn at full scale when nothing moves.
     scale = max(0.01, *(each.change or 0 for each in inspection.motion))
+    changing = range(*inspection.changing_span or (0, 0))
     yield "  Half-turn   Change"
-    for moving, run in groupby(inspection.motion, lambda each: each.moving):
+    runs = groupby(inspection.motion, lambda each: (each.moving, each.half_turn in changing))
+    for (moving, may_change), run in runs:
         stretch = list(run)
         line_for_each = moving or len(inspection.motion) <= _MAX_LISTED
         for shown in [[each] for each in stretch] if line_for_each else [stretch]:
-            yield _chart_line(shown, scale)
+            yield _chart_line(shown, scale, may_change)
     yield ""
-    if inspection.moving_span is None:
-        yield "Nothing moves, so --basis-size 1 would put the whole scan into one frame."
-    else:
-        start, stop = inspection.moving_span
-        yield f"To reconstruct only what moves: --half-turns {start}:{stop}"
+    yield from _advice(inspection)
 
 
-def _chart_line(stretch: list["HalfTurnMotion"], scale: float) -> str:
+def _chart_line(stretch: list["HalfTurnMotion"], scale: float, may_change: bool) -> str:
     label = _range_text([each.half_turn for each in stretch])
     if stretch[0].moving is None:
         return f"{label:>11}        ?  no opposite views"
     change = max(each.change or 0 for each in stretch)
-    bar = (
-        "#" * max(1, round(_BAR_WIDTH * change / scale)) + " moving"
-        if stretch[0].moving
-        else "still"
-    )
-    return f"{label:>11}  {change:7.2%}  {bar}"
+    if stretch[0].moving:
+        verdict = "#" * max(1, round(_BAR_WIDTH * change / scale)) + " moving"
+    else:
+        verdict = "may change faintly" if may_change else "still"
+    return f"{label:>11}  {change:7.2%}  {verdict}"
+
+
+def _advice(inspection: "Inspection") -> Iterator[str]:
+    if not inspection.rows_compared:
+        yield "Faint changes cannot be seen: that takes two half-turns at the same angles."
+        return
+    compared = f"{inspection.rows_compared} of {inspection.shape[1]} rows were compared"
+    if not inspection.changing_span:
+        yield f"No change shows above the noise ({compared})."
+        yield "If you expect none, --basis-size 1 puts the whole scan into one frame."
+        return
+    if inspection.changing_rows:
+        rows = ", ".join(f"{start}:{stop}" for start, stop in inspection.changing_rows)
+        yield f"Changes show in rows {rows} ({compared})."
+    if inspection.advised_half_turns:
+        start, stop = inspection.advised_half_turns
+        yield f"To reconstruct what changes, with a still margin: --half-turns {start}:{stop}"
+    else:
+        yield "Keep all the half-turns: too few of them are clearly still."
 
 
 def _range_text(numbers: list[int]) -> str:

@@ -12,6 +12,7 @@ from rectv_core.common.errors import ParameterError
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.inspection import scan_image
 from rectv_core.scans.opening import open_scan
+from rectv_core.scans.rock import Rock
 from service.harness import invoke
 
 
@@ -47,20 +48,47 @@ def test_motion_outside_the_selection_is_shown_too(scan):
     assert (len(found["motion"]), found["moving_span"]) == (8, [3, 5])
 
 
-def test_the_text_suggests_the_flag_for_what_moves(scan):
+def test_the_text_suggests_the_flag_for_what_moves_with_a_still_margin(scan):
     text = invoke("inspect", scan, "--center=33.7").stdout
     assert "33.7 as given" in text
     assert re.findall(r"(\d) +[\d.]+% +#+ moving", text) == ["3", "4"]
-    assert "--half-turns 3:5" in text
+    assert "--half-turns 1:7" in text
+    assert "rows 0:3" in text
 
 
 @pytest.mark.parametrize(
     ("half_turns", "words"),
-    [(1, "Motion cannot be seen"), (2, "Nothing moves"), (26, r"0 to 25 +[\d.]+% +still")],
+    [
+        (1, "Motion cannot be seen"),
+        (2, "Faint changes cannot be seen"),
+        (3, "No change shows above the noise"),
+        (26, r"0 to 25 +[\d.]+% +still"),
+    ],
 )
 def test_scans_in_which_nothing_is_seen_to_move(foam, tmp_path, half_turns, words):
     replace(foam, rows=1, half_turns=half_turns, motion="still").save(tmp_path / "still.h5")
     assert re.search(words, invoke("inspect", tmp_path / "still.h5").stdout)
+
+
+def test_a_faint_change_throughout_is_not_called_still(tmp_path):
+    Rock(96, 1, 12, 64, contrast=0.06, filling=(0, 1), photons=3000).save(path := tmp_path / "s.h5")
+    found, text = inspect(path), invoke("inspect", path).stdout
+    assert found["moving_span"] is None  # too faint for a job's own survey
+    assert found["changing_span"]
+    assert found["advised_half_turns"] is None
+    assert "may change faintly" in text
+    assert "Keep all the half-turns" in text
+    assert "--basis-size" not in text
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("half_turns", "filling"), [(32, (0.4, 0.6)), (64, (0.47, 0.47))])
+def test_the_advice_keeps_every_filling_and_a_still_margin(tmp_path, half_turns, filling, seed):
+    Rock(64, 1, half_turns, 48, filling=filling, seed=seed).save(tmp_path / "rock.h5")
+    start, stop = inspect(tmp_path / "rock.h5")["advised_half_turns"]
+    first, last = half_turns * np.array(filling)
+    assert first - 8 < start <= first - 1
+    assert last + 1 <= stop < last + 8
 
 
 def test_rows_outside_the_beam_mislead_no_estimate(foam, tmp_path):

@@ -1,4 +1,4 @@
-// When the sample moved. The user drags across it to choose the half-turns to reconstruct.
+// When the sample changed. The user drags across it to choose the half-turns to reconstruct.
 
 import { clamp, fill, h, setText, svg } from "../lib/dom.js";
 import { spanInWords } from "../lib/format.js";
@@ -16,10 +16,10 @@ export function motionCard(choose) {
   const ticks = h("div.ticks", { "aria-hidden": "true" });
   const verdict = h("p.quiet");
   const chosen = h("strong", { role: "status" });
-  const movingOnly = button("Only where it moves", () => choose(inspection.moving_span));
+  const advised = button("Only when it changes", () => choose(inspection.advised_half_turns));
   const everything = button("Whole scan", () => choose(undefined));
   const plot = h("div.timeline", { onpointerdown: press, onpointermove: drag }, bars, selection);
-  const footer = h("div.spread", {}, chosen, h("div.row", {}, movingOnly, everything));
+  const footer = h("div.spread", {}, chosen, h("div.row", {}, advised, everything));
   const element = card("Motion", verdict, h("div", {}, plot, ticks), footer);
   let inspection = null;
   let span;
@@ -66,9 +66,9 @@ export function motionCard(choose) {
     show(found) {
       inspection = found;
       element.hidden = found.half_turns < 2;
-      movingOnly.hidden = !found.moving_span;
+      advised.hidden = !found.advised_half_turns;
       bars.setAttribute("viewBox", `0 0 ${found.half_turns} 1`);
-      fill(bars, barsOf(found.motion));
+      fill(bars, barsOf(found));
       fill(ticks, ticksOf(found.half_turns));
       setText(verdict, `${inWords(found)} Drag to choose the half-turns to reconstruct.`);
       select(span);
@@ -76,21 +76,34 @@ export function motionCard(choose) {
   };
 }
 
-function inWords({ motion }) {
+function inWords({ motion, changing_span, changing_rows, rows_compared }) {
+  if (!rows_compared && motion.every(({ change }) => change === null)) {
+    return "The scan is too short to show motion.";
+  }
   const amber = motion.filter(({ moving }) => moving).length;
-  if (amber) return `The sample moves in ${amber} of ${motion.length} half-turns, shown in amber.`;
-  const measured = motion.some(({ change }) => change !== null);
-  return measured ? "No motion shows above the noise." : "The scan is too short to show motion.";
+  const pale = changing_span ? changing_span[1] - changing_span[0] - amber : 0;
+  const rows = changing_rows.map(([start, stop]) => `${start} to ${stop - 1}`).join(", ");
+  return [
+    amber && `The sample moves in ${amber} of ${motion.length} half-turns, shown in amber.`,
+    pale && "Half-turns in which the sample may change faintly are pale amber.",
+    rows && `Changes show in rows ${rows}.`,
+    !changing_span && `No ${rows_compared ? "change" : "motion"} shows above the noise.`,
+    !rows_compared && "A faint change could be missed in this scan.",
+  ]
+    .filter(Boolean)
+    .join(" ");
 }
 
-function barsOf(motion) {
+function barsOf({ motion, changing_span }) {
+  const [start, stop] = changing_span ?? [0, 0];
   // Where nothing moves, what is left is noise, and should not be blown up to look like motion.
   const headroom = motion.some(({ moving }) => moving) ? 1.12 : 6;
   const top = headroom * motion.reduce((most, { change }) => Math.max(most, change), 1e-9);
   return motion.map(({ half_turn, change, moving }) => {
     const height = Math.max(0.06, change / top);
     const box = { x: half_turn + 0.06, width: 0.88, y: 1 - height, height };
-    return svg(moving ? "rect.moving" : "rect", box);
+    if (moving) return svg("rect.moving", box);
+    return svg(start <= half_turn && half_turn < stop ? "rect.faint" : "rect", box);
   });
 }
 
