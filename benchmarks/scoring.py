@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rectv_core.numerics.bases import Timeline, basis_weights
-from rectv_core.scans.simulation import Foam
+from rectv_core.scans.phantom import Phantom
 
 _INSTANTS = 8  # in each half-turn
 _ROWS = 4  # at most, spread over the volume
@@ -21,13 +21,13 @@ class Score(NamedTuple):
         return f"{self.whole:.2f} dB (worst half-turn {self.worst:.2f})"
 
 
-def slice_at(foam: Foam, volume: np.ndarray, time: float, row: int) -> np.ndarray:
+def slice_at(foam: Phantom, volume: np.ndarray, time: float, row: int) -> np.ndarray:
     """One row at `time`, interpolated linearly between frames that divide the scan evenly."""
     weights = basis_weights("linear", Timeline(0, foam.half_turns, len(volume)), np.array([time]))
     return np.tensordot(weights[0], volume[:, row], 1)
 
 
-def score(foam: Foam, volume: np.ndarray) -> Score:
+def score(foam: Phantom, volume: np.ndarray) -> Score:
     """Score a volume (frame, row, y, x), at the same instants whatever its number of frames."""
     across = np.arange(foam.columns) - (foam.columns - 1) / 2
     seen = np.hypot(across, across[:, None]) < 0.49 * foam.columns

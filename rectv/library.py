@@ -14,8 +14,7 @@ from rectv_core.common.progress import report_nothing
 from rectv_core.devices.select import select_device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
-from rectv_core.planning.budget import memory_budget
-from rectv_core.planning.planner import make_plan
+from rectv_core.pipeline.tuning import tuned_plan
 from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
 from rectv_core.results.motion import MotionGrid, physical_scale
@@ -103,7 +102,7 @@ def reconstruct(
     given = _validate(parameters)
     device = select_device(given.device)
     scan = scan_from_arrays(projections, degrees, given, **images)
-    plan = make_plan(scan, given, [memory_budget(device)])
+    plan = tuned_plan(device, scan, given)
     problem, (scale, units), motion = plan.problem, physical_scale(plan.parameters), None
     arrays = {"volume": new_array(problem.shape)}
     for group in plan.array_groups:

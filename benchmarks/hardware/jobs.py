@@ -1,4 +1,7 @@
-"""Times each stage of a default job of each method, and how busy the job keeps the device."""
+"""Times each stage of a job of each method, and how busy the job keeps the device.
+
+The search for the weights is turned off, since it would count as planning.
+"""
 
 import sys
 from collections.abc import Callable
@@ -34,7 +37,8 @@ def report(device: DeviceName, foam: Foam, rows: int) -> bool:
     print_row("Seconds", [*STAGES, "busy", f"goal {GOAL:.0%}"])
     with TemporaryDirectory() as folder:
         save_tall(foam, rows, scan := Path(folder, "scan.h5"))
-        jobs = (Parameters(method=method, device=device) for method in ("flow", "tv", "fbp"))
+        methods = "flow", "tv", "fbp"
+        jobs = (Parameters(method=name, device=device, change_weight=0) for name in methods)
         return print_rows({job.method: partial(_cells, meter, scan, job) for job in jobs})
 
 

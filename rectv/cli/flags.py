@@ -40,7 +40,7 @@ _FLAGS: dict[str, tuple[type, str, str | None]] = {
     "basis_size": (int, "Time steps to solve for; two a half-turn by default.", None),
     "frames": (int, "Frames to write; one for each time step by default.", None),
     "tv_weight": (float, "Strength of the smoothing; from the data by default.", None),
-    "change_weight": (float, "Smoothing of what changes; none by default.", None),
+    "change_weight": (float, "Smoothing of what changes; from the data by default.", None),
     "time_weight": (float, "Smoothing in time, or 0 for none; from the data by default.", None),
     "iterations": (int, "The most iterations; 200 by default.", None),
     "tolerance": (float, "When to stop sooner, or 0 never to; 0.05 by default.", None),

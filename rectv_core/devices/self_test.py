@@ -32,7 +32,7 @@ TOLERANCE = 1e-4
 # Odd counts leave the last batch of images and the last chunk of rows short.
 _ROWS, _FRAMES, _HALF_TURNS, _CHUNK_ROWS, _ITERATIONS = 5, 5, 3, 2, 8
 # With a flow, it takes this many rows to make two chunks with their halos.
-_FLOW_ROWS, _FLOW_CHUNK_ROWS, _FLOW_COLUMNS, _FLOW_ITERATIONS = 11, 9, 35, 3
+_FLOW_ROWS, _FLOW_CHUNK_ROWS, _FLOW_COLUMNS, _FLOW_ITERATIONS = 13, 11, 35, 3
 _AXIAL_SHIFT = 0.9  # the flow's longest displacement along the axis, in rows
 _MATCH = RegistrationSettings(1, adapt_temporal_tv=True)
 _REMEDY = "Check the driver with `nvidia-smi`, or hide this GPU with CUDA_VISIBLE_DEVICES."
@@ -171,4 +171,4 @@ def _drifting_ball(columns: int, rows: int) -> SlabProblem:
     timeline = Timeline(0, _HALF_TURNS, _FRAMES)
     weights = basis_weights("linear", timeline, times)
     fbp_weights = half_turn_weights(times, timeline.times)
-    return SlabProblem(geometry, noisy, weights, fbp_weights, Model(tv_weight=0.05, time_scale=2.0))
+    return SlabProblem(geometry, noisy, weights, fbp_weights, Model(0.05, 2.0, change_weight=0.05))

@@ -32,11 +32,10 @@ if TYPE_CHECKING:  # a model's flow needs `Device`, which needs this module
 # The constants down to `_RELAXATION` were chosen for the fewest iterations to the same picture, on
 # simulated and measured scans. They change how soon the minimiser is reached, but not what it is.
 
-# τ, in units of 1 / ‖Aᵀ ramp A‖, without and with a flow. A larger τ sharpens the picture sooner,
-# but forces smaller dual steps, so that the noise goes later.
-_PRIMAL_STEP, _FLOW_PRIMAL_STEP = 0.09, 0.07
-# The factor on τ with a change term, whose dual has more noise to remove and so needs longer steps.
-_PRIMAL_STEP_WITH_CHANGE = 0.5
+# τ, in units of 1 / ‖Aᵀ ramp A‖. A larger τ sharpens the picture sooner, but forces smaller dual
+# steps, so that the noise goes later. The last is for a change term without a flow, whose dual must
+# take most of the noise out of the starting picture.
+_PRIMAL_STEP, _FLOW_PRIMAL_STEP, _CHANGE_PRIMAL_STEP = 0.09, 0.07, 0.045
 # The data share, without and with a flow. A larger one fits the views sooner, as the key frames
 # must when the flow keeps changing. A smaller one leaves more for σ, which removes the noise.
 _DATA_SHARE, _FLOW_DATA_SHARE = 0.11, 0.2
@@ -94,10 +93,10 @@ def choose_step_sizes(
     spacing = _angular_spacing(geometry.angles, weights.shape[1])
     redundancy = _redundancy(geometry.angles, weights, spacing)
     projector_norm = _PROJECTOR_NORM_MARGIN / spacing
+    without_flow = _CHANGE_PRIMAL_STEP if model.change_weight else _PRIMAL_STEP
     relative_step, share = (
-        (_FLOW_PRIMAL_STEP, _FLOW_DATA_SHARE) if model.flow else (_PRIMAL_STEP, _DATA_SHARE)
+        (_FLOW_PRIMAL_STEP, _FLOW_DATA_SHARE) if model.flow else (without_flow, _DATA_SHARE)
     )
-    relative_step *= _PRIMAL_STEP_WITH_CHANGE if model.change_weight else 1
     # The mean of the inverse, so that a stage which dwells at a few angles does not shorten τ.
     primal = relative_step / projector_norm * float(np.mean(1 / redundancy))
 

@@ -5,7 +5,7 @@
 where d is the latest update of the volume (see `primal_dual`). The threshold is a multiple of the
 `tolerance` parameter: 1.4 times without a flow, and 4 times with one (`Search.tolerance`). So the
 default tolerance of 0.05 stops `tv` once the update has fallen to 7% of its peak. With a
-change term the threshold is halved.
+change term the threshold is 0.4 times as large.
 
 Updates are compared with each other, not with the volume, so that the rule holds alike for an empty
 row and for faint detail in a dense sample.
@@ -20,7 +20,7 @@ from dataclasses import dataclass
 _TOLERANCE_FACTOR = 1.4
 # The factor on the threshold with a change term. A faint change is still being cleaned when the
 # updates are already small against the first ones. With 1, up to a dB of its gain is lost.
-THRESHOLD_WITH_CHANGE = 0.5
+THRESHOLD_WITH_CHANGE = 0.4
 
 
 @dataclass(frozen=True)

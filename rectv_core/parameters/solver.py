@@ -31,7 +31,7 @@ class SolverParameters(StrictModel):
     method: MethodName | None = None
     """`flow` estimates the motion and reconstructs along it. `tv` is total variation in space and
     time with no motion, and `fbp` filtered back-projection of a sliding half-turn. When absent,
-    `flow` if the sample moves and else `tv`."""
+    `flow` if the sample moves and following it pays, and else `tv`."""
 
     rows: Span | None = None
     """`[start, stop)` of the unbinned detector rows to reconstruct. All when absent."""
@@ -66,15 +66,16 @@ class SolverParameters(StrictModel):
 
     change_weight: Weight | None = None
     """λ3, the strength of the total variation of what changes from one key frame to the next. It
-    cleans a faint change without blurring the texture that stays. Try three times the `tv_weight`
-    that rectv chooses. 0 turns it off, and it is off when absent."""
+    cleans a faint change without blurring the texture that stays. 0 turns it off. When all three
+    weights are absent, they are chosen by left-out views. Otherwise, or if `method` is `tv`, it is
+    0 when absent."""
 
     iterations: Count = 200
     """The most iterations to run."""
 
     tolerance: Annotated[float, Field(ge=0, lt=1), NUMERIC] = 0.05
     """When to stop: once an iteration changes the volume by less than 1.4 times (with `tv`) or 4
-    times (with `flow`) this share of the largest change so far, or half that with a
+    times (with `flow`) this share of the largest change so far, or 0.4 of that with a
     `change_weight`. 0 runs all `iterations`."""
 
     filter: Filter = "shepp-logan"

@@ -13,8 +13,8 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import DeviceName, MethodName
 from rectv_core.pipeline.steps import finish, lay_out_result, solve_parts
 from rectv_core.pipeline.summary import summarise
+from rectv_core.pipeline.tuning import tuned_plan
 from rectv_core.pipeline.writing import Output
-from rectv_core.planning.budget import memory_budget
 from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
@@ -36,7 +36,7 @@ def reconstruct_file(
     with open_scan(scan, parameters, roots) as opened:
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
-        plan = make_plan(opened, parameters, [memory_budget(device)]).with_provenance(opened)
+        plan = tuned_plan(device, opened, parameters, report=report).with_provenance(opened)
         with new_file(output, plan.problem.shape) as file:
             layout = lay_out_result(file, plan)
             with layout.filling(file) as out:

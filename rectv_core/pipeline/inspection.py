@@ -16,6 +16,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.base import StrictModel
 from rectv_core.parameters.source import Values
 from rectv_core.planning.budget import MemoryBudget
+from rectv_core.planning.choice import tunes_weights
 from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import make_plan
@@ -106,7 +107,11 @@ class Inspection(StrictModel):
     """Whether that goes by earlier jobs here, rather than by a typical machine."""
 
     parameters: Parameters
-    """Every parameter as it would be used."""
+    """Every parameter as it would be used, unless `tunes_weights` says otherwise."""
+
+    tunes_weights: bool = False
+    """Whether the job may look for better weights than these, by left-out views. It may then take
+    `tv` for `flow`, more memory and more time. A job that is given any weight does not look."""
 
     warnings: list[str]
 
@@ -162,6 +167,7 @@ def inspect_scan(
         seconds=seconds,
         seconds_measured=measured,
         parameters=used,
+        tunes_weights=tunes_weights(parameters),
         warnings=[*map(printable, warnings)],
     )
 

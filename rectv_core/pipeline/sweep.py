@@ -3,6 +3,7 @@
 Each image is what the whole job would give with that value typed in, so the job is planned once,
 and only the value and what follows from it are changed. Stripes, edges and motion stay as they were
 judged at the job's own centre, so that the images of a sweep of centres differ in nothing else.
+Weights are never tuned, as in a job that is given any of them.
 """
 
 import time

@@ -10,6 +10,8 @@ from rectv_core.survey.motion import MotionTimeline
 # Half-turns that following the motion needs. It compares two views of each direction, so this is 2,
 # less a little for a scan that stops just short.
 _SHORTEST_SCAN = 1.9
+# A job that allows fewer iterations stops before a change term has paid, so it is not tuned.
+_FEWEST_ITERATIONS = 50
 
 
 def candidate_methods(
@@ -24,6 +26,13 @@ def candidate_methods(
     if given.method:
         return [METHODS[given.method]]
     return [FLOW, TV] if may_follow(given, timeline) and motion and motion.moving_span else [TV]
+
+
+def tunes_weights(given: SolverParameters) -> bool:
+    """Whether a job chooses its weights by left-out views. Naming `tv` asks for the paper's."""
+    are_open = given.tv_weight is given.time_weight is given.change_weight is None
+    suited = given.basis == "linear" and given.iterations >= _FEWEST_ITERATIONS
+    return are_open and suited and given.method in (None, FLOW.name)
 
 
 def may_follow(given: SolverParameters, timeline: Timeline) -> bool:

@@ -1,8 +1,10 @@
 """From a scan and the user's parameters to a plan in which nothing is left open."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, SeriousWarning
@@ -13,7 +15,7 @@ from rectv_core.methods.problem import Problem
 from rectv_core.methods.tv import COST_OF_STREAMING
 from rectv_core.parameters import VERSION, Parameters
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import candidate_methods, may_follow
+from rectv_core.planning.choice import candidate_methods, may_follow, tunes_weights
 from rectv_core.planning.division import Division
 from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
@@ -29,16 +31,25 @@ from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.axis import find_axis
 from rectv_core.survey.sampling import binned_column, survey_scan
 
+# Given a plan, it returns the parameters that it finds better, if any.
+Tuner = Callable[[Plan], dict[str, Any]]
+
 _NO_ROOM_TO_FOLLOW = (
     "The sample moves, but following it needs more memory than this job may take, so the method is "
     "`tv` and what moves is blurred. Raise `memory_limit`, or use `binning`."
 )
 
 
-def make_plan(scan: Scan, parameters: Parameters, budgets: Sequence[MemoryBudget] = ()) -> Plan:
+def make_plan(
+    scan: Scan,
+    parameters: Parameters,
+    budgets: Sequence[MemoryBudget] = (),
+    tune: Tuner | None = None,
+) -> Plan:
     """Survey a bounded sample of the scan, settle every parameter, and divide the job into parts.
 
-    Each part fits all the `budgets`, or else the memory that this process has for its CPU.
+    Each part fits all the `budgets`, or else the memory that this process has for its CPU. With
+    no `tune`, the weights are those of the formulas, and nothing is reconstructed.
     """
     rows = select_rows(scan, parameters.rows, parameters.binning)
     half_turns = select_half_turns(scan, parameters.half_turns)
@@ -56,70 +67,80 @@ def make_plan(scan: Scan, parameters: Parameters, budgets: Sequence[MemoryBudget
     frames = parameters.frames or timeline.size
     width, margin, cropped = select_width(scan, parameters, center, found.edges.radius)
 
-    def problems_for(method: Method) -> list[Problem]:
-        problem = Problem(
-            rows=rows,
-            binning=binning,
-            width=width,
-            margin=margin,
-            center=binned_column(center, binning),
-            air=found.edges.air,
-            timeline=replace(timeline, size=method.timeline_size(timeline.size, frames)),
-            frames=frames,
-            tv_weight=0,
-            time_weight=0,
-            change_weight=parameters.change_weight or 0,
-            clock=scan.acquisition.clock,
-        )
-        weighted = with_weights(
-            scan, problem, parameters, method, found.signal, found.motion, len(views)
-        )
-        return method.variants(scan, weighted, found.motion)
-
-    methods = candidate_methods(parameters, timeline, found.motion)
-    candidates = [(method, problem) for method in methods for problem in problems_for(method)]
-    for number, (method, problem) in enumerate(candidates, 1):
-        try:
-            division, memory_limit = fit_in_memory(
-                scan, parameters, method, problem, views, budgets or [memory_budget(None)]
+    def settle(parameters: Parameters) -> Plan:
+        def problems_for(method: Method) -> list[Problem]:
+            problem = Problem(
+                rows=rows,
+                binning=binning,
+                width=width,
+                margin=margin,
+                center=binned_column(center, binning),
+                air=found.edges.air,
+                timeline=replace(timeline, size=method.timeline_size(timeline.size, frames)),
+                frames=frames,
+                tv_weight=0,
+                time_weight=0,
+                change_weight=parameters.change_weight or 0,
+                clock=scan.acquisition.clock,
             )
-            break
-        except ParameterError:
-            if number == len(candidates):
-                raise
-    chosen = {
-        "version": VERSION,
-        "method": method.name,
-        "rows": (rows.start, rows.stop),
-        "half_turns": half_turns,
-        "basis_size": timeline.size,
-        "frames": frames,
-        "tv_weight": problem.tv_weight,
-        "time_weight": problem.time_weight,
-        "change_weight": problem.change_weight,
-        "margin": margin * binning,
-        "memory_limit": memory_limit,
-    }
-    fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
-    cautions = _cautions(scan, views, division)
-    warnings = [*axis_warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
-    notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
-    warnings = [text for text in scan.warnings if text not in notes] + warnings
-    warnings.sort(key=lambda text: not isinstance(text, SeriousWarning))
-    used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
-    return Plan(
-        parameters=used,
-        problem=problem,
-        slabs=division.slabs,
-        windows=division.windows,
-        memory=division.memory,
-        signal=found.signal,
-        motion=found.motion,
-        lit_rows=lit,
-        effort=_effort(scan, used, method, problem, len(views), division),
-        warnings=(*map(str, warnings), *notes),
-        notes=len(notes),
-    )
+            weighted = with_weights(
+                scan, problem, parameters, method, found.signal, found.motion, len(views)
+            )
+            return method.variants(scan, weighted, found.motion)
+
+        methods = candidate_methods(parameters, timeline, found.motion)
+        candidates = [(method, problem) for method in methods for problem in problems_for(method)]
+        for number, (method, problem) in enumerate(candidates, 1):
+            try:
+                division, memory_limit = fit_in_memory(
+                    scan, parameters, method, problem, views, budgets or [memory_budget(None)]
+                )
+                break
+            except ParameterError:
+                if number == len(candidates):
+                    raise
+        chosen = {
+            "version": VERSION,
+            "method": method.name,
+            "rows": (rows.start, rows.stop),
+            "half_turns": half_turns,
+            "basis_size": timeline.size,
+            "frames": frames,
+            "tv_weight": problem.tv_weight,
+            "time_weight": problem.time_weight,
+            "change_weight": problem.change_weight,
+            "margin": margin * binning,
+            "memory_limit": memory_limit,
+        }
+        fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
+        cautions = _cautions(scan, views, division)
+        warnings = [*axis_warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
+        notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
+        warnings = [text for text in scan.warnings if text not in notes] + warnings
+        warnings.sort(key=lambda text: not isinstance(text, SeriousWarning))
+        used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
+        return Plan(
+            parameters=used,
+            problem=problem,
+            slabs=division.slabs,
+            windows=division.windows,
+            memory=division.memory,
+            signal=found.signal,
+            motion=found.motion,
+            lit_rows=lit,
+            effort=_effort(scan, used, method, problem, len(views), division),
+            warnings=(*map(str, warnings), *notes),
+            notes=len(notes),
+        )
+
+    plan = settle(parameters)
+    if tune and tunes_weights(parameters) and (tuned := tune(plan)):
+        # A change term needs more memory, for which the motion must not be followed any less.
+        with suppress(ParameterError):
+            better = settle(parameters.model_copy(update=tuned))
+            if "method" in tuned or better.problem.reach == plan.problem.reach:
+                return better
+    return plan
 
 
 def rough_effort(scan: Scan, given: Parameters) -> Effort:

@@ -1,7 +1,8 @@
 """The weights of the total variation, from what the data says of noise and motion.
 
-The constants were fitted to the best weights of simulated spheres and foams, over sizes, doses,
-speeds and numbers of views. The optimum is broad: a factor of √2 costs about 0.2 dB.
+A default job takes them as a first guess, which `pipeline.tuning` improves on. The constants were
+fitted to the best weights of simulated spheres and foams, over sizes, doses, speeds and numbers of
+views. The optimum is broad: a factor of √2 costs about 0.2 dB.
 """
 
 import math
@@ -68,7 +69,7 @@ def weights_without_flow(given: SolverParameters, conditions: Conditions) -> tup
 def weights_with_flow(given: SolverParameters, conditions: Conditions) -> tuple[float, float]:
     """λ1 and λ2 for a model that follows the motion, and so does not depend on its speed."""
     signal, views, timeline, _, is_still = conditions
-    tv_weight = _flow_tv_weight(signal, views, timeline)
+    tv_weight = flow_tv_weight(signal, views, timeline)
     return _if_still(
         given,
         is_still,
@@ -80,24 +81,25 @@ def weights_with_flow(given: SolverParameters, conditions: Conditions) -> tuple[
 def _if_still(
     given: SolverParameters, is_still: bool, tv_weight: float, time_weight: float
 ) -> tuple[float, float]:
-    """The weights, shifted from space to time if the sample is still and neither was given."""
-    if is_still and given.tv_weight is given.time_weight is None:
-        # The frames can then share all their views, which leaves less for smoothing to do.
-        return _rounded(_STILL_TV * tv_weight), _rounded(_STILL_TIME * time_weight)
-    return tv_weight, time_weight
+    """The weights, shifted from space to time if the sample is still and λ2 was not given."""
+    if not is_still or given.time_weight is not None:
+        return tv_weight, time_weight
+    # The frames can then share all their views, which leaves less for smoothing to do.
+    in_space = rounded(_STILL_TV * tv_weight) if given.tv_weight is None else tv_weight
+    return in_space, rounded(_STILL_TIME * time_weight)
 
 
-def _flow_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float:
+def flow_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float:
     """λ1 along the motion, where the speed leaves nothing to blur away."""
     misfit = max(signal.noise, _FLOW_FLOOR * signal.slope)
     # Smoothing costs contrast at every edge, so a sample that is full of them bears less.
     bearable = max(signal.noise_to_gradient, _FLOW_FLOOR) ** 0.4
-    return _rounded(_FLOW_TV * bearable * misfit * math.sqrt(views / timeline.size))
+    return rounded(_FLOW_TV * bearable * misfit * math.sqrt(views / timeline.size))
 
 
 def _time_weight(signal: Signal) -> float:
     """λ2: the faster details move, the less a change in time should cost."""
-    return _rounded(1 / (0.7 + 0.45 * signal.speed))
+    return rounded(1 / (0.7 + 0.45 * signal.speed))
 
 
 def _tv_weight(
@@ -114,9 +116,9 @@ def _tv_weight(
     axes = 1 + (slices > 1) + 0.75 * time_scale**2
     # Few views leave less to average, and detail is then worth more than smoothness.
     sparsity = min(1, views / (timeline.stop - timeline.start) / 128)
-    return _rounded(1.4 * misfit * math.sqrt(views / timeline.size * sparsity / axes))
+    return rounded(1.4 * misfit * math.sqrt(views / timeline.size * sparsity / axes))
 
 
-def _rounded(weight: float) -> float:
+def rounded(weight: float) -> float:
     """To three figures, which is more than matters and can be typed back in."""
     return float(f"{weight:.3g}")

@@ -77,6 +77,8 @@ def _summary_rows(inspection: "Inspection", given: "Parameters") -> Iterator[tup
     yield "Noise", f"{inspection.noise:.3g} in a line integral"
     names = ("method", *METHODS[used.method].settings)
     yield "Job", ", ".join(f"{name} {getattr(used, name)}" for name in names)
+    if inspection.tunes_weights:
+        yield "Weights", "a first guess: the job may look for better ones, by left-out views"
     size = size_in_words(inspection.output_bytes)
     yield "Result", f"{_shape_text(inspection.output_shape)} (frame, row, y, x), {size}"
     parts = f" for each of {inspection.parts} parts" if inspection.parts > 1 else ""

@@ -84,7 +84,8 @@ _BLOCK_ITERATIONS = 5
 _FULL_SIZE_UPDATES, _FULL_SIZE_BLOCKS = 4, 3
 # The fewest blocks after the last update. With fewer, the job may stop on frames that still fit an
 # earlier flow. More take time in a job that has already converged.
-_SETTLING_BLOCKS = 2
+# A change term takes longer, as it is not used on the coarse levels.
+_SETTLING_BLOCKS, _SETTLING_BLOCKS_WITH_CHANGE = 2, 6
 
 # λ1 on coarse levels, in units of (the sinograms' noise σ) · √(views in an interval). Too little
 # leaves noise and streaks to be registered as motion, and too much erases the detail that shows it.
@@ -241,7 +242,8 @@ class Search:
     def fewest_iterations(self) -> int:
         """The iterations that must run at full size, even if the stopping rule is met sooner."""
         updates = self._update_points
-        return updates[-1] + _SETTLING_BLOCKS * self._block_length if updates else 0
+        blocks = _SETTLING_BLOCKS_WITH_CHANGE if self.final.change_weight else _SETTLING_BLOCKS
+        return updates[-1] + blocks * self._block_length if updates else 0
 
     def tolerance(self, given: float) -> float:
         """The stopping tolerance at full size, for a job that was `given` one.

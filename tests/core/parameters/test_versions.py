@@ -65,6 +65,12 @@ def test_the_mark_decides_what_an_absent_parameter_means():
     assert added_in(recorded_by(FIRST) | {"version": 2}) == FOUND
 
 
+def test_a_record_from_before_the_change_term_has_none():
+    records = {"version": 2}, recorded_by(FIRST), recorded_by(SECOND)
+    assert [Parameters.model_validate(each).change_weight for each in records] == [0, 0, 0]
+    assert Parameters(version=3).change_weight is None
+
+
 def test_the_unmarked_records_of_both_releases_keep_what_they_did():
     assert added_in(recorded_by(FIRST)) == OFF
     assert added_in(recorded_by(FIRST) | {"axis_tilt": 0.5, "frames": 3}) == [0.5, *OFF[1:]]

@@ -318,7 +318,7 @@ def test_a_divided_job_has_no_seams(foam, axis):
 def test_a_part_resumes_at_any_stage_and_ends_the_same(stop_at, cropped, tmp_path):
     foam = replace(FLAT, columns=48, per_half_turn=24, speed=3)
     (scan, plan), device = (
-        planned(foam, cropped, method="flow", iterations=25),
+        planned(foam, cropped, method="flow", iterations=25, change_weight=0.02 * (stop_at % 2)),
         select_device("cpu"),
     )
     draft, checkpoint, heard = Draft(tmp_path), Checkpoint(tmp_path / "c", 1e9), []

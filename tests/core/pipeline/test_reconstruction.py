@@ -199,4 +199,4 @@ def test_the_measured_gel_ends_as_a_dense_scan_found_it(measured, tmp_path):
     with h5py.File(tmp_path / "r.h5") as file:
         last = file["entry/data/volume"][-1, 0]
     inner = np.pad(disc(240), 8)
-    assert relative_error(last[inner], np.load(measured / "gel-last-frame.npy")[inner]) < 0.053
+    assert relative_error(last[inner], np.load(measured / "gel-last-frame.npy")[inner]) < 0.048

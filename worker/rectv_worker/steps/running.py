@@ -21,10 +21,10 @@ from rectv_core.parameters.sweep import Sweep
 from rectv_core.pipeline.distributed import complete, import_part_file, record_file, solve_into
 from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.sweep import run_sweep
+from rectv_core.pipeline.tuning import tuned_plan
 from rectv_core.planning.budget import MemoryBudget, memory_budget
 from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
-from rectv_core.planning.planner import make_plan
 from rectv_core.results.draft import BlockRecord, Draft
 from rectv_core.results.file import Summary
 from rectv_core.results.previews import Preview, shrunk, some_frames
@@ -64,14 +64,24 @@ def _plan(attempt: Attempt) -> None:
     stamp = current_stamp(attempt)
     with open_job_scan(attempt) as scan:
         device, content = _begin(attempt, "preparing"), fingerprint(scan)
+        is_shown = False
+
+        def show(draft: Plan) -> None:
+            nonlocal is_shown
+            _require_quota(attempt, draft)  # so that a refusal does not wait for the search
+            attempt.publish_preview(preview_by_fbp(device, scan, draft))
+            is_shown = True
+
         if (stored := StoredPlan.find(attempt, content)) is None:
-            plan = make_plan(scan, attempt.parameters, _budgets(attempt, device))
+            budgets, report = _budgets(attempt, device), attempt.lease.report
+            plan = tuned_plan(device, scan, attempt.parameters, budgets, report, show)
             _require_quota(attempt, plan)
             stored = StoredPlan.create(
                 attempt, plan.with_provenance(scan), ScanIdentity(content, stamp)
             )
         _require_room(attempt, stored)
-        attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
+        if not is_shown:
+            attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
     stored.draft(attempt)
     plan, schedule = stored.plan, attempt.service.schedule
     if plan.effort:

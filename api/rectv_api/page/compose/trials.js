@@ -100,7 +100,8 @@ export function trialsCard(scan, form, chosenRow, signal) {
   }
 
   const advice =
-    "Reconstruct only the row whose sinogram is shown above, or compare several values on it.";
+    "Reconstruct only the row whose sinogram is shown above, or compare several values on it. " +
+    "This uses a first guess of the weights. A whole job that is given none may find better ones.";
   const buttons = h("div.row", {}, one, h("span.quiet.aside", {}, "or sweep"), sweeps);
   return { element: card("Try it first", h("p.quiet", {}, advice), buttons, outcome), allow };
 }
