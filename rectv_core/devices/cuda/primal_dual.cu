@@ -119,7 +119,8 @@ struct GradientDualStep {
             for (int i = 0; i < N; ++i) {
                 const float beside = i + 1 < N ? here[(i + 1) % N] : beyond;
                 found[i] = {inside >> (i + 1) & 1 ? beside - here[i] : 0,
-                            has_below >> i & 1 ? below[i] - here[i] : 0, next[i] - here[i], here[i]};
+                            has_below >> i & 1 ? below[i] - here[i] : 0, next[i] - here[i],
+                            here[i]};
             }
             return found;
         };
@@ -146,7 +147,8 @@ struct GradientDualStep {
                 const auto now = is_warped ? Pack<Vector, N>{} : in_space(values + voxel);
 #pragma unroll
                 for (int i = 0; i < N; ++i)
-                    found[i] = {found[i].x - now[i].x, found[i].y - now[i].y, found[i].z - now[i].z};
+                    found[i] = {found[i].x - now[i].x, found[i].y - now[i].y,
+                                found[i].z - now[i].z};
                 return found;
             };
             short* p = dual + voxel + (components - 1) * image * area;
@@ -202,7 +204,8 @@ struct Duals {
         Pack<int, N> found;
 #pragma unroll
         for (int i = 0; i < N; ++i)
-            found[i] = (i ? px[(i + N - 1) % N] : left) - px[i] + upper[i] - py[i] + higher[i] - pz[i];
+            found[i] = (i ? px[(i + N - 1) % N] : left) - px[i] + upper[i] - py[i] +
+                       higher[i] - pz[i];
         return found;
     }
 
