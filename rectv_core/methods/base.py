@@ -41,6 +41,11 @@ class Measurements:
     blocked: Array | None  # (view, `geometry.columns`): True where a load frame's post is in view
     blind: Array  # (`geometry.columns`): True where an offset axis leaves only the opposite view
 
+    @property
+    def unmeasured(self) -> Array:
+        """A mask (1 or view, `geometry.columns`) of the rays that are blocked or blind."""
+        return self.blind[None] if self.blocked is None else self.blind | self.blocked
+
 
 @dataclass(frozen=True)
 class Task:

@@ -103,7 +103,6 @@ class FlowMethod(TvMethod):
     def solve(self, engine: Engine, task: Task, data: Measurements) -> Solution:
         # The opposite view fills in for an offset axis only if nothing has moved since, so here
         # those rays count as unmeasured. A ray then recurs every two half-turns, not every one.
-        mask = data.blind[None] if data.blocked is None else data.blind | data.blocked
         timeline, revisit = task.timeline, 2 if data.blind.any() else 1
         search = Search(
             data.times - timeline.start,
@@ -114,7 +113,7 @@ class FlowMethod(TvMethod):
             task.noise_to_gradient,
             revisit,
         )
-        finest = Level(data.geometry, data.sinograms, unmeasured_rays(data, mask))
+        finest = Level(data.geometry, data.sinograms, unmeasured_rays(data, data.unmeasured))
         return engine.minimise_with_flow(search, finest)
 
     def blends(self, task: Task, solution: Solution, times: Floats) -> Iterator[Blend]:

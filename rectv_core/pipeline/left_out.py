@@ -77,7 +77,7 @@ class CrossValidation:
     def error(self, problem: Problem, flow: Flow | None) -> float:
         """The error of a fit with the weights of `problem`, along a fixed `flow`."""
         data, model = self._kept, replace(model_of(replace(self._task, problem=problem)), flow=flow)
-        unmeasured = unmeasured_rays(data, _unmeasured_mask(data))
+        unmeasured = unmeasured_rays(data, data.unmeasured)
         arrays = data.sinograms, self._basis(data.times), self.first.volume.__getitem__
         solver = start_solver(self._device, SlabProblem(data.geometry, *arrays, model, unmeasured))
         for iteration in range(_ITERATIONS):
@@ -100,7 +100,7 @@ class CrossValidation:
         predicted = device.zeros(keys.spectra_shape(rows))
         FlowProjector(keys, flow, rows, rows).forward(volume, RowWindow(), predicted)
         residual = data.geometry.to_sinograms(device.download(predicted)) - data.sinograms
-        return data.geometry.to_spectra(residual * ~_unmeasured_mask(data))
+        return data.geometry.to_spectra(residual * ~data.unmeasured)
 
     def _basis(self, times: Floats, key_frames: int = 0) -> Floats:
         """The weights (view, key frame). `flow` has one more key frame than there are intervals."""
@@ -137,7 +137,3 @@ def _some_views(data: Measurements, mask: Array) -> Measurements:
         sinograms=data.sinograms.compress(mask, axis=1),
         blocked=None if data.blocked is None else data.blocked[mask],
     )
-
-
-def _unmeasured_mask(data: Measurements) -> Array:
-    return data.blind[None] if data.blocked is None else data.blind | data.blocked
