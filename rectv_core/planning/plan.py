@@ -16,6 +16,7 @@ from rectv_core.methods.problem import Part, Piece, Problem, StoredRange
 from rectv_core.parameters import Parameters
 from rectv_core.planning.duration import Effort
 from rectv_core.results.file import ArrayGroup
+from rectv_core.results.fit import Prediction
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
 from rectv_core.survey.weights import Signal
@@ -35,6 +36,7 @@ class Plan:
     notes: int = 0  # how many of the last warnings only say how the scan was read
     provenance: Provenance = field(default_factory=Provenance)
     effort: Effort | None = None  # absent from plans that version 0.1 stored
+    prediction: Prediction | None = None  # None if the job is too short to leave views out
     format: Literal[1] = 1  # of the stored plan, and of the parts and checkpoints beside it
 
     @property
