@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rectv_core.common.arrays import DeviceArray, Floats
+from rectv_core.numerics import bregman
 from rectv_core.numerics.device import DUAL_TYPE, DUAL_UNIT, Device
 from rectv_core.numerics.flow.field import to_device
 from rectv_core.numerics.flow.projector import RowWindow
@@ -70,6 +71,13 @@ class Solver(ABC):
         if self.unmeasured:
             self.device.refill(self.unmeasured, self._state.measured, self._state.residual)
 
+    def add_back_residual(self) -> float:
+        """Take the step of `bregman`, and return what it adds to the objective."""
+        state = self._state
+        self.device.add(state.measured, state.residual, -bregman.GAIN)
+        self.device.add(state.residual, state.residual, bregman.GAIN)
+        return ((1 + bregman.GAIN) ** 2 - 1) / 2 * self._sum_of_rows(state.squared_residual)
+
     def objective(self) -> float:
         """The value being minimised, as `primal_dual` gives it, at the present `volume`."""
         misfit = self._sum_of_rows(self._state.squared_residual)
@@ -89,7 +97,8 @@ class Solver(ABC):
 
     def read_row(self, row: int) -> dict[str, Floats]:
         """The arrays of one row that a checkpoint must save, on the host."""
-        names = [*_CHECKPOINT_FIELDS, "measured"] if self.unmeasured else _CHECKPOINT_FIELDS
+        is_altered = self.unmeasured or self.model.debias
+        names = [*_CHECKPOINT_FIELDS, "measured"] if is_altered else _CHECKPOINT_FIELDS
         return {name: self.device.download(getattr(self._state, name)[row]) for name in names}
 
     def write_row(self, row: int, arrays: Mapping[str, Floats]) -> None:
@@ -150,8 +159,12 @@ def iterate(
     after each iteration.
     """
     threshold = search.tolerance(tolerance) if search else threshold_without_flow(tolerance)
-    threshold *= THRESHOLD_WITH_CHANGE if solver.model.change_weight else 1
-    done, min_iterations = 0.0, search.fewest_iterations if search else 0
+    model, settled = (search.final, search.frozen_from) if search else (solver.model, 0)
+    done, min_iterations, debias_after = 0.0, search.fewest_iterations if search else 0, None
+    if model.debias:
+        debias_after, min_iterations = bregman.schedule(settled, iterations)
+    elif model.change_weight:
+        threshold *= THRESHOLD_WITH_CHANGE
     while True:
         done = max(done, progress(history.update_norms, iterations, threshold, min_iterations))
         yield done
@@ -165,5 +178,7 @@ def iterate(
         solver.step()
         if refill_due(len(history.update_norms)):
             solver.refill()
-        history.objective.append(solver.objective())
+        history.objective.append(solver.objective() - history.offset)
         history.update_norms.append(solver.update_norm())
+        if len(history.update_norms) == debias_after:
+            history.offset = solver.add_back_residual()

@@ -82,9 +82,15 @@ def state_bytes(size: PartSize) -> int:
 
 def model_of(task: Task) -> Model:
     """The job's weights as the solver takes them, with λ2 per interval and not per half-turn."""
-    problem = task.problem
+    problem, given = task.problem, task.parameters
     half_turns = task.timeline.interval * problem.clock.pace
-    return Model(problem.tv_weight, problem.time_weight / half_turns, None, problem.change_weight)
+    return Model(
+        problem.tv_weight,
+        problem.time_weight / half_turns,
+        change_weight=problem.change_weight,
+        whitening=given.whitening or (),
+        debias=problem.change_weight > 0 if given.debias is None else given.debias,
+    )
 
 
 def unmeasured_rays(data: Measurements, mask: Array | None) -> UnmeasuredRays | None:

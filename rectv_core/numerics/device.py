@@ -98,8 +98,8 @@ class Device(Protocol):
     def clear(self, array: DeviceArray) -> None:
         """Set `array` to 0."""
 
-    def add(self, array: DeviceArray, other: DeviceArray) -> None:
-        """array += other."""
+    def add(self, array: DeviceArray, other: DeviceArray, factor: float = 1) -> None:
+        """array += factor · other. The two may be the same array."""
 
     def to_spectra(
         self,
@@ -134,16 +134,17 @@ class Device(Protocol):
         dual: DeviceArray,
         by_view: DeviceArray,
         by_frequency: DeviceArray,
+        weights: DeviceArray,
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
         """Update y and the residual A f − g, given `predicted` = A f̄. All four are spectra.
 
-        With e = predicted − measured and Σ = by_view ⊗ by_frequency:
+        With e = predicted − measured, Σ = by_view ⊗ by_frequency and W = `weights` (frequency):
 
-            dual += ρ ((dual + Σ e) / (1 + Σ) − dual)
+            dual += ρ ((dual + Σ e) / (1 + Σ / W) − dual)
             residual += ρ/2 (e − residual)
-            sums = the sum of residual²
+            sums = the sum of W residual²
         """
 
     def update_gradient_dual(

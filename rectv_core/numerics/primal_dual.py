@@ -1,18 +1,19 @@
 """The Chambolle-Pock primal-dual iteration for the problem
 
-    minimise over f   ½ ‖A f − g‖²  +  λ1 ‖ |∇f| ‖₁  +  λ3 ‖ |∇ₛD f| ‖₁.
+    minimise over f   ½ ‖√W (A f − g)‖²  +  λ1 ‖ |∇f| ‖₁  +  λ3 ‖ |∇ₛD f| ‖₁.
 
 f is the volume of key frames, g the measured views and A the `Projector`. D f is the *change* from
 each key frame to the next. ∇ₛ = (∂x, ∂y, ∂z) is the gradient in space, and ∇ = (∇ₛ, λ2 ∂t), where
-∂t is D over the time between key frames. With λ3 = 0 this is the problem of Nikitin et al. (2019).
-The last term smooths only what changes, and leaves alone the texture that stays.
+∂t is D over the time between key frames. W weighs each frequency along the detector's rows. With
+W = 1 and λ3 = 0 this is the problem of Nikitin et al. (2019). The last term smooths only what
+changes, and leaves alone the texture that stays.
 
 With a dual variable y for the data term, p for the gradient and q for the change, an iteration is
 
     d = −τ (Aᵀy + ∇ᵀp + Dᵀ∇ₛᵀq)                      the update
     f̄ = f + 2 d                                      the extrapolated volume
     f ← f + ρ d
-    y ← y + ρ ((y + Σ (A f̄ − g)) / (1 + Σ) − y)
+    y ← y + ρ ((y + Σ (A f̄ − g)) / (1 + Σ / W) − y)
     p ← p + ρ (P(p + σ ∇f̄) − p)
     q ← q + ρ (P′(q + σ′ ∇ₛD f̄) − q)
 
@@ -60,7 +61,7 @@ class State:
     # A f − g, as spectra. Since f ← f + ρ/2 (f̄ − f), it follows from A f̄ with no more projection.
     residual: DeviceArray
     # One number for each row:
-    squared_residual: DeviceArray  # ‖A f − g‖²
+    squared_residual: DeviceArray  # ‖√W (A f − g)‖²
     total_variation: DeviceArray  # the objective's other two terms, with their weights
     squared_update: DeviceArray  # ‖d‖²
 
@@ -128,6 +129,7 @@ class PrimalDual:
         self.ramp = self._data_sizes.by_frequency
         self._by_view = self._device.upload(self._data_sizes.by_view)
         self._by_frequency = self._device.upload(self.ramp)
+        self._weights = self._device.upload(model.data_weights(static.geometry.grid))
         slab = self._max_rows, self._slab_rows, moving_intervals, self._time_differences
         self._projector = FlowProjector(static, model.flow, *slab)
         self._time_differences = self._projector.changes
@@ -238,6 +240,7 @@ class PrimalDual:
                 own.data_dual,
                 self._by_view,
                 self._by_frequency,
+                self._weights,
                 sizes,
                 self._residual_sums[:rows],
             )

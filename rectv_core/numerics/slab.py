@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from rectv_core.common.arrays import DeviceArray, Floats
+from rectv_core.numerics import bregman
 from rectv_core.numerics.device import Device
 from rectv_core.numerics.flow.field import Flow
+from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.numerics.projection.spectra import Geometry
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays
 
@@ -23,6 +27,16 @@ class Model:
     flow: Flow | None = None
     # λ3. It sets the size of the solver's state, so a solver cannot go from 0 to more, or back.
     change_weight: float = 0
+    # W at evenly spaced frequencies from 0 to Nyquist. With none, it is 1 throughout.
+    whitening: tuple[float, ...] = ()
+    debias: bool = False  # whether to take a `bregman` step
+
+    def data_weights(self, grid: Grid) -> Floats:
+        """W for each entry of a view's spectrum, in which real and imaginary parts alternate."""
+        knots = self.whitening or (1,)
+        frequencies = (np.arange(grid.frequencies) + 0.5) / grid.frequencies
+        weights = np.interp(frequencies, np.linspace(0, 1, len(knots)), knots).repeat(2)
+        return (weights * (bregman.DATA_WEIGHT if self.debias else 1)).astype(np.float32)
 
     def on(self, device: Device) -> "Model":
         """The same model, with its flow in the memory of `device`."""

@@ -23,12 +23,14 @@ _TOLERANCE_FACTOR = 1.4
 THRESHOLD_WITH_CHANGE = 0.4
 
 
-@dataclass(frozen=True)
+@dataclass
 class History:
     """The objective and the size of the update, for each iteration so far."""
 
     objective: list[float]  # at the start, and after each iteration
     update_norms: list[float]  # ‖d‖
+    # What a Bregman step added to the objective. It is taken off, so that the curve has no jump.
+    offset: float = 0
 
 
 def threshold_without_flow(tolerance: float) -> float:

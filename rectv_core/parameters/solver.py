@@ -12,6 +12,9 @@ DeviceName = Literal["auto", "cpu", "cuda"]
 
 Count = Annotated[int, Field(ge=1, le=100_000), NUMERIC]
 Weight = Annotated[float, Field(ge=0, le=1e12), NUMERIC]
+Whitening = Annotated[
+    tuple[Annotated[float, Field(ge=1e-3, le=1e3), NUMERIC], ...], Field(max_length=1000)
+]
 
 
 def _one_message(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
@@ -69,6 +72,15 @@ class SolverParameters(StrictModel):
     cleans a faint change without blurring the texture that stays. 0 turns it off. When all three
     weights are absent, they are chosen by left-out views. Otherwise, or if `method` is `tv`, it is
     0 when absent."""
+
+    whitening: Whitening | None = None
+    """The weights of the misfit at evenly spaced frequencies along a row, from 0 to the highest.
+    They suit noise that a scintillator or phase retrieval has blurred. `[]` weighs all alike. When
+    absent, they are measured if the weights are chosen by left-out views, and kept if they help."""
+
+    debias: bool | None = None
+    """Give back the contrast that smoothing takes from faint things, by a Bregman step. When
+    absent, it is done if there is a `change_weight`."""
 
     iterations: Count = 200
     """The most iterations to run."""

@@ -39,9 +39,11 @@ class Checkpoint:
     def save(self, solver: Solver, history: History) -> None:
         with atomic_write(self.path) as draft, h5py.File(draft, "w", locking=False) as file:
             file["objective"], file["strides"] = history.objective, history.update_norms
+            file.attrs["offset"] = history.offset
             if flow := solver.model.flow:
                 model = solver.model
                 file["weights"] = model.tv_weight, model.time_scale, model.change_weight
+                file.attrs.update(whitening=model.whitening, debias=model.debias)
                 for key, name in _FLOW_FIELDS.items():
                     file[f"flow/{key}"] = flow.device.download(getattr(flow, name))
             for row in range(solver.rows):  # so that a GPU's state needs no room on the host
@@ -69,10 +71,13 @@ class Checkpoint:
                 solver.remodel(_model_in(file))
             for row in range(solver.rows):
                 solver.write_row(row, {name: a[...] for name, a in file[f"rows/{row}"].items()})
-            return History(file["objective"][:].tolist(), file["strides"][:].tolist())
+            curves = file["objective"][:].tolist(), file["strides"][:].tolist()
+            return History(*curves, float(file.attrs.get("offset", 0)))
 
 
 def _model_in(file: h5py.File) -> Model:
-    tv_weight, time_scale, *change_weight = file["weights"][:].tolist()  # 0.2 saved no λ3
+    # Version 0.2 saved the first two weights alone.
+    tv_weight, time_scale, change_weight, *_ = *file["weights"][:].tolist(), 0
+    whitening, debias = tuple(file.attrs.get("whitening", ())), bool(file.attrs.get("debias"))
     flow = Flow(host(), **{name: file["flow"][key][...] for key, name in _FLOW_FIELDS.items()})
-    return Model(tv_weight, time_scale, flow, *change_weight)
+    return Model(tv_weight, time_scale, flow, change_weight, whitening, debias)

@@ -43,8 +43,9 @@ class Cpu:
     def clear(self, array: Array) -> None:
         self._pool.run(primal_dual.clear, array.reshape(-1))
 
-    def add(self, array: Array, other: Array) -> None:
-        array += other
+    def add(self, array: Array, other: Array, factor: float = 1) -> None:
+        for row, other_row in zip(array, other, strict=True):  # so that the temporary is small
+            row += np.float32(factor) * other_row
 
     def to_spectra(
         self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: Array
@@ -75,10 +76,11 @@ class Cpu:
         dual: Array,
         by_view: Array,
         by_frequency: Array,
+        weights: Array,
         sizes: StepSizes,
         sums: Array,
     ) -> None:
-        arrays = predicted, measured, residual, dual, by_view, by_frequency
+        arrays = predicted, measured, residual, dual, by_view, by_frequency, weights
         self._pool.run(primal_dual.update_data_dual, *arrays, sizes.relaxation, sums)
 
     def update_gradient_dual(

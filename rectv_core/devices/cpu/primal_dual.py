@@ -55,6 +55,7 @@ def update_data_dual(
     dual: Array,
     by_view: Array,
     by_frequency: Array,
+    weights: Array,
     relaxation: float,
     sums: Array,
     counter: Array,
@@ -67,14 +68,12 @@ def update_data_dual(
             view = first + offset
             squares = _single(0)
             for k in range(len(by_frequency)):
-                sigma = by_view[view] * by_frequency[k]
+                sigma, w = by_view[view] * by_frequency[k], weights[k]
                 error = predicted[row, view, k] - measured[row, view, k]
-                dual[row, view, k] += (
-                    rho * sigma / (_single(1) + sigma) * (error - dual[row, view, k])
-                )
+                dual[row, view, k] += rho * sigma / (w + sigma) * (w * error - dual[row, view, k])
                 relaxed = residual[row, view, k] + half_rho * (error - residual[row, view, k])
                 residual[row, view, k] = relaxed
-                squares += relaxed * relaxed
+                squares += w * relaxed * relaxed
             sums[row, view] = squares
 
 

@@ -171,10 +171,11 @@ class Gpu:
         dual: DeviceArray,
         by_view: DeviceArray,
         by_frequency: DeviceArray,
+        weights: DeviceArray,
         sizes: StepSizes,
         sums: DeviceArray,
     ) -> None:
-        arrays = predicted, measured, residual, dual, by_view, by_frequency, sums
+        arrays = predicted, measured, residual, dual, by_view, by_frequency, weights, sums
         numbers = float(sizes.relaxation), *dual.shape[1:]
         self._launch_by_rows("update_data_dual", sums.shape, *arrays, *numbers)
 
@@ -223,8 +224,8 @@ class Gpu:
         duals = _duals(dual_above, dual, sizes)
         self._launch_by_rows("update_volume", sums.shape, *arguments, *duals)
 
-    def add(self, array: DeviceArray, other: DeviceArray) -> None:
-        self.compute.launch("add", array.size, array, other, array.size)
+    def add(self, array: DeviceArray, other: DeviceArray, factor: float = 1) -> None:
+        self.compute.launch("add", array.size, array, other, float(factor), array.size)
 
     def reduce_sums(self, sums: DeviceArray, totals: Sequence[DeviceArray]) -> None:
         _, rows, count = sums.shape

@@ -7,22 +7,22 @@
 KERNEL update_data_dual(const float* __restrict__ predicted, const float* __restrict__ measured,
                         float* __restrict__ residual, float* __restrict__ dual,
                         const float* __restrict__ by_view, const float* __restrict__ by_frequency,
-                        float* __restrict__ sums, float rho, Index views, Index period,
-                        Index threads, Index rows) {
+                        const float* __restrict__ weights, float* __restrict__ sums, float rho,
+                        Index views, Index period, Index threads, Index rows) {
     const auto [row, thread] = task(rows);
     float total = 0;
     for (int pair = thread; pair < views * period / 2; pair += threads) {
         const auto [view, k] = divided(pair, period / 2);
         const Index at = row * views * period + 2 * Index(pair);
-        const auto ramp = load<2>(by_frequency + 2 * k);
+        const auto ramp = load<2>(by_frequency + 2 * k), w = load<2>(weights + 2 * k);
         const auto found = load<2>(predicted + at), given = load<2>(measured + at);
         auto relaxed = load<2>(residual + at), y = load<2>(dual + at);
 #pragma unroll
         for (int i = 0; i < 2; ++i) {
             const float sigma = by_view[view] * ramp[i], error = found[i] - given[i];
-            y[i] += rho * sigma / (1 + sigma) * (error - y[i]);
+            y[i] += rho * sigma / (w[i] + sigma) * (w[i] * error - y[i]);
             relaxed[i] += rho / 2 * (error - relaxed[i]);
-            total += relaxed[i] * relaxed[i];
+            total += w[i] * relaxed[i] * relaxed[i];
         }
         store(dual + at, y), store(residual + at, relaxed);
     }
@@ -299,9 +299,9 @@ KERNEL scale_spectra(const float* __restrict__ spectra, const float* __restrict_
     out[at] = by_view[line % views] * by_frequency[at % period] * spectra[at];
 }
 
-KERNEL add(float* __restrict__ values, const float* __restrict__ other, Index count) {
+KERNEL add(float* values, const float* other, float factor, Index count) {
     const Index at = thread_index();
-    if (at < count) values[at] += other[at];
+    if (at < count) values[at] += factor * other[at];
 }
 
 // A step of `Device.reduce_sums`, which leaves `threads` sums in each of the `lines` of `count`.

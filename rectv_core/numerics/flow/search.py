@@ -239,6 +239,11 @@ class Search:
         return level_problem(finest, start, model)
 
     @property
+    def frozen_from(self) -> int:
+        """The iteration at full size from which the flow and the weights are final."""
+        return max(self._update_points, default=0)
+
+    @property
     def fewest_iterations(self) -> int:
         """The iterations that must run at full size, even if the stopping rule is met sooner."""
         updates = self._update_points
@@ -261,7 +266,7 @@ class Search:
         decays after the flow's last update, and in a noisy scan it is smaller from the start. If
         the flow has no updates at full size, the factor does not decay.
         """
-        frozen_from = self._update_points[-1] if self._update_points else self.iterations
+        frozen_from = self.frozen_from or self.iterations
         return primal_step_scale_after(iteration - frozen_from) / max(1, self.noise_to_gradient)
 
     def refine(self, iteration: int, solver: SlabSolver) -> None:
@@ -316,7 +321,9 @@ class Search:
         time_scale = _SEARCH_TIME_WEIGHT * self.intervals / self.duration
         tv_weight = _FULL_SIZE_TV_FACTOR * self.final.tv_weight
         time_scale = min(self.final.time_scale, time_scale)
-        return replace(self.final, tv_weight=tv_weight, time_scale=time_scale, flow=flow)
+        return replace(
+            self.final, tv_weight=tv_weight, time_scale=time_scale, flow=flow, debias=False
+        )
 
     def _cold_start(self, device: Device, level: Level, intervals: int) -> tuple[Start, Flow]:
         """The start with no knowledge of the motion: FBP, and a zero flow.
