@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from rectv_core.common.arrays import Indices
@@ -13,6 +13,7 @@ from rectv_core.methods import FLOW, METHODS
 from rectv_core.methods.base import Method
 from rectv_core.methods.problem import Problem
 from rectv_core.methods.tv import COST_OF_STREAMING
+from rectv_core.numerics.bases import Timeline
 from rectv_core.parameters import VERSION, Parameters
 from rectv_core.planning.budget import MemoryBudget, memory_budget
 from rectv_core.planning.choice import candidate_methods, may_follow, tunes_weights
@@ -29,7 +30,7 @@ from rectv_core.planning.selection import (
 from rectv_core.planning.timing import check_sizes, choose_timeline, depends_on_motion, with_weights
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.axis import find_axis
-from rectv_core.survey.sampling import binned_column, survey_scan
+from rectv_core.survey.sampling import Findings, binned_column, survey_scan
 
 # Given a plan, it returns the parameters that it finds better, if any.
 Tuner = Callable[[Plan], dict[str, Any]]
@@ -40,6 +41,24 @@ _NO_ROOM_TO_FOLLOW = (
 )
 
 
+@dataclass(frozen=True)
+class Survey:
+    """What a job has learnt of its scan. It holds whichever method and weights are then chosen."""
+
+    scan: Scan
+    parameters: Parameters  # as given, with the axis that was found
+    rows: range
+    lit_rows: range
+    half_turns: tuple[int, int]
+    findings: Findings
+    timeline: Timeline
+    warnings: tuple[str, ...]
+
+    @property
+    def views(self) -> Indices:
+        return self.scan.views(*self.half_turns)
+
+
 def make_plan(
     scan: Scan,
     parameters: Parameters,
@@ -48,99 +67,124 @@ def make_plan(
 ) -> Plan:
     """Survey a bounded sample of the scan, settle every parameter, and divide the job into parts.
 
-    Each part fits all the `budgets`, or else the memory that this process has for its CPU. With
-    no `tune`, the weights are those of the formulas, and nothing is reconstructed.
+    With no `tune`, the weights are those of the formulas, and nothing is reconstructed.
     """
-    rows = select_rows(scan, parameters.rows, parameters.binning)
-    half_turns = select_half_turns(scan, parameters.half_turns)
-    views, binning = scan.views(*half_turns), parameters.binning
-    check_sizes(parameters, len(views))
-    lit = lit_rows(scan, rows)
-    parameters, axis = find_axis(scan, parameters, views, lit)
-    axis_warnings = [*filter(None, [axis.warning]), *inherited_crop(scan, parameters)]
-    center = axis.column
-    provisional = choose_timeline(scan, parameters, views, None)
-    weights_open = parameters.tv_weight is None or parameters.time_weight is None
-    with_motion = weights_open or may_follow(parameters, provisional) or depends_on_motion(scan)
-    found = survey_scan(scan, parameters, views, lit, center, with_motion)
-    timeline = choose_timeline(scan, parameters, views, found.motion)
-    frames = parameters.frames or timeline.size
-    width, margin, cropped = select_width(scan, parameters, center, found.edges.radius)
-
-    def settle(parameters: Parameters) -> Plan:
-        def problems_for(method: Method) -> list[Problem]:
-            problem = Problem(
-                rows=rows,
-                binning=binning,
-                width=width,
-                margin=margin,
-                center=binned_column(center, binning),
-                air=found.edges.air,
-                timeline=replace(timeline, size=method.timeline_size(timeline.size, frames)),
-                frames=frames,
-                tv_weight=0,
-                time_weight=0,
-                change_weight=parameters.change_weight or 0,
-                clock=scan.acquisition.clock,
-            )
-            weighted = with_weights(
-                scan, problem, parameters, method, found.signal, found.motion, len(views)
-            )
-            return method.variants(scan, weighted, found.motion)
-
-        methods = candidate_methods(parameters, timeline, found.motion)
-        candidates = [(method, problem) for method in methods for problem in problems_for(method)]
-        for number, (method, problem) in enumerate(candidates, 1):
-            try:
-                division, memory_limit = fit_in_memory(
-                    scan, parameters, method, problem, views, budgets or [memory_budget(None)]
-                )
-                break
-            except ParameterError:
-                if number == len(candidates):
-                    raise
-        chosen = {
-            "version": VERSION,
-            "method": method.name,
-            "rows": (rows.start, rows.stop),
-            "half_turns": half_turns,
-            "basis_size": timeline.size,
-            "frames": frames,
-            "tv_weight": problem.tv_weight,
-            "time_weight": problem.time_weight,
-            "change_weight": problem.change_weight,
-            "margin": margin * binning,
-            "memory_limit": memory_limit,
-        }
-        fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
-        cautions = _cautions(scan, views, division)
-        warnings = [*axis_warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
-        notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
-        warnings = [text for text in scan.warnings if text not in notes] + warnings
-        warnings.sort(key=lambda text: not isinstance(text, SeriousWarning))
-        used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
-        return Plan(
-            parameters=used,
-            problem=problem,
-            slabs=division.slabs,
-            windows=division.windows,
-            memory=division.memory,
-            signal=found.signal,
-            motion=found.motion,
-            lit_rows=lit,
-            effort=_effort(scan, used, method, problem, len(views), division),
-            warnings=(*map(str, warnings), *notes),
-            notes=len(notes),
-        )
-
-    plan = settle(parameters)
+    survey = survey_job(scan, parameters)
+    plan = settle(survey, survey.parameters, budgets)
     if tune and tunes_weights(parameters) and (tuned := tune(plan)):
         # A change term needs more memory, for which the motion must not be followed any less.
         with suppress(ParameterError):
-            better = settle(parameters.model_copy(update=tuned))
+            better = settle(survey, survey.parameters.model_copy(update=tuned), budgets)
             if "method" in tuned or better.problem.reach == plan.problem.reach:
                 return better
     return plan
+
+
+def survey_job(scan: Scan, parameters: Parameters) -> Survey:
+    """All of planning that reads the scan's images, of which it takes a bounded sample."""
+    rows = select_rows(scan, parameters.rows, parameters.binning)
+    half_turns = select_half_turns(scan, parameters.half_turns)
+    views = scan.views(*half_turns)
+    check_sizes(parameters, len(views))
+    lit = lit_rows(scan, rows)
+    parameters, axis = find_axis(scan, parameters, views, lit)
+    warnings = (*filter(None, [axis.warning]), *inherited_crop(scan, parameters))
+    provisional = choose_timeline(scan, parameters, views, None)
+    weights_open = parameters.tv_weight is None or parameters.time_weight is None
+    with_motion = weights_open or may_follow(parameters, provisional) or depends_on_motion(scan)
+    found = survey_scan(scan, parameters, views, lit, axis.column, with_motion)
+    timeline = choose_timeline(scan, parameters, views, found.motion)
+    return Survey(scan, parameters, rows, lit, half_turns, found, timeline, warnings)
+
+
+def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudget] = ()) -> Plan:
+    """The plan for `parameters`, which are the survey's with any method and weights.
+
+    Each part fits all the `budgets`, or else the memory that this process has for its CPU.
+    """
+    scan, found, views, timeline = survey.scan, survey.findings, survey.views, survey.timeline
+    base, cropped = _unweighted_problem(survey, parameters)
+    methods = candidate_methods(parameters, timeline, found.motion)
+    candidates = [
+        (method, problem)
+        for method in methods
+        for problem in _problems_for(method, base, survey, parameters)
+    ]
+    for number, (method, problem) in enumerate(candidates, 1):
+        try:
+            division, memory_limit = fit_in_memory(
+                scan, parameters, method, problem, views, budgets or [memory_budget(None)]
+            )
+            break
+        except ParameterError:
+            if number == len(candidates):
+                raise
+    chosen = {
+        "version": VERSION,
+        "method": method.name,
+        "rows": (survey.rows.start, survey.rows.stop),
+        "half_turns": survey.half_turns,
+        "basis_size": timeline.size,
+        "frames": problem.frames,
+        "tv_weight": problem.tv_weight,
+        "time_weight": problem.time_weight,
+        "change_weight": problem.change_weight,
+        "margin": problem.margin * problem.binning,
+        "memory_limit": memory_limit,
+    }
+    fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
+    cautions = _cautions(scan, views, division)
+    warnings = [*survey.warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
+    notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
+    warnings = [text for text in scan.warnings if text not in notes] + warnings
+    warnings.sort(key=lambda text: not isinstance(text, SeriousWarning))
+    used = Parameters.model_validate(parameters.model_dump() | scan.settled | chosen)
+    return Plan(
+        parameters=used,
+        problem=problem,
+        slabs=division.slabs,
+        windows=division.windows,
+        memory=division.memory,
+        signal=found.signal,
+        motion=found.motion,
+        lit_rows=survey.lit_rows,
+        effort=_effort(scan, used, method, problem, len(views), division),
+        warnings=(*map(str, warnings), *notes),
+        notes=len(notes),
+    )
+
+
+def _unweighted_problem(survey: Survey, parameters: Parameters) -> tuple[Problem, list[str]]:
+    """What every method's problem has in common, and a warning if its slices crop the sample."""
+    scan, edges, center = survey.scan, survey.findings.edges, parameters.center
+    assert center is not None
+    width, margin, cropped = select_width(scan, parameters, center, edges.radius)
+    problem = Problem(
+        rows=survey.rows,
+        binning=parameters.binning,
+        width=width,
+        margin=margin,
+        center=binned_column(center, parameters.binning),
+        air=edges.air,
+        timeline=survey.timeline,
+        frames=parameters.frames or survey.timeline.size,
+        tv_weight=0,
+        time_weight=0,
+        change_weight=parameters.change_weight or 0,
+        clock=scan.acquisition.clock,
+    )
+    return problem, cropped
+
+
+def _problems_for(
+    method: Method, base: Problem, survey: Survey, parameters: Parameters
+) -> list[Problem]:
+    """The forms in which a method can solve the problem, with its weights, best first."""
+    scan, signal, motion = survey.scan, survey.findings.signal, survey.findings.motion
+    size = method.timeline_size(base.timeline.size, base.frames)
+    problem = replace(base, timeline=replace(base.timeline, size=size))
+    weighted = with_weights(scan, problem, parameters, method, signal, motion, len(survey.views))
+    return method.variants(scan, weighted, motion)
 
 
 def rough_effort(scan: Scan, given: Parameters) -> Effort:
