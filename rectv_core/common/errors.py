@@ -1,5 +1,8 @@
 """Failures that the user can mend."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class RectvError(Exception):
     """Bad input or a lack of resources. The message names the cause and the remedy."""
@@ -35,3 +38,14 @@ class ParameterError(RectvError):
 
 class SeriousWarning(str):
     """A warning that the picture may be wrong. Those come first."""
+
+
+@contextmanager
+def blaming_reference() -> Iterator[None]:
+    """Name `reference` in the block's errors, which would otherwise seem to be the scan's."""
+    try:
+        yield
+    except OutsideRootsError as error:
+        raise OutsideRootsError(f"reference: {error}") from error
+    except (ScanError, ParameterError) as error:
+        raise ParameterError("reference", str(error)) from error

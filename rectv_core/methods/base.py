@@ -40,6 +40,9 @@ class Measurements:
     repairs: Repairs
     blocked: Array | None  # (view, `geometry.columns`): True where a load frame's post is in view
     blind: Array  # (`geometry.columns`): True where an offset axis leaves only the opposite view
+    reference_scan: Scan | None = None  # to be read once there is a device to reconstruct it on
+    # The reference's slices (slice, y, x) on the grid, once they have been taken off `sinograms`.
+    reference: Floats | None = None
 
     @property
     def unmeasured(self) -> Array:
@@ -72,6 +75,8 @@ class Solution:
     flow: Flow | None = None  # on the same device
     top: int = 0  # the slice of the part at which `volume` begins
     axial_motion_clipped: bool = False  # a GPU had no memory for all the motion along the axis
+    # Images (slice, y, x) of the whole part, on the host, if `volume` is the difference from them.
+    reference: Floats | None = None
 
 
 class Engine(Protocol):
@@ -106,6 +111,7 @@ class Method(ABC):
     cost: Cost
     # Whether, in a still scan, passes that interlace or double back may count as one.
     pools_passes = False
+    uses_reference = True  # whether it can solve for the difference from a still picture
 
     # What is solved for
 

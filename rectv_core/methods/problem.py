@@ -14,6 +14,7 @@ from rectv_core.corrections.extension import Air
 from rectv_core.numerics.bases import Timeline
 from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.scans.angles.acquisition import Clock
+from rectv_core.survey.weights import Signal
 
 StoredRange = Annotated[
     range,
@@ -56,6 +57,16 @@ class Part:
 
 
 @dataclass(frozen=True)
+class ReferenceProblem:
+    """How the slices of a job's reference are reconstructed. Its pose is among the parameters."""
+
+    rows: StoredRange  # unbinned: those of its own detector that the beam reaches
+    margin: int  # modelled beyond each side of the job's slices; at least the job's own
+    air: Air
+    signal: Signal
+
+
+@dataclass(frozen=True)
 class Problem:
     """What is to be reconstructed. Lengths are in binned pixels unless they say otherwise."""
 
@@ -75,6 +86,7 @@ class Problem:
     # How many such slices the scan has before and after `rows`. They are solved, and not written.
     beyond: tuple[int, int] = (0, 0)
     clock: Clock = field(default_factory=Clock)  # the time of `timeline`, which skips pauses
+    reference: ReferenceProblem | None = None  # with one, the difference from it is solved for
 
     @property
     def slices(self) -> int:

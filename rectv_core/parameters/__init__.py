@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, Field, model_validator
 
 from rectv_core.parameters.corrections import CorrectionParameters
+from rectv_core.parameters.reference import ReferenceParameters
 from rectv_core.parameters.solver import SolverParameters
 from rectv_core.parameters.source import SourceParameters
 
@@ -39,7 +40,7 @@ def _is_known(version: int) -> int:
     return version
 
 
-class Parameters(SourceParameters, CorrectionParameters, SolverParameters):
+class Parameters(ReferenceParameters, SourceParameters, CorrectionParameters, SolverParameters):
     """How to read, correct and reconstruct a scan. Every field is optional."""
 
     version: Annotated[int, Field(ge=1, strict=True), AfterValidator(_is_known)] | None = None

@@ -14,6 +14,7 @@ _OF_ONE_SCAN = {
     "rows",
     "half_turns",
     "exclude",
+    "reference_pose",
 }
 _SOURCES = "angles", "flats", "flats_after", "darks"
 

@@ -34,6 +34,7 @@ def preview_by_fbp(device: Device, scan: Scan, plan: Plan) -> Preview:
             problem,
             timeline=Timeline(timeline.start, timeline.stop, half_turns),
             frames=half_turns,
+            reference=None,  # which takes iterations
         ),
     )
     count = min(half_turns, MOST_FRAMES, max(1, int(_PREVIEW_VIEWS * scan.acquisition.spacing)))

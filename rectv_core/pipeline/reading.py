@@ -48,6 +48,7 @@ def measurements_of(
         repairs,
         post_shadow_mask(scan, views, problem.binning, geometry.columns),
         columns_from_opposite(sinograms.shape[2], times, geometry, problem.air),
+        scan.reference,
     )
 
 

@@ -1,7 +1,7 @@
 """Solving one part on a device, with progress and checkpoints. Its method says what to solve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.choices import Filter
@@ -18,6 +18,7 @@ from rectv_core.numerics.slab import SlabProblem
 from rectv_core.numerics.stopping import History
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.planning.plan import Plan
 
 # The share of a part's time that its progress allots to the flow's coarse levels.
@@ -31,6 +32,7 @@ class SolverStatus:
     objective: list[float]  # empty while the flow is being estimated on the coarse levels
     done: float  # an estimate of the share of the part
     solver: Solver | None = None
+    reference: Floats | None = None  # as in a `Solution`
 
     @property
     def iteration(self) -> int:
@@ -43,7 +45,8 @@ class SolverStatus:
         reach = rows_reached(moving_intervals(flow, height)) if flow else 0
         rows = range(max(row - reach, 0), min(row + reach + 1, height))
         volume = self.solver.volume[rows.start : rows.stop]
-        return Solution(self.solver.device, volume, [*self.objective], flow, rows.start)
+        device, objective = self.solver.device, [*self.objective]
+        return Solution(device, volume, objective, flow, rows.start, reference=self.reference)
 
 
 Watcher = Callable[[SolverStatus], None]
@@ -61,8 +64,9 @@ def solve_part(
 
     `watch` is called before the first iteration and after each. It may raise `Pause`.
     """
-    engine = _Engine(device, plan.parameters, watch, checkpoint)
-    return plan.method.solve(engine, plan.task(part), data)
+    data = subtract_reference(device, plan, part, data)
+    engine = _Engine(device, plan.parameters, watch, checkpoint, data.reference)
+    return replace(plan.method.solve(engine, plan.task(part), data), reference=data.reference)
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class _Engine:
     parameters: Parameters
     watch: Watcher
     checkpoint: Checkpoint | None
+    reference: Floats | None
 
     def backproject(self, data: Measurements, weights: Floats, filter: Filter) -> Solution:
         device, volume = backproject(self.device, data.geometry, data.sinograms, weights, filter)
@@ -98,7 +103,8 @@ class _Engine:
         history = (checkpoint and checkpoint.restore(solver)) or History([solver.objective()], [])
         try:
             for done in iterate(solver, history, given.iterations, given.tolerance, search):
-                self.watch(SolverStatus(history.objective, 1 - (1 - before) * (1 - done), solver))
+                share = 1 - (1 - before) * (1 - done)
+                self.watch(SolverStatus(history.objective, share, solver, self.reference))
                 if checkpoint and checkpoint.due and done < 1:
                     checkpoint.save(solver, history)
         except Pause:

@@ -26,6 +26,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.sweep import Sweep, Swept, exactly
 from rectv_core.pipeline.inspection import plan_with_ample_memory
 from rectv_core.pipeline.reading import kept_data, measurements_of
+from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.pipeline.solving import solve_part
 from rectv_core.pipeline.steps import progress_watcher
 from rectv_core.pipeline.summary import Outcome, summarise
@@ -189,10 +190,13 @@ def _solve(
         during = np.arange(first, last + 1)
         kept = kept_data(scan, trials[0].plan, trials[0].part)
         sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center, kept)
+        center = None
         for trial in trials:
             meter.begin(len(outcomes))
             meter.tell("solving")
-            data = measurements_of(scan, trial.plan.problem, during, sinograms, repairs)
+            if center != (center := trial.plan.problem.center):  # nothing else changes the data
+                data = measurements_of(scan, trial.plan.problem, during, sinograms, repairs)
+                data = subtract_reference(device, trial.plan, trial.part, data)
             solution = solve_part(device, trial.plan, trial.part, data, progress_watcher(meter))
             arrays = {"volume": _SweepSlice(out, trial.index)}
             contrast = write_part(trial.plan, trial.part, solution, arrays)

@@ -7,6 +7,7 @@ import numpy as np
 from rectv_core.common.arrays import Floats, Indices
 from rectv_core.methods.base import Solution
 from rectv_core.methods.problem import Part
+from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.planning.plan import Plan
 from rectv_core.results.contrast import Contrast, contrast_of, glimpse, widest
 from rectv_core.results.file import PlaneSink
@@ -39,8 +40,14 @@ def frame_images(
 
     They are on the host, without their margin, and in attenuation per unbinned pixel.
     """
-    problem, first = plan.problem, slices.start - part.slab.solved.start - solution.top
+    problem, in_part = plan.problem, slices.start - part.slab.solved.start
+    first, inner = in_part - solution.top, slice(problem.margin, problem.margin + problem.width)
+    scale = Grid(problem.width).mask() / np.float32(problem.binning)
     for volume, weights in plan.method.blends(plan.task(part), solution, problem.instants[frames]):
         # A key frame with a weight of exactly 0 is not read.
         scaled = np.where(np.abs(weights) > 1e-7, weights / problem.binning, 0)
-        yield solution.device.compose(volume[first : first + len(slices)], scaled, problem.width)
+        images = solution.device.compose(volume[first : first + len(slices)], scaled, problem.width)
+        if solution.reference is not None:
+            for image, still in zip(images, solution.reference[in_part:], strict=False):
+                image += scale * still[inner, inner]
+        yield images

@@ -15,7 +15,10 @@ _FEWEST_ITERATIONS = 50
 
 
 def candidate_methods(
-    given: SolverParameters, timeline: Timeline, motion: MotionTimeline | None
+    given: SolverParameters,
+    timeline: Timeline,
+    motion: MotionTimeline | None,
+    prefers_reference: bool = False,
 ) -> list[Method]:
     """The methods that suit a job, best first. It takes the first that fits in memory."""
     if given.method == FLOW.name and given.basis != "linear":
@@ -25,7 +28,8 @@ def candidate_methods(
         )
     if given.method:
         return [METHODS[given.method]]
-    return [FLOW, TV] if may_follow(given, timeline) and motion and motion.moving_span else [TV]
+    moves = motion and motion.moving_span and not prefers_reference
+    return [FLOW, TV] if may_follow(given, timeline) and moves else [TV]
 
 
 def tunes_weights(given: SolverParameters) -> bool:

@@ -7,10 +7,12 @@ import numpy as np
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.resources import size_in_words
+from rectv_core.corrections.reference import LOBES, reference_parameters
 from rectv_core.corrections.sinograms import working_bytes
 from rectv_core.methods.base import Method
 from rectv_core.methods.problem import Problem
 from rectv_core.numerics.projection.folding import fold
+from rectv_core.numerics.projection.gridding import LANES
 from rectv_core.parameters import Parameters
 from rectv_core.planning.budget import MemoryBudget
 from rectv_core.planning.division import Division, divide
@@ -33,6 +35,12 @@ def fit_in_memory(
 ) -> tuple[Division, int]:
     """The division of the job, and the limit on the host's memory that it was made for."""
     times = problem.clock.from_elapsed(scan.times[views])
+    rows = len(problem.detector_rows(problem.solved))
+    reading, reference_views = working_bytes(scan, parameters, len(views), rows), 0
+    if scan.reference and problem.reference:
+        reference_views, own = len(scan.reference.angles), reference_parameters(parameters)
+        band = (min(problem.slices, LANES) + 2 * LOBES) * problem.binning
+        reading += working_bytes(scan.reference, own, reference_views, band)
     workload = Workload(
         problem,
         method=method,
@@ -42,9 +50,8 @@ def fit_in_memory(
         ),
         rays=len(fold(scan.angles[views], problem.grid.width).angles),
         local_basis=method.has_local_basis(parameters),
-        reading_bytes=working_bytes(
-            scan, parameters, len(views), len(problem.detector_rows(problem.solved))
-        ),
+        reading_bytes=reading,
+        reference_views=reference_views,
     )
     return fit(workload, budgets, parameters.memory_limit)
 

@@ -17,6 +17,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.planning.duration import Effort
 from rectv_core.results.file import ArrayGroup
 from rectv_core.results.fit import Prediction
+from rectv_core.scans.provenance.fingerprint import fingerprint
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
 from rectv_core.survey.weights import Signal
@@ -75,7 +76,14 @@ class Plan:
 
     def with_provenance(self, scan: Scan) -> "Plan":
         """The plan with the scan's sample and logs, which are too slow to read for inspection."""
-        return replace(self, provenance=scan.provenance(self.problem.frame_times))
+        provenance = scan.provenance(self.problem.frame_times)
+        if scan.reference and self.problem.reference:
+            used = {
+                "reference": self.parameters.reference,
+                "reference_fingerprint": fingerprint(scan.reference),
+            }
+            provenance = provenance.model_copy(update=used)
+        return replace(self, provenance=provenance)
 
     def to_json(self) -> bytes:
         return TypeAdapter(Plan).dump_json(self)

@@ -21,6 +21,12 @@ from rectv_core.planning.division import Division
 from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
 from rectv_core.planning.plan import Plan
+from rectv_core.planning.reference import (
+    ReferenceSurvey,
+    reference_problem,
+    reference_warnings,
+    survey_reference,
+)
 from rectv_core.planning.selection import (
     inherited_crop,
     select_half_turns,
@@ -46,12 +52,13 @@ class Survey:
     """What a job has learnt of its scan. It holds whichever method and weights are then chosen."""
 
     scan: Scan
-    parameters: Parameters  # as given, with the axis that was found
+    parameters: Parameters  # as given, with the axis and the reference's pose that were found
     rows: range
     lit_rows: range
     half_turns: tuple[int, int]
     findings: Findings
     timeline: Timeline
+    reference: ReferenceSurvey
     warnings: tuple[str, ...]
 
     @property
@@ -94,7 +101,8 @@ def survey_job(scan: Scan, parameters: Parameters) -> Survey:
     with_motion = weights_open or may_follow(parameters, provisional) or depends_on_motion(scan)
     found = survey_scan(scan, parameters, views, lit, axis.column, with_motion)
     timeline = choose_timeline(scan, parameters, views, found.motion)
-    return Survey(scan, parameters, rows, lit, half_turns, found, timeline, warnings)
+    parameters, reference = survey_reference(scan, parameters, found)
+    return Survey(scan, parameters, rows, lit, half_turns, found, timeline, reference, warnings)
 
 
 def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudget] = ()) -> Plan:
@@ -104,7 +112,7 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
     """
     scan, found, views, timeline = survey.scan, survey.findings, survey.views, survey.timeline
     base, cropped = _unweighted_problem(survey, parameters)
-    methods = candidate_methods(parameters, timeline, found.motion)
+    methods = candidate_methods(parameters, timeline, found.motion, survey.reference.is_preferred)
     candidates = [
         (method, problem)
         for method in methods
@@ -134,6 +142,7 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
     }
     fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
     cautions = _cautions(scan, views, division)
+    fallback += reference_warnings(survey.reference, parameters, method, problem)
     warnings = [*survey.warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
     notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
     warnings = [text for text in scan.warnings if text not in notes] + warnings
@@ -182,7 +191,8 @@ def _problems_for(
     """The forms in which a method can solve the problem, with its weights, best first."""
     scan, signal, motion = survey.scan, survey.findings.signal, survey.findings.motion
     size = method.timeline_size(base.timeline.size, base.frames)
-    problem = replace(base, timeline=replace(base.timeline, size=size))
+    reference = reference_problem(survey.reference, parameters, method, base)
+    problem = replace(base, timeline=replace(base.timeline, size=size), reference=reference)
     weighted = with_weights(scan, problem, parameters, method, signal, motion, len(survey.views))
     return method.variants(scan, weighted, motion)
 

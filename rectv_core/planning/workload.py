@@ -3,13 +3,20 @@
 import math
 from dataclasses import dataclass
 
+from rectv_core.corrections.reference import LOBES
 from rectv_core.devices.accelerator import TRANSFER_BYTES
+from rectv_core.methods import TV
 from rectv_core.methods.base import Method
 from rectv_core.methods.memory import Demand, PartSize
 from rectv_core.methods.problem import Problem
 from rectv_core.numerics.projection.folding import MAX_IMAGES_AT_ONCE, frames_have_own_directions
-from rectv_core.numerics.projection.gridding import LANES
+from rectv_core.numerics.projection.gridding import LANES, Grid
 from rectv_core.numerics.projection.spectra import VIEWS_AT_ONCE
+
+# A reference is reconstructed in fixed blocks of so many slices, so that its picture is the same
+# however the job is divided. With their overlap they fill one batch of the projector.
+REFERENCE_OVERLAP = 2
+REFERENCE_BLOCK = LANES - 2 * REFERENCE_OVERLAP
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,7 @@ class Workload:
     rays: int  # distinct directions among all the views
     local_basis: bool
     reading_bytes: int  # what the corrections need beyond their output
+    reference_views: int = 0
 
     @property
     def smallest_part(self) -> tuple[int, int]:
@@ -54,11 +62,24 @@ class Workload:
         """
         size, grid = self.size(slices, frames), self.problem.grid
         shared = self._shared_bytes(size, frames, on_gpu=gpu is not None)
-        if gpu is None:
-            projector = 4 * LANES * (grid.width * (grid.cells + 16) + size.rays * grid.period)
-            return Demand(math.ceil(shared + projector + self.method.cpu_bytes(size)))
-        own = self.method.gpu_demand(size, gpu)
-        return own and Demand(shared + own.host, own.slowdown)
+        own, before = _solving(self.method, size, gpu), self._reference_bytes(gpu)
+        if own is None or before is None:
+            return None
+        if self.problem.reference:  # its slices, and the sinograms with and without them
+            shared += slices * (4 * grid.width**2 + size.sinogram_bytes)
+        return Demand(shared + max(own.host, before), own.slowdown)
+
+    def _reference_bytes(self, gpu: int | None) -> int | None:
+        """What a block of the reference takes, which is free again before the part is solved."""
+        if not (reference := self.problem.reference):
+            return 0
+        grid, views = Grid(self.problem.width + 2 * reference.margin), self.reference_views
+        slices = min(LANES, len(self.problem.solved) + 2 * REFERENCE_OVERLAP)
+        size = PartSize(grid, slices, 1, views, views, slices, 0)
+        # The slices as read, then interpolated, and then extended.
+        reading = (3 * slices + 2 * LOBES) * size.sinogram_bytes + 2 * slices * size.volume_bytes
+        solving = _solving(TV, size, gpu)
+        return solving.host + reading if solving else None
 
     def _shared_bytes(self, size: PartSize, frames: int, on_gpu: bool) -> int:
         """The host's memory for reading, writing and the projector's tables."""
@@ -80,6 +101,15 @@ class Workload:
         tables += 48 * views * keys
         spectra = 5 * sinogram + 48 * min(views, VIEWS_AT_ONCE) * size.grid.period
         return reading + writing + tables + spectra + self.reading_bytes
+
+
+def _solving(method: Method, size: PartSize, gpu: int | None) -> Demand | None:
+    """What the method's own arrays and the projector's take of the host."""
+    if gpu is not None:
+        return method.gpu_demand(size, gpu)
+    grid = size.grid
+    projector = 4 * LANES * (grid.width * (grid.cells + 16) + size.rays * grid.period)
+    return Demand(math.ceil(projector + method.cpu_bytes(size)))
 
 
 def _pinned_bytes(images: int, image_bytes: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 
 from rectv_core.common.provenance import Log, Provenance
 
-_TEXTS = ("scan", "scan_fingerprint", "job_id", "job_name")
+_TEXTS = ("scan", "scan_fingerprint", "reference", "reference_fingerprint", "job_id", "job_name")
 _DESCRIPTIONS = {"sample": "NXsample", "experiment": "NXcollection"}
 
 

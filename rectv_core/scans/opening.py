@@ -1,38 +1,71 @@
 """Opening a path, or taking arrays, as a `Scan`. This is the way into the package."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from numpy.typing import ArrayLike
 
+from rectv_core.common.errors import blaming_reference
 from rectv_core.common.provenance import Provenance, printable
+from rectv_core.parameters import Parameters
 from rectv_core.parameters.source import SourceParameters
 from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recording_of_array
 from rectv_core.scans.formats.neighbours import scan_in, series_in
 from rectv_core.scans.formats.sources import Sources
 from rectv_core.scans.provenance.gathering import gather_provenance
-from rectv_core.scans.roots import locate
+from rectv_core.scans.roots import Roots, locate
 from rectv_core.scans.scan import Scan
 from rectv_core.scans.staging import staged
+
+Location = tuple[Path, Roots]  # of a scan, and the folders that its files must lie in
 
 
 @contextmanager
 def open_scan(
     path: Path,
-    parameters: SourceParameters,
-    roots: Sequence[Path] | None = None,
+    parameters: Parameters,
+    roots: Roots = None,
     known: Provenance | None = None,
+    reference: Location | None = None,
 ) -> Iterator[Scan]:
     """Yield the scan in a file, a folder or a pattern of files. Hardly any pixels are read yet.
 
     No file outside the data `roots` is read; None allows any. `known` is the provenance that the
-    caller can give, such as the job's name, to which the scan's own is added.
+    caller can give, such as the job's name, to which the scan's own is added. `reference` says
+    where the parameter of that name leads, if it is not a path within the same roots.
     """
+    if parameters.reference and not reference:
+        reference = Path(parameters.reference), roots
     known = known or Provenance(scan=printable(str(path)))
+    with (
+        _open(path, parameters, roots, known) as scan,
+        with_reference(scan, parameters, reference) as both,
+    ):
+        yield both
+
+
+@contextmanager
+def with_reference(scan: Scan, given: Parameters, location: Location | None) -> Iterator[Scan]:
+    """Yield the scan with the reference at `location`, which is read as its own files say."""
+    with ExitStack() as files:
+        if location:
+            path, roots = location
+            own = SourceParameters(pixel_size_um=given.pixel_size_um)
+            with blaming_reference():
+                reference = files.enter_context(_open(path, own, roots, Provenance()))
+            pixel_size = reference.pixel_size_um or scan.pixel_size_um
+            scan = replace(scan, reference=replace(reference, pixel_size_um=pixel_size))
+        yield scan
+
+
+@contextmanager
+def _open(
+    path: Path, parameters: SourceParameters, roots: Roots, known: Provenance
+) -> Iterator[Scan]:
     if is_pattern(path):
         path, parameters = path.parent, parameters.model_copy(update={"projections": path.name})
     path = locate(path, roots)

@@ -77,6 +77,7 @@ class Scan:
     restarts: tuple[int, ...] = ()
     pixel_size_um: float | None = None
     half_turn_seconds: float | None = None
+    reference: "Scan | None" = None  # a scan of the same sample from before the experiment
     format: str = "arrays"
     warnings: tuple[str, ...] = ()
     # The parameters that the reader chose. Passed back in, they read the scan the same way.

@@ -42,7 +42,7 @@ def survey_scan(
     """
     subset, binning = _subset_of_views(views), parameters.binning
     sinograms, neighbours = _read_slices(scan, parameters, subset, rows, center)
-    clear = _clear_of_posts(scan, subset)
+    clear = clear_of_posts(scan, subset)
     edges = survey_edges(sinograms[:, clear], scan, subset[clear], binned_column(center, binning))
     motion, shifts = None, []
     if with_motion:
@@ -69,7 +69,7 @@ def _subset_of_views(views: Indices) -> Indices:
     return views[np.unique([*(golden_fractions(_VIEWS) * len(views)).astype(int), len(views) - 1])]
 
 
-def _clear_of_posts(scan: Scan, views: Indices) -> Array:
+def clear_of_posts(scan: Scan, views: Indices) -> Array:
     """Return a mask of the views that show no post of a load frame.
 
     If those are under a quarter, too few to judge the edges by, all views are marked.
