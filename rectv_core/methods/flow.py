@@ -43,6 +43,7 @@ _STREAMING_PENALTY = 1000
 
 class FlowMethod(TvMethod):
     name = "flow"
+    uses_reference = False
     cost = Cost(start=15.0, iteration=2, usual_iterations=32)
     pools_passes = False
 
