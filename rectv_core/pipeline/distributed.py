@@ -16,6 +16,7 @@ from rectv_core.numerics.device import Device
 from rectv_core.pipeline.checkpoints import Checkpoint
 from rectv_core.pipeline.previews import preview_watcher
 from rectv_core.pipeline.reading import Reader
+from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.pipeline.solving import solve_part
 from rectv_core.pipeline.spool import Spool
 from rectv_core.pipeline.steps import finish, progress_watcher, write_solution
@@ -62,6 +63,7 @@ def solve_into(
             if time.monotonic() - ready > _NOTICEABLE_WAIT:
                 started = time.monotonic()
             meter.tell("solving")
+            data = subtract_reference(device, plan, part, data)
             solution = solve_part(device, plan, part, data, watch, checkpoint)
             del data
             meter.begin(1)

@@ -11,6 +11,7 @@ from rectv_core.methods.base import Solution
 from rectv_core.methods.problem import Part
 from rectv_core.numerics.device import Device
 from rectv_core.pipeline.reading import Reader
+from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.pipeline.solving import SolverStatus, Watcher, solve_part
 from rectv_core.pipeline.spool import Spool
 from rectv_core.pipeline.summary import Outcome, lost_half_turns
@@ -34,6 +35,7 @@ def solve_parts(
             if number + 1 < len(parts):
                 reading = reader.start(parts[number + 1])
             meter.tell("solving")
+            data = subtract_reference(device, plan, part, data)
             solution, repairs = (
                 solve_part(device, plan, part, data, progress_watcher(meter)),
                 data.repairs,
