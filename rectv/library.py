@@ -12,13 +12,15 @@ from pydantic import ValidationError
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.progress import report_nothing
 from rectv_core.devices.select import select_device
+from rectv_core.numerics.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
 from rectv_core.pipeline.tuning import tuned_plan
 from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
 from rectv_core.results.motion import MotionGrid, physical_scale
-from rectv_core.scans.opening import scan_from_arrays
+from rectv_core.scans.opening import scan_from_arrays, with_reference
+from rectv_core.scans.scan import Scan
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -101,8 +103,14 @@ def reconstruct(
     }
     given = _validate(parameters)
     device = select_device(given.device)
-    scan = scan_from_arrays(projections, degrees, given, **images)
-    plan = tuned_plan(device, scan, given)
+    alone = scan_from_arrays(projections, degrees, given, **images)
+    location = (Path(given.reference), None) if given.reference else None
+    with with_reference(alone, given, location) as scan:
+        return _reconstruct(device, scan, given)
+
+
+def _reconstruct(device: Device, scan: Scan, given: Parameters) -> Result:
+    plan = tuned_plan(device, scan, given).with_provenance(scan)
     problem, (scale, units), motion = plan.problem, physical_scale(plan.parameters), None
     arrays = {"volume": new_array(problem.shape)}
     for group in plan.array_groups:
