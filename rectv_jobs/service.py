@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from rectv_core.parameters import Parameters
+from rectv_core.scans.roots import Location
 from rectv_jobs.awaited.arrivals import AwaitedScans
 from rectv_jobs.background import repeating
 from rectv_jobs.callbacks.delivery import CallbackSender
@@ -93,6 +94,7 @@ class JobService:
         roots: Sequence[Path],
         submitter: str | None = None,
         parameters: Parameters | None = None,
+        reference: Location | None = None,
         output: Path | None = None,
         idempotency_key: str | None = None,
         max_queued: int | None = None,
@@ -101,6 +103,7 @@ class JobService:
         """Queue a job that reads `scan`, and nothing outside `roots`. An error leaves no job.
 
         `parameters` are the submission's, merged with those of its preset and its `center_from`.
+        `reference` is where theirs leads, with the roots that it may read.
         `max_queued` limits the submitter's live jobs, and `most_bytes` the owner's results.
         """
         submitter, parameters = submitter or owner, parameters or submission.parameters
@@ -118,6 +121,8 @@ class JobService:
             job=_new_job(reservation, submission, parameters, owner, submitter),
             scan=scan,
             roots=list(roots),
+            reference=reference[0] if reference else None,
+            reference_roots=list(reference[1] or ()) if reference else [],
             request=request,
             fingerprint=fingerprint,
             wait_for_scan=submission.wait_for_scan,

@@ -67,6 +67,10 @@ def _changes_for_other_submitter(record: Record) -> dict[str, Any]:
     changes: dict[str, Any] = {"callback": None}
     if record.scan.is_absolute() and not record.job.scan.startswith(("/", *HOME_SCAN_PREFIXES)):
         changes["scan"] = printable(str(record.scan))
+    given = record.submission().parameters
+    if given.reference and not given.reference.startswith(("/", *HOME_SCAN_PREFIXES)):
+        absolute = {"reference": printable(str(record.reference))}
+        changes["parameters"] = given.model_copy(update=absolute)
     if output := record.output:
         changes["output"] = printable(str(output) if names_a_file(output) else f"{output}/")
     return changes
@@ -80,13 +84,15 @@ def _admit(
     parameters: Parameters,
     key: str | None,
 ) -> Job:
-    """Check the callback, the scan, the output and the quotas, and then queue the job."""
+    """Check the callback, the scans, the output and the quotas, and then queue the job."""
     if submission.callback:
         check_callback_url(submission.callback.url, api.settings.callback_hosts)
     restricted = owner.restricted_to(user)
     scan = _anchored(submission.scan, user.roots, restricted.roots)
     source = api.find_scan(scan, restricted, awaited=bool(submission.wait_for_scan))
     source.require_inside(parameters)
+    named = parameters.reference and _anchored(parameters.reference, user.roots, restricted.roots)
+    reference = api.find_reference(named, restricted)
     output: Path | None = None
     if submission.output:
         if not user.may_write:
@@ -102,6 +108,7 @@ def _admit(
         parameters=parameters,
         scan=source.path,
         roots=source.roots,
+        reference=reference,
         output=output,
         idempotency_key=key,
         max_queued=api.quotas.limits(user).queued_jobs,

@@ -1,10 +1,12 @@
 """What all of a running API's requests share, and finding the job or the scan that one names."""
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from threading import Event
 
 import anyio
+from starlette.exceptions import HTTPException
 
 from rectv_api.access.links import Links
 from rectv_api.access.users import User, Users
@@ -16,7 +18,9 @@ from rectv_api.settings import ApiSettings
 from rectv_api.thread_pools import ThreadPool
 from rectv_api.uploads.quotas import Quotas
 from rectv_api.uploads.store import SCHEME, Uploads
-from rectv_core.scans.roots import MissingFileError, locate
+from rectv_core.common.errors import blaming_reference
+from rectv_core.parameters import Parameters
+from rectv_core.scans.roots import Location, MissingFileError, locate
 from rectv_jobs.errors import UnknownJobError
 from rectv_jobs.job import Job
 from rectv_jobs.service import JobService
@@ -68,3 +72,19 @@ class Context:
             if not awaited:
                 raise
             return Source(Path(scan), user.roots)  # if relative, it may appear under any root
+
+    def find_source(self, scan: str, parameters: Parameters, user: User) -> Source:
+        """Resolve a scan, and the reference that its parameters name."""
+        source = self.find_scan(scan, user)
+        return replace(source, reference=self.find_reference(parameters.reference, user))
+
+    def find_reference(self, reference: str | None, user: User) -> Location | None:
+        """Resolve a `reference` as a scan would be. It must be there already."""
+        if reference is None:
+            return None
+        try:
+            with blaming_reference():
+                source = self.find_scan(reference, user)
+        except HTTPException as error:
+            raise HTTPException(error.status_code, f"reference: {error.detail}") from None
+        return source.path, source.roots

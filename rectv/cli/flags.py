@@ -21,6 +21,7 @@ _FLAGS: dict[str, tuple[type, str, str | None]] = {
         "JSON_OR_FILE",
     ),
     "method": (str, "flow, tv or fbp; chosen from the scan by default.", None),
+    "reference": (str, "A scan of the same sample from before the experiment.", "SCAN"),
     "center": (float, "Centre of rotation, as a column; found by default.", None),
     "axis_tilt": (float, "Lean of the axis, in degrees; found by default.", None),
     "slice_width": (str, "detector (the default), full, or pixels.", None),

@@ -30,8 +30,11 @@ def gather_parameters(context: typer.Context, params: str | None) -> Parameters:
             source = context.get_parameter_source(name)
             given = variables if source and source.name == "ENVIRONMENT" else flags
             given[name] = _READERS.get(name, _lowercase)(name, value)
+    read = _read(context, params)
+    if "reference" in flags and read.get("reference") not in (None, flags["reference"]):
+        read.pop("reference_pose", None)  # it is of the other one
     try:
-        return Parameters.model_validate({**variables, **_read(context, params), **flags})
+        return Parameters.model_validate({**variables, **read, **flags})
     except ValidationError as invalid:
         raise RectvError(describe(map(Fault.from_error, invalid.errors()))) from None
 
@@ -67,6 +70,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     **dict.fromkeys(("rows", "half_turns"), _span),
     **dict.fromkeys(("angles", "flats", "darks"), _source),
     "paganin": _paganin,
+    "reference": lambda _, path: path,
 }
 
 

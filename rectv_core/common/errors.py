@@ -13,7 +13,14 @@ class ScanError(RectvError):
 
 
 class OutsideRootsError(ScanError):
-    """A path leads outside the folders that may be read."""
+    """A path leads outside the folders that may be read. `field` is what named it."""
+
+    def __init__(self, message: str, field: str = "scan") -> None:
+        super().__init__(message, field)
+        self.field = field
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 class NoRoomError(RectvError):
@@ -46,6 +53,6 @@ def blaming_reference() -> Iterator[None]:
     try:
         yield
     except OutsideRootsError as error:
-        raise OutsideRootsError(f"reference: {error}") from error
+        raise OutsideRootsError(f"reference: {error}", "reference") from error
     except (ScanError, ParameterError) as error:
         raise ParameterError("reference", str(error)) from error

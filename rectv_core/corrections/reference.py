@@ -13,6 +13,8 @@ from rectv_core.parameters.reference import ReferencePose
 # Slices on either side that Lanczos' kernel takes. With fewer, a shift by half a slice blurs fine
 # texture, which then stays in the difference.
 LOBES = 3
+# Rows by which a slice may reach past the reference. At a half, the two differ too much to help.
+_OVERHANG = 0.25
 
 
 def reference_parameters(given: Parameters) -> Parameters:
@@ -49,7 +51,7 @@ def slice_weights(heights: Floats, band: range, binning: int) -> Floats:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def is_covered(heights: Floats, rows: range, binning: int) -> Array:
-    """A mask of the slices at `heights` that overlap `rows`, and so resemble one of theirs."""
-    reach = (binning + 1) / 2
-    return (heights > rows[0] - reach) & (heights < rows[-1] + reach)
+def is_covered(heights: Floats, rows: range, size: int) -> Array:
+    """A mask of the slices of `size` rows, with their middles at `heights`, that lie in `rows`."""
+    inset = (min(size, len(rows)) - 1) / 2 - _OVERHANG
+    return (heights >= rows[0] + inset) & (heights <= rows[-1] - inset)

@@ -117,14 +117,19 @@ class Problem:
         return self.clock.elapsed(self.instants)
 
     @property
+    def slice_height(self) -> int:
+        """How many unbinned rows make a slice."""
+        return min(self.binning, len(self.rows))
+
+    @property
     def slice_rows(self) -> Floats:
         """The unbinned detector row at the middle of each slice."""
-        height = min(self.binning, len(self.rows))
+        height = self.slice_height
         return self.rows.start + height * np.arange(self.slices) + (height - 1) / 2
 
     def detector_rows(self, slices: range) -> range:
         """The unbinned rows that make up some slices, which may lie beyond `rows`."""
-        height = min(self.binning, len(self.rows))
+        height = self.slice_height
         return range(*(self.rows.start + height * end for end in (slices.start, slices.stop)))
 
     def frames_of(self, window: Piece) -> Indices:

@@ -1,7 +1,7 @@
 """Parameters of the reference: a scan of the same sample from before the experiment."""
 
 import os
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field
 
@@ -52,3 +52,6 @@ class ReferenceParameters(StrictModel):
 
     reference_pose: ReferencePose | None = None
     """How the sample has shifted and turned since the `reference`. Fitted when absent."""
+
+    def without_reference(self) -> Self:
+        return self.model_copy(update={"reference": None, "reference_pose": None})

@@ -3,10 +3,12 @@
 With the reference's picture r, the volume is f = r + d, and A f − g = A d − (g − A r). So the fit
 to the data is the same as without one, also where rays are unmeasured, and only the total variation
 is that of d. The reference's turn and shift go into its angles and sinograms, so no picture is
-interpolated.
+interpolated. In slices that it does not cover, r is the still picture of the part's own views.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy import fft, ndimage
@@ -50,15 +52,24 @@ def subtract_reference(device: Device, plan: Plan, part: Part, data: Measurement
         return data
     assert scan
     solved, width = part.slab.solved, plan.problem.grid.width
-    images, sinograms = np.zeros((len(solved), width, width), np.float32), data.sinograms.copy()
-    for block in _blocks(plan):
-        if wanted := range(max(block.start, solved.start), min(block.stop, solved.stop)):
-            first, count = wanted.start - solved.start, len(wanted)
-            still = _still_picture(device, _read(scan, plan, block.solved), setup.signal, width)
-            images[first : first + count] = still[wanted.start - block.solved.start :][:count]
-            here = slice(first, first + count)
-            sinograms[here] -= _projections(device, data, images[here])
+    images, sinograms = np.empty((len(solved), width, width), np.float32), data.sinograms.copy()
+    for block, has_reference in _blocks(plan):
+        if not (wanted := range(max(block.start, solved.start), min(block.stop, solved.stop))):
+            continue
+        if has_reference:
+            views, signal = _read(scan, plan, block.solved), setup.signal
+        else:  # zeros would leave a step between two slices, which upsets the smoothing of both
+            block, signal = block.within(solved), plan.signal
+            views = replace(data, sinograms=data.sinograms[_among(block.solved, solved)])
+        here = _among(wanted, solved)
+        images[here] = _still_picture(device, views, signal, width)[_among(wanted, block.solved)]
+        del views  # before the next block takes its memory
+        sinograms[here] -= _projections(device, data, images[here])
     return replace(data, sinograms=sinograms, reference=images)
+
+
+def _among(some: range, slices: range) -> slice:
+    return slice(some.start - slices.start, some.stop - slices.start)
 
 
 def _still_picture(device: Device, data: Measurements, signal: Signal, width: int) -> list[Floats]:
@@ -75,20 +86,19 @@ def _still_picture(device: Device, data: Measurements, signal: Signal, width: in
     return solver.device.compose(solver.volume, np.ones(1), width)
 
 
-def _blocks(plan: Plan) -> list[Piece]:
-    """The blocks of the job's slices that the reference covers. They do not depend on the parts."""
+def _blocks(plan: Plan) -> Iterator[tuple[Piece, bool]]:
+    """The job's slices in blocks, whatever its parts, and whether the reference covers each."""
     setup, solved = plan.problem.reference, plan.problem.solved
     assert setup
     around = range(solved.start - REFERENCE_OVERLAP, solved.stop + REFERENCE_OVERLAP)
-    inside = np.array(around)[is_covered(_heights(plan, around), setup.rows, plan.problem.binning)]
-    if not len(inside):
-        return []
-    covered = range(int(inside[0]), int(inside[-1]) + 1)
-    overlap = REFERENCE_OVERLAP, REFERENCE_OVERLAP
-    return [
-        Piece(start, min(start + REFERENCE_BLOCK, solved.stop), *overlap).within(covered)
-        for start in solved[::REFERENCE_BLOCK]
-    ]
+    first, overlap = around.start, (REFERENCE_OVERLAP, REFERENCE_OVERLAP)
+    mask = is_covered(_heights(plan, around), setup.rows, plan.problem.slice_height)
+    for covered, flags in groupby(mask.tolist()):
+        run = range(first, first := first + len([*flags]))
+        kept = range(max(run.start, solved.start), min(run.stop, solved.stop))
+        for start in kept[::REFERENCE_BLOCK]:
+            stop = min(start + REFERENCE_BLOCK, kept.stop)
+            yield Piece(start, stop, *overlap).within(run), covered
 
 
 def _heights(plan: Plan, slices: range) -> Floats:

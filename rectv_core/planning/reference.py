@@ -33,8 +33,8 @@ _UNUSED = (
     "it. If the sample only changes in place, set `method: tv`."
 )
 _UNCOVERED = (
-    "The `reference` covers only {} of the {} slices{}. The others are reconstructed without it, "
-    "and are noisier."
+    "The `reference` covers only {} of the {} slices{}. In the others the scan's own mean "
+    "over time stands in for it, so they may be less sharp."
 )
 
 
@@ -62,13 +62,17 @@ def survey_reference(
     with blaming_reference():
         rows = lit_rows(reference, select_rows(reference, None, 1))
         views = reference.views(*select_half_turns(reference, None))
-        own, axis = find_axis(reference, reference_parameters(given), views, rows)
-        findings = survey_scan(reference, own, views, rows, axis.column, with_motion=False)
+        own, _ = find_axis(reference, reference_parameters(given), views, rows)
     start = (given.reference_pose or ReferencePose()).model_copy(
         update=own.model_dump(include={"center", "axis_tilt", "axis_drift"})
     )
     posed = given.model_copy(update={"reference_pose": start})
     pose, mismatch = align_reference(scan, posed, rows, fit=given.reference_pose is None)
+    posed = given.model_copy(update={"reference_pose": pose})
+    assert pose.center is not None
+    with blaming_reference():  # at the fitted centre, so that the recorded pose repeats the run
+        own = reference_parameters(posed)
+        findings = survey_scan(reference, own, views, rows, pose.center, with_motion=False)
     moves = found.signal.speed >= _CLEAR_SPEED
     said = (*reference.warnings, *findings.edges.warnings)
     warnings = [f"In the reference: {text}" for text in said if isinstance(text, SeriousWarning)]
@@ -79,11 +83,10 @@ def survey_reference(
         warnings.append(SeriousWarning(f"{doubt} Leave that out, to have it fitted."))
     elif mismatch and moves and not method:  # it may be the right one, and is of no use anyway
         unused = f"The `reference` was not used: {_MISMATCH.format(mismatch)}"
-        return given.model_copy(update={"reference": None}), ReferenceSurvey(warnings=(unused,))
+        return given.without_reference(), ReferenceSurvey(warnings=(unused,))
     elif mismatch:
         raise ParameterError("reference", _MISMATCH.format(mismatch))
-    survey = ReferenceSurvey(findings, rows, not moves, tuple(warnings))
-    return given.model_copy(update={"reference_pose": pose}), survey
+    return posed, ReferenceSurvey(findings, rows, not moves, tuple(warnings))
 
 
 def _require_same_pixels(scan: Scan, reference: Scan) -> None:
@@ -117,7 +120,7 @@ def reference_warnings(
         return [_UNUSED.format(method.name)]
     warnings = list(survey.warnings)
     if problem.reference and (pose := parameters.reference_pose):
-        covered = is_covered(problem.slice_rows - pose.row, survey.rows, problem.binning)
+        covered = is_covered(problem.slice_rows - pose.row, survey.rows, problem.slice_height)
         if not covered.all():
             rows = np.rint(problem.slice_rows[covered])
             span = f", in rows {rows[0]:.0f} to {rows[-1]:.0f}" if len(rows) else ""

@@ -62,18 +62,19 @@ class Workload:
         """
         size, grid = self.size(slices, frames), self.problem.grid
         shared = self._shared_bytes(size, frames, on_gpu=gpu is not None)
-        own, before = _solving(self.method, size, gpu), self._reference_bytes(gpu)
+        own, before = _solving(self.method, size, gpu), self._reference_bytes(size, gpu)
         if own is None or before is None:
             return None
         if self.problem.reference:  # its slices, and the sinograms with and without them
             shared += slices * (4 * grid.width**2 + size.sinogram_bytes)
         return Demand(shared + max(own.host, before), own.slowdown)
 
-    def _reference_bytes(self, gpu: int | None) -> int | None:
+    def _reference_bytes(self, part: PartSize, gpu: int | None) -> int | None:
         """What a block of the reference takes, which is free again before the part is solved."""
         if not (reference := self.problem.reference):
             return 0
-        grid, views = Grid(self.problem.width + 2 * reference.margin), self.reference_views
+        grid = Grid(self.problem.width + 2 * reference.margin)
+        views = max(self.reference_views, part.views)  # which stand in where it has no rows
         slices = min(LANES, len(self.problem.solved) + 2 * REFERENCE_OVERLAP)
         size = PartSize(grid, slices, 1, views, views, slices, 0)
         # The slices as read, then interpolated, and then extended.

@@ -17,11 +17,9 @@ from rectv_core.scans.assembly import add_arrays, as_numbers, assemble, recordin
 from rectv_core.scans.formats.neighbours import scan_in, series_in
 from rectv_core.scans.formats.sources import Sources
 from rectv_core.scans.provenance.gathering import gather_provenance
-from rectv_core.scans.roots import Roots, locate
+from rectv_core.scans.roots import Location, Roots, locate
 from rectv_core.scans.scan import Scan
 from rectv_core.scans.staging import staged
-
-Location = tuple[Path, Roots]  # of a scan, and the folders that its files must lie in
 
 
 @contextmanager

@@ -15,6 +15,7 @@ from typing import BinaryIO
 from rectv_core.common.errors import OutsideRootsError, ScanError
 
 Roots = Sequence[Path] | None
+Location = tuple[Path, Roots]  # of a scan, and the folders that its files must lie in
 
 # A file of this name lists, one a line, entries of its folder that may not be read through any root
 # above them. A root at or inside such an entry still admits it.

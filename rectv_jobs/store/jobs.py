@@ -79,6 +79,7 @@ class JobStore:
             "request": record.request,
             "fingerprint": record.fingerprint,
             "scan": encode_path(record.scan),
+            **({"reference": encode_path(record.reference)} if record.reference else {}),
             "search": f"{job.id}\n{job.name or ''}\n{job.scan}".casefold(),
             "finished": job.finished.timestamp() if job.finished else "",
             # Urgent jobs are mostly quick trials, which would skew the mean duration.

@@ -69,6 +69,8 @@ class Record(BaseModel):
     most_bytes: int | None = None  # the limit on the size of all its owner's results
     output: StoredPath | None = None  # the real path of a file or folder
     expected: StoredPath | None = None  # the real path at or under which an absent scan will lie
+    reference: StoredPath | None = None  # the real path that the parameter of this name leads to
+    reference_roots: list[StoredPath] = []
 
     @classmethod
     def parse(cls, document: dict[str, Any]) -> "Record":

@@ -1,7 +1,9 @@
 import json
 import os
+import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -269,3 +271,31 @@ def test_the_half_turns_of_a_faint_change_are_offered(tab, tmp_path):
     assert page.locator("rect.faint").count() > 0
     tab.button("Only when it changes").click()
     tab.sees(f"Half-turns {start} to {stop - 1}")
+
+
+def test_a_reference_is_chosen_from_the_files_or_uploaded(tab, data, tmp_path):
+    rock = Rock(columns=48, rows=1, half_turns=2, per_half_turn=48)
+    (folder := data / "rock").mkdir()
+    rock.save(folder / "wet.h5")
+    replace(rock, seed=1).save(folder / "other.h5")
+    replace(rock, contrast=0, half_turns=1, center_offset=1).save(tmp_path / "dry.h5")
+    tab.tolerate("status of 422")
+    page = tab.visit(new="", scan="rock/wet.h5")
+    page.get_by_text("Scan from before the experiment").click()
+
+    tab.button("Choose the reference scan").click()
+    page.get_by_role("button", name="rock").click()
+    tab.link("other.h5").click()
+    expect(tab.field("Reference scan")).to_have_value(str(folder / "other.h5"))
+    expect(page.locator("[data-parameter=reference] .error")).to_contain_text("another sample")
+    page.screenshot(path="/tmp/refw/s1.png")
+
+    tab.button("Choose the reference scan").click()
+    tab.sees("scan.h5")
+    page.screenshot(path="/tmp/refw/s2.png")
+    page.get_by_label("Drop a scan here").set_input_files(tmp_path / "dry.h5")
+    expect(tab.field("Its own centre")).to_have_attribute("placeholder", re.compile(r"^24\.[45]"))
+    page.screenshot(path="/tmp/refw/s3.png")
+    job = started_job(tab)
+    assert re.fullmatch(r"upload:\w+/dry\.h5", job["parameters"]["reference"])
+    assert tab.caller.succeeded(job["id"])["result"]["parameters"]["method"] == "tv"

@@ -224,6 +224,18 @@ def test_a_scan_that_changes_between_parts_fails_the_job(desk, scans, tmp_path):
     assert "scan changed" in job.message
 
 
+def test_a_reference_that_changes_between_parts_fails_the_job(desk, scans, tmp_path):
+    scan = shutil.copy(scans / "tall.h5", tmp_path)
+    reference = shutil.copy(scan, tmp_path / "before.h5")
+    desk.post(scan, QUICK | {"reference": "before.h5", "reference_pose": {}})
+    assert [desk.step().status for _ in range(2)] == ["running"] * 2
+    with h5py.File(reference, "r+") as file:
+        file["exchange/data"][24:] = file["exchange/data"][:24]
+    job = desk.step()
+    assert job.status == "failed"
+    assert job.message.startswith("reference: it changed")
+
+
 def test_metadata_added_between_parts_costs_only_a_warning(desk, scans, tmp_path, undisturbed):
     scan = shutil.copy(scans / "tall.h5", tmp_path)
     job_id = desk.post(scan)

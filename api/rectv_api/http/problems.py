@@ -59,9 +59,11 @@ async def handle_error(request: Request, error: Exception) -> Response:
             return problem(422, describe(faults), faults)
         case ParameterError():
             return problem(422, str(error), [Fault(field=error.field, message=error.problem)])
+        case OutsideRootsError():
+            fault = Fault(field=error.field, message=printable(str(error)))
+            return problem(403, str(error), [fault])
         case ScanError():
-            status = 403 if isinstance(error, OutsideRootsError) else 422
-            return problem(status, str(error), [Fault(field="scan", message=printable(str(error)))])
+            return problem(422, str(error), [Fault(field="scan", message=printable(str(error)))])
         case OutputRefusedError():
             return problem(403, str(error), [Fault(field="output", message=printable(str(error)))])
         case UnknownJobError():

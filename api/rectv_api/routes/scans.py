@@ -72,7 +72,9 @@ async def inspect(body: ScanRequest, api: Api, request: Request) -> Inspection:
 @router.post("/scans/image", response_class=Response, responses=media_responses(PLANE_TYPES["png"]))
 async def draw_scan(body: ImageRequest, api: Api, request: Request) -> Response:
     """A projection or a sinogram, as line integrals."""
-    image = await _read_scan(partial(png_of, kind=body.kind, index=body.index), body, api, request)
+    # The picture is of the scan alone, so it is shown even if the reference is wrong.
+    alone = body.model_copy(update={"parameters": body.parameters.without_reference()})
+    image = await _read_scan(partial(png_of, kind=body.kind, index=body.index), alone, api, request)
     return Response(image, media_type=PLANE_TYPES["png"])
 
 
@@ -87,7 +89,8 @@ async def _read_scan(
     work: Callable[[Scan, Parameters], T], body: ScanRequest, api: Context, request: Request
 ) -> T:
     """Return what `work` makes of the requested scan, in one of the readers' processes."""
-    source = await api.file_pool.run(api.find_scan, body.scan, request.state.user)
+    user = request.state.user
+    source = await api.file_pool.run(api.find_source, body.scan, body.parameters, user)
     async with api.readers.reserved():
         if await request.is_disconnected():  # the page drops a request when a field is edited
             raise HTTPException(400, "The request was abandoned.")

@@ -42,7 +42,7 @@ async def estimate_queued(api: Context, job: Job, user: User) -> None:
             if api.stopping.is_set():
                 return
             source = await api.file_pool.run(api.find_scan, job.scan, user)
-            effort = await api.readers.read(rough_effort, source, parameters)
+            effort = await api.readers.read(rough_effort, source, parameters.without_reference())
         device = (
             "cuda" if parameters.device != "cpu" and any(w.gpu_bytes for w in eligible) else "cpu"
         )

@@ -79,7 +79,7 @@ def _read(
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the API, which then stops us
     signal.alarm(math.ceil(seconds) + 1)  # ends a hung reader even if the API has been killed
     try:
-        with open_scan(source.path, parameters, source.roots) as scan:
+        with open_scan(source.path, parameters, source.roots, reference=source.reference) as scan:
             return work(scan, parameters)
     finally:
         signal.alarm(0)

@@ -6,7 +6,7 @@ from pathlib import Path
 from rectv_core.common.errors import OutsideRootsError, ScanError
 from rectv_core.common.files import atomic_write
 from rectv_core.parameters import Parameters
-from rectv_core.scans.roots import PRIVATE_LIST, Place
+from rectv_core.scans.roots import PRIVATE_LIST, Location, Place
 from rectv_jobs.home import Home
 
 # The names in the home that no request may read as a scan, or list.
@@ -31,6 +31,7 @@ class Source:
 
     path: Path
     roots: tuple[Path, ...]
+    reference: Location | None = None  # which has roots of its own, if either is an upload
 
     @classmethod
     def isolated(cls, file: Path) -> "Source":

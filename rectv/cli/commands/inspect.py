@@ -74,6 +74,9 @@ def _summary_rows(inspection: "Inspection", given: "Parameters") -> Iterator[tup
         yield "Tilt", f"{used.axis_tilt:g} degrees"
     if used.axis_drift:
         yield "Drift", f"{max(used.axis_drift) - min(used.axis_drift):.3g} columns"
+    if pose := used.reference_pose:
+        shift = f"{pose.row:.2f}, {pose.y:.2f}, {pose.x:.2f} (row, y, x)"
+        yield "Reference", f"the sample has turned by {pose.turn:.2f} degrees, and moved by {shift}"
     yield "Noise", f"{inspection.noise:.3g} in a line integral"
     names = ("method", *METHODS[used.method].settings)
     yield "Job", ", ".join(f"{name} {getattr(used, name)}" for name in names)

@@ -34,7 +34,7 @@ def submit(
         submit_option("--list", "A file with a scan on each line, or -.", metavar="FILE"),
     ] = None,
     upload: Annotated[
-        bool, submit_option("--upload", "Send the files to the server first.")
+        bool, submit_option("--upload", "Send the files first, and a --reference that is here.")
     ] = False,
     wait: Annotated[
         bool, submit_option("--wait", "Show progress, and fail if a job does.")
@@ -74,12 +74,16 @@ def submit(
     if len(found) > 1 and server_output:
         server_output = f"{server_output.rstrip('/')}/"  # one file cannot take them all
 
+    given = parameters.model_dump(mode="json", exclude_unset=True)
+    if upload and parameters.reference and Path(parameters.reference).exists():
+        with remote.transfer_bar("uploading the reference") as report:
+            given["reference"] = client.upload(parameters.reference, report=report)
+
     def send(scan: str) -> None:
         key = f"{idempotency_key} {scan}" if idempotency_key and several else idempotency_key
         if upload:
             with remote.transfer_bar("uploading") as report:
                 scan = client.upload(scan, report=report)
-        given = parameters.model_dump(mode="json", exclude_unset=True)
         named = fields | {"name": name} | ({"output": server_output} if server_output else {})
         job = client.submit(scan, given, idempotency_key=key, **named)
         job_ids.append(job["id"])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import least_squares
 
-from rectv_core.common.arrays import Floats, Indices
+from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.common.errors import blaming_reference
 from rectv_core.corrections.beam import lit_rows
 from rectv_core.corrections.reference import LOBES, band_around, is_covered, reference_parameters
@@ -21,7 +21,7 @@ from rectv_core.survey.reference.views import TURN, Comparison, Pose, Views, spr
 # The most that is read, in a turn, of the scan's views and of the reference's. More average out
 # more noise, and interpolate better.
 _VIEWS, _REFERENCE_VIEWS = 256, 2048
-_SEARCHED_SLICES, _FITTED_SLICES = 8, 4  # of the scan
+_SEARCHED_SLICES, _FITTED_SLICES = 16, 4  # of the scan
 _COARSE_COLUMNS = 256  # at most, in the search
 # Slices by which the sample may have moved along the axis: if the two have equally many rows, and
 # at most. The search reads twice as many.
@@ -96,7 +96,7 @@ class _Sample:
         `factor` columns are averaged. Finer columns take fewer views, for about the same cost.
         """
         heights, rows = self._views.heights - pose.row, self._rows
-        count = max(1, min(slices, int(is_covered(heights, rows, self._binning).sum())))
+        count = max(1, min(slices, int(self._covered(pose).sum())))
         middles = np.convolve(heights, np.ones(count) / count, "valid")
         ours = self._views.some_slices(int(abs(middles - np.mean(rows)).argmin()), count)
         band = band_around(ours.heights - pose.row, rows, self._binning, LOBES + 1)
@@ -107,9 +107,10 @@ class _Sample:
         return fewer.coarser(factor), self._center, self._last_read.coarser(factor)
 
     def match(self, pose: Pose) -> tuple[float, str | None]:
-        if not is_covered(self._views.heights - pose.row, self._rows, self._binning).any():
-            return 1, None  # the slices that were read cannot tell
         return match(*self.near(pose, self.coarse), pose)
+
+    def _covered(self, pose: Pose) -> Array:
+        return is_covered(self._views.heights - pose.row, self._rows, self._views.binning)
 
     def _slices_to_search(self) -> Iterator[Views]:
         reach = min(_USUAL_REACH + abs(self._likely_row) // self._binning, _MOST_REACH)

@@ -74,6 +74,8 @@ function operations.scans_in_use()
   local scans = {}
   for id in string.gmatch(operations.ids('accepted', 'running'), '%S+') do
     table.insert(scans, job_field(id, 'scan'))
+    local reference = job_field(id, 'reference')
+    if reference then table.insert(scans, reference) end
   end
   return scans
 end

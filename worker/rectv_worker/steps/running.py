@@ -28,7 +28,6 @@ from rectv_core.planning.plan import Plan
 from rectv_core.results.draft import BlockRecord, Draft
 from rectv_core.results.file import Summary
 from rectv_core.results.previews import Preview, shrunk, some_frames
-from rectv_core.scans.provenance.fingerprint import fingerprint
 from rectv_jobs.fleet import slot_memories
 from rectv_jobs.home import DRAFT, HEADROOM
 from rectv_jobs.job import Result
@@ -36,11 +35,11 @@ from rectv_jobs.store.durable import rewrite
 from rectv_worker.attempt import Attempt
 from rectv_worker.steps.delivery import deliver
 from rectv_worker.steps.fence import detach_draft, write_access
-from rectv_worker.steps.scan_identity import ScanIdentity, current_stamp, open_job_scan
+from rectv_worker.steps.scan_identity import ScanIdentity, current_stamps, open_job_scan
 from rectv_worker.steps.stored_plan import AdaptiveCheckpoint, StoredPlan
 
-_SCAN_MODIFIED = (
-    "The scan's file was modified while the job ran, though no change was seen in the projections "
+_MODIFIED = (
+    "The {}'s file was modified while the job ran, though no change was seen in the projections "
     "that were sampled. If more than its metadata changed, submit it again."
 )
 
@@ -61,9 +60,9 @@ def run_step(attempt: Attempt) -> None:
 
 
 def _plan(attempt: Attempt) -> None:
-    stamp = current_stamp(attempt)
+    stamps = current_stamps(attempt)
     with open_job_scan(attempt) as scan:
-        device, content = _begin(attempt, "preparing"), fingerprint(scan)
+        device, identity = _begin(attempt, "preparing"), ScanIdentity.of(scan, stamps)
         is_shown = False
 
         def show(draft: Plan) -> None:
@@ -72,13 +71,11 @@ def _plan(attempt: Attempt) -> None:
             attempt.publish_preview(preview_by_fbp(device, scan, draft))
             is_shown = True
 
-        if (stored := StoredPlan.find(attempt, content)) is None:
+        if (stored := StoredPlan.find(attempt, identity)) is None:
             budgets, report = _budgets(attempt, device), attempt.lease.report
             plan = tuned_plan(device, scan, attempt.parameters, budgets, report, show)
             _require_quota(attempt, plan)
-            stored = StoredPlan.create(
-                attempt, plan.with_provenance(scan), ScanIdentity(content, stamp)
-            )
+            stored = StoredPlan.create(attempt, plan.with_provenance(scan), identity)
         _require_room(attempt, stored)
         if not is_shown:
             attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
@@ -151,11 +148,14 @@ def _keep(attempt: Attempt, record: BlockRecord, place: Path) -> None:
 def _finish(attempt: Attempt, stored: StoredPlan) -> None:
     attempt.lease.begin("writing", None)
     plan, draft, file = stored.plan, stored.draft(attempt), attempt.scratch / "result.h5"
-    if current_stamp(attempt) not in (None, stored.scan.stamp):
+    stamp, reference_stamp = current_stamps(attempt)
+    if stamp not in (None, stored.scan.stamp):
         if attempt.claim.awaits_scan:  # its writer may only have paused
             with open_job_scan(attempt) as scan:
                 stored.scan.require(scan)
-        plan = replace(plan, warnings=(*plan.warnings, _SCAN_MODIFIED))
+        plan = replace(plan, warnings=(*plan.warnings, _MODIFIED.format("scan")))
+    if stored.scan.reference and reference_stamp not in (None, stored.scan.reference.stamp):
+        plan = replace(plan, warnings=(*plan.warnings, _MODIFIED.format("reference")))
     for old in stored.folder.glob("part-*.h5"):
         _is_written(attempt, stored, int(old.stem.removeprefix("part-")))
     with write_access(attempt, draft):

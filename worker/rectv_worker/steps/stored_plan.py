@@ -56,14 +56,14 @@ class StoredPlan:
             ) from error
 
     @classmethod
-    def find(cls, attempt: Attempt, content: str) -> "StoredPlan | None":
-        """The plan of an earlier attempt on a scan with this fingerprint, if there is one.
+    def find(cls, attempt: Attempt, scan: ScanIdentity) -> "StoredPlan | None":
+        """The plan of an earlier attempt on a scan with these contents, if there is one.
 
         With it the parts that were solved are kept, even if Redis has lost its data.
         """
         for folder in sorted(attempt.job_folder.work.glob("plan-*")):
             with suppress(RectvError):
-                if (stored := cls.load(folder)).scan.content == content:
+                if (stored := cls.load(folder)).scan.contents == scan.contents:
                     return stored
         return None
 

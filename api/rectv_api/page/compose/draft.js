@@ -1,6 +1,6 @@
 // The form's parameters live in the address, so that a reload or another scan does not lose them.
 
-import { addressFields } from "../lib/place.js";
+import { addressFields, go, link } from "../lib/place.js";
 
 export function draftParameters() {
   try {
@@ -18,4 +18,16 @@ export const draftAsText = (parameters) =>
 export function newJobOn(scan) {
   const parameters = addressFields().get("parameters");
   return { new: true, scan, parameters, kept: parameters && true };
+}
+
+/** Hand a chosen scan to `onchoose` or, if there is none, begin a new job on it. */
+export const takeScan = (scan, onchoose) => (onchoose ? onchoose(scan) : go(newJobOn(scan)));
+
+/** The attributes of a link that does the same. */
+export function scanLink(scan, onchoose) {
+  function onclick(event) {
+    event.preventDefault();
+    onchoose(scan);
+  }
+  return onchoose ? { href: "#", onclick } : { href: link(newJobOn(scan)) };
 }

@@ -4,15 +4,16 @@ import { request } from "../lib/api.js";
 import { fill, h } from "../lib/dom.js";
 import { moment, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { go, link, replaceAddress, addressFields } from "../lib/place.js";
+import { replaceAddress, addressFields } from "../lib/place.js";
 import { retrying, taskSignals } from "../lib/timing.js";
 import { button, card, empty, iconButton, labelled, loading, notice } from "../lib/widgets.js";
-import { newJobOn } from "./draft.js";
+import { scanLink, takeScan } from "./draft.js";
 
 const MAX_SHOWN = 300;
 const TRUNCATED = "This folder holds more than is listed. Type the scan's path if it is not here.";
 
-export function filesCard(signal) {
+/** `onchoose(path)` takes the scan that is chosen. Without it, a new job on that scan begins. */
+export function filesCard(signal, onchoose = null) {
   const body = h("div.stack");
   const path = h("input", {
     required: true,
@@ -32,8 +33,9 @@ export function filesCard(signal) {
       const [only, another] = listing.entries;
       const lone = !folder && only?.kind === "folder" && !another;
       if (lone) listing = await list(only.path);
-      replaceAddress({ new: true, folder, parameters: addressFields().get("parameters") });
-      fill(body, listingOf(listing, lone ? null : open, open));
+      if (!onchoose)
+        replaceAddress({ new: true, folder, parameters: addressFields().get("parameters") });
+      fill(body, listingOf(listing, lone ? null : open, open, onchoose));
     } catch (error) {
       if (!task.aborted)
         fill(
@@ -49,10 +51,10 @@ export function filesCard(signal) {
 
   function onsubmit(event) {
     event.preventDefault();
-    go(newJobOn(path.value.trim()));
+    takeScan(path.value.trim(), onchoose);
   }
 
-  open(addressFields().get("folder"));
+  open(onchoose ? null : addressFields().get("folder"));
   const typed = h(
     "form.entry",
     { onsubmit },
@@ -62,7 +64,7 @@ export function filesCard(signal) {
   return card("On the server", body, typed);
 }
 
-function listingOf({ path, parent, entries, truncated }, leave, open) {
+function listingOf({ path, parent, entries, truncated }, leave, open, onchoose) {
   if (!path && !entries.length) {
     return empty(
       "No data folders",
@@ -88,7 +90,7 @@ function listingOf({ path, parent, entries, truncated }, leave, open) {
     );
     fill(
       list,
-      matches.length ? matches.slice(0, MAX_SHOWN).map((entry) => item(entry, open)) : nothing,
+      matches.length ? matches.slice(0, MAX_SHOWN).map((entry) => item(entry, open, onchoose)) : nothing,
     );
     const hidden = matches.length - MAX_SHOWN;
     fill(
@@ -102,7 +104,7 @@ function listingOf({ path, parent, entries, truncated }, leave, open) {
   const hasImages = entries.some(({ name }) => /\.(tiff?|fits?|fts|edf)$/i.test(name));
   const whole = h(
     hasImages ? "a.button.primary" : "a.button",
-    { href: link(newJobOn(path)) },
+    scanLink(path, onchoose),
     "Use this folder",
   );
   up.disabled = !path || !leave;
@@ -121,13 +123,13 @@ function listingOf({ path, parent, entries, truncated }, leave, open) {
   ];
 }
 
-function item({ name, path, kind, bytes, modified }, open) {
+function item({ name, path, kind, bytes, modified }, open, onchoose) {
   const columns = [
     icon(kind),
     h("span.clipped", {}, name),
     h("span.hint", {}, kind === "file" && size(bytes)),
     h("span.hint.date", {}, modified && moment(modified)),
   ];
-  if (kind === "file") return h("li", {}, h("a", { href: link(newJobOn(path)) }, columns));
+  if (kind === "file") return h("li", {}, h("a", scanLink(path, onchoose), columns));
   return h("li", {}, h("button", { type: "button", onclick: () => open(path) }, columns));
 }

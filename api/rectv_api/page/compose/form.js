@@ -3,6 +3,7 @@
 import { request } from "../lib/api.js";
 import { fill, h, newId, setAttribute, setText } from "../lib/dom.js";
 import { button, prose, quotedIn } from "../lib/widgets.js";
+import { withChooser } from "./chooser.js";
 import { GROUPS, MEMBERS } from "./glossary.js";
 import { inputFor } from "./inputs.js";
 
@@ -182,7 +183,8 @@ function field(name, schema, label, explanation) {
     };
   }
 
-  const input = inputFor(schema, label);
+  const typed = inputFor(schema, label);
+  const input = name === "reference" ? withChooser(typed, label) : typed;
   const title = h("div.spread", {}, h("label", { for: input.controls[0].id }, label), code);
   input.write(undefined);
   for (const each of input.controls)

@@ -13,6 +13,16 @@ export const GROUPS = {
     ],
     margin: ["Margin", "Pixels modelled beyond each side, for a sample wider than the detector."],
   },
+  "Scan from before the experiment": {
+    reference: [
+      "Reference scan",
+      "The same sample before anything happened, such as a slow, dry scan. Only the difference is then solved for, which is sharper if the sample does not move.",
+    ],
+    reference_pose: [
+      "Pose since the reference",
+      "How the sample has turned and shifted. It is fitted, unless you give any of it: a turn or shift left empty is then 0.",
+    ],
+  },
   "Method and smoothing": {
     method: [
       "Method",
@@ -78,6 +88,14 @@ export const MEMBERS = {
   dataset: "HDF5 dataset",
   entries: "Entries to use",
   constant: "Or a constant count",
+  turn: "Turn (°)",
+  row: "Shift along the rows",
+  y: "Shift along y",
+  x: "Shift along x",
+  scale: "Grey scale",
+  center: "Its own centre",
+  axis_tilt: "Its own tilt (°)",
+  axis_drift: "Its own drift",
 };
 
 const CHOICES = new Map([

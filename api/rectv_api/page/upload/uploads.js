@@ -1,18 +1,18 @@
 // Dropping a scan, and the scans that were dropped before.
 
-import { newJobOn } from "../compose/draft.js";
+import { scanLink, takeScan } from "../compose/draft.js";
 import { request } from "../lib/api.js";
 import { dialog } from "../lib/dialogs.js";
 import { fill, h, setText } from "../lib/dom.js";
 import { dotted, duration, size } from "../lib/format.js";
 import { icon } from "../lib/icons.js";
-import { go, link } from "../lib/place.js";
 import { retrying, taskSignals } from "../lib/timing.js";
 import { button, card, iconButton, notice, toast } from "../lib/widgets.js";
 import { asOneFile, chosenFiles, droppedFiles } from "./folders.js";
 import { transfer, uploadPath } from "./transfer.js";
 
-export function uploadsCard(signal) {
+/** `onchoose(scan)` takes the upload that is chosen. Without it, a new job on it begins. */
+export function uploadsCard(signal, onchoose = null) {
   const onchange = ({ target }) => {
     take(chosenFiles(target.files));
     target.value = "";
@@ -55,7 +55,7 @@ export function uploadsCard(signal) {
     fill(current, meter.element, pause);
     try {
       const { scan } = await transfer(file, meter.show, task);
-      if (!task.aborted) go(newJobOn(scan));
+      if (!task.aborted) takeScan(scan, onchoose);
     } catch (error) {
       if (task.aborted) return;
       const text =
@@ -67,7 +67,7 @@ export function uploadsCard(signal) {
   async function list() {
     try {
       const { uploads } = await retrying(() => request("uploads", { signal }), signal);
-      const items = uploads.map((upload) => uploadItem(upload, list));
+      const items = uploads.map((upload) => uploadItem(upload, list, onchoose));
       fill(
         earlier,
         items.length > 0 && h("ul.uploads", { "aria-label": "Earlier uploads" }, items),
@@ -109,7 +109,7 @@ function progressOf(file) {
   };
 }
 
-function uploadItem({ id, name, bytes, offset, scan }, onremoved) {
+function uploadItem({ id, name, bytes, offset, scan }, onremoved, onchoose) {
   async function remove() {
     const warning = h(
       "p",
@@ -123,7 +123,7 @@ function uploadItem({ id, name, bytes, offset, scan }, onremoved) {
   }
   const whole = offset === bytes;
   const title = whole
-    ? h("a.clipped", { href: link(newJobOn(scan)) }, name)
+    ? h("a.clipped", scanLink(scan, onchoose), name)
     : h("span.clipped", {}, name);
   const state = whole ? size(bytes) : `${size(offset)} of ${size(bytes)}. Drop it again to resume.`;
   return h(

@@ -20,7 +20,8 @@ export async function discardCompanions(job) {
 
 /** The job for one slice, or for "all". Its key finds it again, from any tab and on any day. */
 async function findOrSubmit(job, slice) {
-  const parameters = { ...job.result.parameters, method: "fbp", device: "auto" };
+  const plain = { method: "fbp", device: "auto", reference: null, reference_pose: null };
+  const parameters = { ...job.result.parameters, ...plain };
   if (slice !== "all") {
     const [start, stop] = parameters.rows;
     const top = start + slice * parameters.binning;
