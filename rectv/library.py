@@ -17,6 +17,7 @@ from rectv_core.pipeline import in_process
 from rectv_core.pipeline.tuning import tuned_plan
 from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
+from rectv_core.results.fit import Fit
 from rectv_core.results.motion import MotionGrid, physical_scale
 from rectv_core.scans.opening import scan_from_arrays
 
@@ -74,6 +75,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return list(self._summary.warnings)
+
+    @property
+    def fit(self) -> Fit | None:
+        """The `misfit` in each `half_turn`, the `prediction` of left-out views, and a `summary`."""
+        return self._summary.fit
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a result file, replacing any that is there."""

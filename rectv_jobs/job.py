@@ -23,6 +23,37 @@ class Described(BaseModel):
     model_config = ConfigDict(use_attribute_docstrings=True, frozen=True)
 
 
+class Prediction(Described):
+    """How well projections that were left out of a trial fit are predicted, on a few rows."""
+
+    rows: tuple[int, int]
+    """The first detector row of the trial, and the one after its last."""
+
+    half_turn: list[int] = []
+    """Those in which projections were left out."""
+
+    error: list[float] = []
+    """For each, the RMS of the prediction's error over that of the noise. 1 is perfect."""
+
+    fbp_error: list[float] = []
+    """The same for FBP."""
+
+
+class Fit(Described):
+    """How well the result agrees with its scan. A list of jobs empties arrays over 100 long."""
+
+    summary: str
+    """All of this in plain words."""
+
+    half_turn: list[int] = []
+
+    misfit: list[float] = []
+    """For each `half_turn`, the RMS of the residual over that of the noise. About 1 is good."""
+
+    prediction: Prediction | None = None
+    """Null if no projections were left out."""
+
+
 class Result(Described):
     """What a successful job made."""
 
@@ -51,6 +82,9 @@ class Result(Described):
 
     output: str | None = None
     """The copy of the result file that the job's `output` asked for."""
+
+    fit: Fit | None = None
+    """Null for a sweep, and for a job that an earlier version ran."""
 
 
 class Parts(Described):

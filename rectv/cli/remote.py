@@ -118,6 +118,11 @@ def escape_controls(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
+def fit_in_words(job: "Job") -> str | None:
+    """Return how well a job's result fits its scan, if it has one and its service says."""
+    return ((job["result"] or {}).get("fit") or {}).get("summary")
+
+
 def wait_for(client: "Client", job_id: str) -> "Job":
     """Show a job's progress until it succeeds, print its warnings, and return it."""
     from rectv.cli.progress import bar, describe

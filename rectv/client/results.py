@@ -40,6 +40,12 @@ class Results:
         response = self._get(job_id, "slice", frame=frame, axis=axis, index=index, format="npy")
         return np.load(io.BytesIO(response.content))
 
+    def residual(self, job_id: str) -> "NDArray[np.float32]":
+        """Return the middle row's residual sinogram (projection, column), over the noise's RMS."""
+        import numpy as np
+
+        return np.load(io.BytesIO(self._get(job_id, "residual", format="npy").content))
+
     def curve(
         self,
         job_id: str,

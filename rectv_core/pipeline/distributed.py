@@ -14,6 +14,7 @@ from rectv_core.methods.nodes import NodeGrid
 from rectv_core.methods.problem import Part
 from rectv_core.numerics.device import Device
 from rectv_core.pipeline.checkpoints import Checkpoint
+from rectv_core.pipeline.misfit import measure_fit
 from rectv_core.pipeline.previews import preview_watcher
 from rectv_core.pipeline.reading import Reader
 from rectv_core.pipeline.solving import solve_part
@@ -63,13 +64,14 @@ def solve_into(
                 started = time.monotonic()
             meter.tell("solving")
             solution = solve_part(device, plan, part, data, watch, checkpoint)
+            fit = measure_fit(scan, plan, part, data, solution)
             del data
             meter.begin(1)
             meter.tell("writing")
             writing.enter_context(on_disk())
             out = writing.enter_context(draft.layout.filling(draft.file))
             spool = writing.enter_context(Spool(plan, meter))
-            outcome = write_solution(device, plan, part, solution, repairs, spool.to(out))
+            outcome = write_solution(device, plan, part, solution, repairs, fit, spool.to(out))
             del solution  # before the next part takes its memory
             seconds = time.monotonic() - started
         spool.drain()

@@ -10,6 +10,7 @@ from rectv_core.corrections.repairs import Repairs
 from rectv_core.methods.base import Solution
 from rectv_core.methods.problem import Part
 from rectv_core.numerics.device import Device
+from rectv_core.pipeline.misfit import PartFit, measure_fit
 from rectv_core.pipeline.reading import Reader
 from rectv_core.pipeline.solving import SolverStatus, Watcher, solve_part
 from rectv_core.pipeline.spool import Spool
@@ -34,14 +35,13 @@ def solve_parts(
             if number + 1 < len(parts):
                 reading = reader.start(parts[number + 1])
             meter.tell("solving")
-            solution, repairs = (
-                solve_part(device, plan, part, data, progress_watcher(meter)),
-                data.repairs,
-            )
+            solution = solve_part(device, plan, part, data, progress_watcher(meter))
+            fit, repairs = measure_fit(scan, plan, part, data, solution), data.repairs
             del data
             meter.begin(number + 1)
             meter.tell("writing")
-            outcomes.append(write_solution(device, plan, part, solution, repairs, spool.to(out)))
+            outcome = write_solution(device, plan, part, solution, repairs, fit, spool.to(out))
+            outcomes.append(outcome)
             del solution  # before the next part takes its memory
         spool.drain()
     return outcomes
@@ -59,14 +59,18 @@ def progress_watcher(meter: ProgressMeter, watch: Watcher | None = None) -> Watc
 
 
 def write_solution(
-    device: Device, plan: Plan, part: Part, solution: Solution, repairs: Repairs, out: Output
+    device: Device,
+    plan: Plan,
+    part: Part,
+    solution: Solution,
+    repairs: Repairs,
+    fit: PartFit,
+    out: Output,
 ) -> Outcome:
     """Write a solved part, and say what it adds to the summary."""
     contrast = write_part(plan, part, solution, out)
-    lost = lost_half_turns(plan, part, solution)
-    return Outcome(
-        device.name, repairs, solution.objective, contrast, lost, solution.axial_motion_clipped
-    )
+    lost, clipped = lost_half_turns(plan, part, solution), solution.axial_motion_clipped
+    return Outcome(device.name, repairs, solution.objective, contrast, lost, clipped, fit)
 
 
 def lay_out_result(path: Path, plan: Plan) -> Layout:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import groupby
 from typing import Annotated
 
 import numpy as np
@@ -12,6 +11,8 @@ from rectv_core.corrections.repairs import Repairs
 from rectv_core.methods.base import Solution
 from rectv_core.methods.problem import Part
 from rectv_core.parameters import VERSION
+from rectv_core.pipeline.misfit import PartFit
+from rectv_core.pipeline.verdict import judge
 from rectv_core.planning.plan import Plan
 from rectv_core.results.contrast import Contrast, widest
 from rectv_core.results.file import Summary
@@ -35,6 +36,7 @@ class Outcome:
     contrast: Contrast
     lost: list[int] = field(default_factory=list)  # half-turns whose motion was not followed
     axial_motion_clipped: Annotated[bool, Field(alias="cramped")] = False
+    fit: PartFit | None = None  # None in a sweep, and if an earlier version solved the part
 
 
 def lost_half_turns(plan: Plan, part: Part, solution: Solution) -> list[int]:
@@ -57,29 +59,20 @@ def summarise(plan: Plan, outcomes: Sequence[Outcome], seconds: float) -> Summar
     devices = {outcome.device for outcome in outcomes}
     device = devices.pop() if len(devices) == 1 else "auto"
     clipped = [_AXIAL_MOTION_CLIPPED] * any(outcome.axial_motion_clipped for outcome in outcomes)
+    lost = {half_turn for outcome in outcomes for half_turn in outcome.lost}
+    verdict = judge(plan, [outcome.fit for outcome in outcomes if outcome.fit], lost)
     # The plan may have been stored by an earlier version, and brought up to date when read.
     used = {"device": device, "version": VERSION, "change_weight": plan.problem.change_weight}
     return Summary(
         parameters=plan.parameters.model_copy(update=used),
         shape=plan.problem.shape,
-        warnings=plan.warnings_with([*clipped, *_too_fast(outcomes), *repairs.warnings(pixels)]),
+        warnings=plan.warnings_with([*clipped, *verdict.warnings, *repairs.warnings(pixels)]),
         repairs=asdict(repairs),
         iterations=max(0, longest - 1),
         objective=objective,
         seconds=seconds,
         display_range=(contrast.low, contrast.high),
         provenance=plan.provenance,
+        fit=verdict.fit,
+        residual=verdict.residual,
     )
-
-
-def _too_fast(outcomes: Sequence[Outcome]) -> list[str]:
-    """A warning that names the half-turns whose motion was lost, if there are any."""
-    if not (lost := sorted({half_turn for outcome in outcomes for half_turn in outcome.lost})):
-        return []
-    runs = ([h for _, h in run] for _, run in groupby(enumerate(lost), lambda x: x[1] - x[0]))
-    spans = ", ".join(f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs)
-    return [
-        f"The sample moved or changed too fast to follow in half-turn{'s' * (len(lost) > 1)} "
-        f"{spans}. There the frames are blurred wherever the velocity's `trust` is low. "
-        "A faster rotation would help."
-    ]

@@ -12,7 +12,7 @@ from typing import Any, Protocol
 import h5py
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from rectv_core import __version__
 from rectv_core.common.arrays import Floats
@@ -21,6 +21,7 @@ from rectv_core.common.files import atomic_write
 from rectv_core.common.provenance import Provenance, printable
 from rectv_core.common.resources import free_memory, size_in_words
 from rectv_core.parameters import Parameters
+from rectv_core.results.fit import Fit, ResidualSinogram, write_fit
 from rectv_core.results.motion import AXES, GROUP, add_micrometres
 from rectv_core.results.provenance import write_provenance
 
@@ -58,6 +59,8 @@ class Summary(BaseModel):
     seconds: float
     display_range: tuple[float, float]
     provenance: Provenance = Provenance()
+    fit: Fit | None = None
+    residual: ResidualSinogram | None = Field(None, exclude=True, repr=False)
 
 
 def new_array(shape: tuple[int, int, int, int]) -> NDArray[np.float32]:
@@ -134,6 +137,8 @@ def describe(volume: h5py.Dataset, half_turn: Floats, row: Floats, summary: Summ
     process["warnings"] = np.array([*map(printable, summary.warnings)], h5py.string_dtype())
     process["repairs"] = json.dumps(summary.repairs)
     write_provenance(file["entry"], summary.provenance)
+    if summary.fit:
+        write_fit(file, summary.fit, summary.residual)
 
 
 def _may_be_measured(path: Path) -> bool:

@@ -12,6 +12,7 @@ import tifffile
 from rectv_core.common.arrays import Floats
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.packages import importing
+from rectv_core.results.fit import FIT
 from rectv_core.results.source import VOLUME, open_result, read_result
 
 if TYPE_CHECKING:
@@ -21,6 +22,7 @@ Axis = Literal["z", "y", "x"]
 PlaneFormat = Literal["png", "npy", "tiff"]
 
 _FRAME_MILLISECONDS = 120  # for which an animation shows each frame
+_RESIDUAL_RANGE = -4.0, 4.0  # times the noise, so that noise alone is grey and hardly ever clipped
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,13 @@ def read_plane(result: Path, frame: int, axis: Axis, index: int | None) -> Plane
         selection[1 + "zyx".index(axis)] = plane_index(volume.shape, frame, axis, index)
         low, high = map(float, volume.attrs["display_range"])
         return Plane(volume[tuple(selection)], (low, high), volume.attrs.get("voxel_size_um"))
+
+
+def read_residual(result: Path) -> Plane | None:
+    """The residual sinogram (view, column), or None if the result has none."""
+    with open_result(result) as file:
+        sinogram = file.get(f"{FIT}/residual/sinogram")
+        return None if sinogram is None else Plane(sinogram[()], _RESIDUAL_RANGE)
 
 
 def animation(

@@ -15,6 +15,7 @@ from rectv_core.common.provenance import Provenance
 from rectv_core.parameters.sweep import Sweep
 from rectv_core.results.boxes import Box, Spans
 from rectv_core.results.file import FORMAT
+from rectv_core.results.fit import Fit, read_fit
 from rectv_core.results.provenance import read_provenance
 
 VOLUME = "entry/data/volume"
@@ -37,6 +38,7 @@ class StoredResult:
     origin: Provenance
     sweep: Sweep | None
     time: Floats | None = None  # in seconds
+    fit: Fit | None = None  # of the whole result, whatever the box
 
     @property
     def shape(self) -> tuple[int, int, int, int]:
@@ -78,6 +80,7 @@ class StoredResult:
             "voxel_size_um": self.voxel if self.pixel_um else None,
             "parameters": self.parameters,
             "warnings": self.warnings,
+            "fit": self.fit and self.fit.model_dump(mode="json"),
             "sweep": self.sweep and self.sweep.model_dump(mode="json"),
         } | self.origin.model_dump(exclude={"frame_seconds"})
 
@@ -117,6 +120,7 @@ def read_result(path: Path, spans: Spans | None = None) -> StoredResult:
                 parameters=json.loads(process["parameters"][()]),
                 warnings=list(process["warnings"].asstr()[()]),
                 origin=read_provenance(file["entry"]),
+                fit=read_fit(file),
                 sweep=Sweep.model_validate_json(process["sweep"][()])
                 if "sweep" in process
                 else None,

@@ -126,8 +126,13 @@ class Scan:
         object.__setattr__(copy, "memo", self.memo)
         return copy
 
+    @property
+    def half_turn_numbers(self) -> Indices:
+        """The half-turn that each projection belongs to."""
+        # Jitter must not move a half-turn's first view into the one before.
+        return np.clip(np.floor(self.times + self.step / 4), 0, self.half_turns - 1).astype(int)
+
     def views(self, start: int, stop: int) -> Indices:
         """The numbers of the projections in half-turns `[start, stop)`."""
-        # Jitter must not move a half-turn's first view into the one before.
-        half_turn = np.clip(np.floor(self.times + self.step / 4), 0, self.half_turns - 1)
+        half_turn = self.half_turn_numbers
         return np.flatnonzero((start <= half_turn) & (half_turn < stop))

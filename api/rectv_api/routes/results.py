@@ -1,10 +1,10 @@
-"""The result of a job: whole, cropped, a plane at a time, or as an animation."""
+"""The result of a job: whole, cropped, a plane at a time, or as an animation; and its residual."""
 
 import hashlib
 from contextlib import suppress
 from typing import Annotated
 
-from fastapi import APIRouter, Query, Request, Response
+from fastapi import APIRouter, HTTPException, Query, Request, Response
 from fastapi.responses import StreamingResponse
 
 from rectv_api.dependencies import Api, VisibleJob
@@ -36,7 +36,7 @@ from rectv_core.results.exports.formats import (
     streamed,
     streamed_velocity,
 )
-from rectv_core.results.planes import Axis, Plane, PlaneFormat, animation, read_plane
+from rectv_core.results.planes import Axis, Plane, PlaneFormat, animation, read_plane, read_residual
 from rectv_jobs.job import Job
 
 router = APIRouter(prefix="/v1/jobs/{job_id}", tags=["results"])
@@ -166,6 +166,26 @@ async def get_animation(
     blocks = await api.export_pool.run(animation, result, axis, index, low, high)
     headers = attachment(job, ".gif")
     return StreamingResponse(api.export_pool.stream(blocks), headers=headers, media_type=_GIF)
+
+
+@router.get("/residual", response_class=Response, responses=media_responses(*PLANE_TYPES.values()))
+async def get_residual(
+    job: VisibleJob,
+    result: ResultFile,
+    api: Api,
+    format: Annotated[PlaneFormat, Query(description="`npy` and `tiff` keep the values.")] = "png",
+) -> Response:
+    """A sinogram (projection, column) of the middle row: the result projected again, less the scan.
+
+    It is in units of the noise, and a `png` runs from black at -4 to white at 4.
+    """
+    if (plane := await api.image_pool.run(read_residual, result)) is None:
+        raise HTTPException(
+            404, "This result has no residual: it is a sweep, or an earlier rectv made it."
+        )
+    image = await api.image_pool.run(plane.encode, format)
+    headers = attachment(job, "-residual.tif") if format == "tiff" else {}
+    return Response(image, headers=headers | CACHE_HEADERS, media_type=PLANE_TYPES[format])
 
 
 def _draft_plane(api: Api, job: Job, frame: int, axis: Axis, index: int | None) -> Plane | None:

@@ -180,6 +180,7 @@ def _report(job: "Job") -> str:
         ("Status", f"{_state_text(job)}: {job['message']}"),
         ("Result", result and f"{' x '.join(map(str, result['shape']))} (frame, row, y, x)"),
         ("Center", result and f"{result['parameters']['center']:g}"),
+        ("Fit", remote.fit_in_words(job)),
         ("Output", result.get("output")),
         *(("Warning", warning) for warning in job["warnings"]),
     ]

@@ -46,3 +46,5 @@ def reconstruct(
         f"Wrote {typer.format_filename(output)}: {shape} (frame, row, y, x) "
         f"in {summary.seconds:.1f} s, with center {summary.parameters.center:g}."
     )
+    if summary.fit:
+        print(summary.fit.summary)

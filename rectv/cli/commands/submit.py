@@ -1,5 +1,6 @@
 """`rectv submit`."""
 
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -87,6 +88,8 @@ def submit(
 
     def collect(job_id: str) -> None:
         job = remote.wait_for(client, job_id)
+        if words := remote.fit_in_words(job):
+            print(remote.escape_controls(words), file=sys.stderr)
         if output:
             remote.save_result(client, job, output)
 

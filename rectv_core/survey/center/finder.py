@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rectv_core.common.arrays import Indices
+from rectv_core.common.arrays import Floats, Indices
 from rectv_core.parameters.corrections import CorrectionParameters
 from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.scan import Scan
@@ -104,6 +104,20 @@ def find_center(
     column, doubt = round(best.column, 2), _coverage_doubt(scan.acquisition) or best.doubt
     warning = f"The rotation axis found, {column:g}, is uncertain: {doubt}. {_REMEDY}"
     return Center(column, warning if doubt else None)
+
+
+def certain_center(sinogram: Floats, acquisition: Acquisition) -> float | None:
+    """Return the column about which a sinogram's opposite views match, if there is no doubt."""
+    all_pairs = opposite_pairs(acquisition, np.arange(len(sinogram)))
+    if len(all_pairs) <= _EXTRAPOLATED_PAIRS:
+        return None
+    pairs = all_pairs.subset(_PAIRS)
+    images = np.einsum("sptc,spt->spc", sinogram[pairs.views], pairs.weights)[:, :, None]
+    if (match := register_opposites(images, acquisition.angles[pairs.first_views])) is None:
+        return None
+    whole_turn = len(all_pairs) * acquisition.spacing > WHOLE_TURN
+    estimate = _assess(match, biased=match.mismatch > _MISMATCH_MOVED and not whole_turn)
+    return None if estimate.doubt else estimate.column
 
 
 def mirror_pair_sets(acquisition: Acquisition, views: Indices) -> list[Pairs]:
