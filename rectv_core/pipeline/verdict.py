@@ -15,6 +15,7 @@ from statistics import fmean, median
 from rectv_core.pipeline.misfit import PartFit, Squares
 from rectv_core.planning.plan import Plan
 from rectv_core.results.fit import Fit, Prediction, ResidualSinogram
+from rectv_core.survey.motion import MotionTimeline
 
 # A half-turn fits badly if it passes all three limits of either line: its misfit; and the residual
 # beyond the noise, over the views' contrast and in pixels of equivalent shift. The last two keep a
@@ -23,9 +24,9 @@ from rectv_core.results.fit import Fit, Prediction, ResidualSinogram
 _BAD_FITS = (1.3, 0.05, 0.35), (2.0, 0.0, 1.0)
 # Binned pixels from which a centre is called wrong. Nearer ones may be a user's considered choice.
 _WRONG_CENTER = 1.0
-# A misfit goes with the motion if the survey saw a shift of so many unbinned pixels in each of its
-# half-turns, and so many times what is usual in the others.
-_LEAST_SHIFT, _SHIFT_CONTRAST = 0.5, 2
+# A misfit goes with the motion if, in each of its half-turns, the survey saw the sample move by so
+# many times what is usual in the others.
+_SHIFT_CONTRAST = 2
 # One half-turn has few left-out views. So unless the whole excerpt is predicted no better than by
 # FBP, a half-turn must be worse by this factor.
 _CLEARLY_WORSE = 1.05
@@ -48,10 +49,11 @@ def judge(plan: Plan, parts: Sequence[PartFit], lost: Collection[int]) -> Verdic
     bad = {half_turn: misfit[half_turn] for half_turn in misfit if _is_bad(squares[half_turn])}
     offsets = [part.axis_offset for part in parts if part.axis_offset is not None]
     warnings = _warnings(plan, misfit, bad, {*lost}, median(offsets) if offsets else None)
-    caution = "A close fit does not rule out the fault that is warned of." * bool(
-        warnings and not bad
-    )
-    sentences = _misfit_in_words(misfit, bad), _prediction_in_words(plan.prediction), caution
+    sentences = [_misfit_in_words(misfit, bad), _prediction_in_words(plan.prediction)]
+    if bad and not warnings:
+        sentences.append("That is usual with FBP, unless projections are many.")
+    elif warnings and not bad:
+        sentences.append("A close fit does not rule out the fault that is warned of.")
     fit = Fit(
         half_turn=[*misfit],
         misfit=[*misfit.values()],
@@ -74,55 +76,58 @@ def _warnings(
     plan: Plan, misfit: dict[int, float], bad: dict[int, float], lost: set[int], axis: float | None
 ) -> list[str]:
     """A warning for each cause. `axis` is the offset that was measured, if that was certain."""
-    # A method that does not iterate is FBP itself.
-    unpredicted = _no_better_than_fbp(plan.prediction) if plan.method.cost.iteration else []
     if axis is not None and abs(axis) > _WRONG_CENTER:
         given = plan.parameters.center or 0
         return [
-            f"The centre of rotation seems wrong: opposite projections match about column "
+            "The centre of rotation seems wrong: opposite projections match about column "
             f"{given + axis * plan.problem.binning:.1f}, and not {given:g}. So edges are "
             f"blurred or doubled in {_named({*misfit, *lost})}, and any motion that is shown may "
             "be false. Leave `center` out, or check it with a sweep."
         ]
-    warnings, unexplained = [], {each: bad[each] for each in bad.keys() - lost}
+    if not plan.method.cost.iteration:  # FBP makes no attempt to fit, and cannot beat itself
+        return []
+    warnings, geometry = [], "wrong angles" + " or a wrong `center`" * (axis is None)
     if lost:
-        # With no half-turn that is followed and no certain axis, the geometry may be at fault.
-        in_doubt = axis is None and lost >= misfit.keys()
+        # A fault of the geometry lasts as long as the scan, and looks just like motion.
+        throughout = misfit and lost >= misfit.keys()
+        subject = f"Either the scan has {geometry}, or the sample" if throughout else "The sample"
         warnings.append(
-            f"The sample moved or changed too fast to follow in {_named(lost)}. There the frames "
-            "are blurred wherever the velocity's `trust` is low. A faster rotation would help."
-            + " But check `center` and the angles first, as wrong ones look the same."
-            * in_doubt
+            f"{subject} moved or changed too fast to follow in {_named(lost)}. There the frames "
+            "are blurred wherever the velocity's `trust` is low. If the sample is that fast, a "
+            "faster rotation would help."
         )
-    if unexplained:
+    if unexplained := {each: bad[each] for each in bad.keys() - lost}:
         warnings.append(
             f"The result fits the scan badly in {_named(unexplained)}, where the residual is up to "
-            f"{max(unexplained.values()):.1f} times the noise. {_cause(plan, misfit, bad)}"
+            f"{max(unexplained.values()):.1f} times the noise. "
+            + _cause(plan.motion, bad, misfit.keys() - bad.keys(), geometry)
         )
-    if unpredicted:
+    if unpredicted := _no_better_than_fbp(plan.prediction):
         warnings.append(
-            f"The result predicts left-out projections no better than FBP does in "
+            "The result predicts left-out projections no better than FBP does in "
             f"{_named(unpredicted)}, so it may be no better a picture there. Compare it with "
-            "`method` fbp, and leave out any weights that you gave."
+            "FBP's, and leave out any weights that you gave."
         )
     return warnings
 
 
-def _cause(plan: Plan, misfit: dict[int, float], bad: dict[int, float]) -> str:
-    """The likely cause of a bad fit, by when it occurs."""
-    shifts = {each.index: each.shift or 0 for each in plan.motion.half_turns} if plan.motion else {}
-    others = [shifts.get(each, 0) for each in misfit.keys() - bad.keys()]
-    if others and min(shifts.get(each, 0) for each in bad) > max(
-        _LEAST_SHIFT, _SHIFT_CONTRAST * median(others)
+def _cause(
+    motion: MotionTimeline | None, bad: Collection[int], good: Collection[int], geometry: str
+) -> str:
+    """The likely cause of a bad fit, by the half-turns in which it occurs."""
+    seen = motion.half_turns if motion else ()
+    shifts = {each.index: each.shift or 0 for each in seen if each.moving}
+    if good and min(shifts.get(each, 0) for each in bad) > _SHIFT_CONTRAST * median(
+        shifts.get(each, 0) for each in good
     ):
         return (
             "That is when the sample moves or changes most, too fast for these frames. Leave out "
             "`method` and the weights, or raise `basis_size`, or rotate faster."
         )
-    if len(bad) > len(others):
+    if len(bad) > len(good):
         return (
-            "As that is most of the scan or all of it, look for too large a weight, wrong angles, "
-            "or an unsteady stage or beam. The residual sinogram shows which rays are at fault."
+            f"As that is most of the time, look for too large a weight, {geometry}, or an unsteady "
+            "stage or beam. The residual sinogram shows which rays are at fault."
         )
     return (
         "Look there for projections that are spoilt or out of order, or for a jolt of the stage or "

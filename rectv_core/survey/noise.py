@@ -50,7 +50,7 @@ def noise_in_residual(residual: Floats) -> float:
     if residual.shape[1] < 3 or residual.shape[2] < 2:
         return 0.0
     steps = _quietest_steps(residual)
-    count, width = max(1, np.count_nonzero(steps)), steps.shape[1]
+    count, width = max(1, int(np.count_nonzero(steps))), steps.shape[1]
     spectrum = np.square(scipy.fft.dct(steps, norm="ortho"), dtype=float).sum(axis=0)
     bands = np.array_split(spectrum, max(1, min(_MOST_BANDS, width, count // _FEWEST_SAMPLES)))
     levels = np.minimum.accumulate([band.mean() for band in bands])

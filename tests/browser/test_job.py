@@ -79,6 +79,20 @@ def test_the_result_is_downloaded_in_each_format(tab, finished):
     assert json.loads(tab.clipboard()) == finished["result"]["parameters"]
 
 
+def test_the_fit_is_told_plotted_and_pictured(tab, finished):
+    fit = finished["result"]["fit"]
+    prediction = {"rows": [0, 2], "half_turn": [1, 2], "error": [1.1, 1.2], "fbp_error": [1.5, 1.7]}
+    job = finished | {"result": finished["result"] | {"fit": fit | {"prediction": prediction}}}
+    tab.page.route(f"**/v1/jobs/{job['id']}", lambda route: route.fulfill(json=job))
+    card = tab.visit(job=job["id"]).get_by_label("Fit to the scan")
+    expect(card).to_contain_text(fit["summary"])
+    expect(card.get_by_alt_text("Residual sinogram")).to_have_js_property("naturalWidth", 48)
+    misfit = card.get_by_label("Misfit").locator(".series-0 .line")
+    assert misfit.get_attribute("d").count("L") == len(fit["misfit"]) - 1
+    ours, fbp = (card.get_by_label("Left-out").locator(f".series-{i}") for i in (0, 1))
+    assert fbp.bounding_box()["y"] < ours.bounding_box()["y"]
+
+
 def test_warnings_are_shown(tab, server):
     short = {"angles": {"per_half_turn": 400}, "center": 25, "method": "fbp"}
     job = server.succeeded(server.submit(parameters=short))

@@ -46,6 +46,7 @@ def test_flags_override_params_which_override_variables(scan, tmp_path):
     flags = "--iterations=2", "--rows=1:3", "--params", params
     done = invoke("reconstruct", scan, "-o", result, *flags, RECTV_FRAMES=7, RECTV_BASIS="step")
     assert "3 x 2 x 32 x 32" in done.stdout
+    assert "times the noise" in done.stdout
     assert "% solving" in done.stderr
     expected = {"center": 17, "iterations": 2, "frames": 3, "rows": [1, 3], "basis": "step"}
     assert expected.items() <= used(result).items()

@@ -107,6 +107,8 @@ def test_the_finished_job_is_as_it_was(release, ann):
     plane = ann.get(f"/v1/jobs/{finished['id']}/slice?frame=0&axis=z&index=5&format=npy")
     np.testing.assert_array_equal(np.load(io.BytesIO(plane.content)), volume_of(file)[0, 5])
     assert ann.get(f"/v1/jobs/{finished['id']}/preview").status_code == 200
+    assert ann.job(finished["id"])["result"]["fit"] is None
+    assert "earlier" in problem(ann.get(f"/v1/jobs/{finished['id']}/residual"), 404)["detail"]
 
 
 def test_the_finished_job_is_measured_cropped_and_linked(release, ann):

@@ -42,6 +42,7 @@ def test_scans_are_submitted_by_a_pattern_on_the_server_and_fetched_by_name(run,
     assert [line.split()[0] for line in listing] == ids[::-1]
     assert listing[0].endswith(r"\x1b[2J\n")
     assert "Center   15.5" in run("jobs", "status", ids[0])
+    assert "Fit      The result fits the scan" in run("jobs", "status", ids[0])
     run("jobs", "download", ids[0], "-o", tmp_path / "r.tif")
     assert tifffile.imread(tmp_path / "r.tif").shape == (4, 32, 32)
     run("presets", "save", "é #?", "--job", ids[0])

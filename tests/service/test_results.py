@@ -12,6 +12,7 @@ import tifffile
 from PIL import Image, ImageSequence
 from skimage.transform import iradon
 
+import rectv
 from rectv_jobs.file_names import download_stem
 from service.harness import problem
 
@@ -120,6 +121,18 @@ def test_an_animation_is_the_slices_at_the_contrast_asked_for(server, finished, 
     png = server.get(f"{route}/slice", params=query).content
     np.testing.assert_array_equal(Image.open(io.BytesIO(png)), frames[0])
     assert problem(server.get(f"{route}/animation?index=3"), 422)["errors"][0]["field"] == "index"
+
+
+def test_the_fit_and_the_residual_are_those_of_the_file(server, finished, new_user):
+    stored, fit = download(server, finished)["entry/fit"], finished["result"]["fit"]
+    assert (fit["half_turn"], fit["misfit"]) == ([0, 1], stored["misfit"][:].tolist())
+    assert "times the noise" in fit["summary"]
+    route, sinogram = f"/v1/jobs/{finished['id']}/residual", stored["residual/sinogram"][:]
+    with rectv.Client(str(server.base_url), server.key) as client:
+        np.testing.assert_array_equal(client.residual(finished["id"]), sinogram)
+    png = Image.open(io.BytesIO(server.get(route).content))
+    np.testing.assert_allclose(png, np.interp(sinogram, (-4, 4), (0, 255)), atol=0.51)
+    problem(new_user().get(route), 404)
 
 
 def test_a_sweep_has_a_slice_for_each_value(server):

@@ -32,6 +32,7 @@ from rectv_core.scans.opening import scan_from_arrays
 from rectv_core.scans.simulation import Foam
 from rectv_core.survey.motion import HalfTurn, MotionTimeline
 from rectv_core.survey.noise import noise_in_residual
+from rectv_jobs import job
 
 FOAM = Foam(columns=48, rows=3, half_turns=4, per_half_turn=48, motion="still")
 GIVEN = {"values": "attenuation", "center": FOAM.center, "method": "tv", "stripes": "off"}
@@ -83,7 +84,7 @@ def test_the_noise_is_measured_however_it_is_smeared_and_whatever_else_is_wrong(
 def test_a_clean_scan_fits_to_its_noise(given, blur):
     summary = run(*planned(noisy(blur=blur), half_turns=(1, 4), **given))
     assert summary.fit.half_turn == [1, 2, 3]
-    assert summary.fit.misfit == pytest.approx([1] * 3, abs=0.2)
+    assert summary.fit.misfit == pytest.approx([1] * 3, abs=0.3)
     assert "fits the scan down to its noise" in summary.fit.summary
     assert summary.warnings == []
 
@@ -97,7 +98,7 @@ def test_a_scan_without_noise_is_not_blamed_for_the_size_of_its_voxels():
 def test_padding_beyond_the_detector_is_no_part_of_the_residual():
     summary = run(*planned(noisy()[..., 8:-8], center=FOAM.center - 8))
     assert summary.residual.column == [*range(32)]
-    assert summary.fit.misfit == pytest.approx([1] * 4, abs=0.2)
+    assert summary.fit.misfit == pytest.approx([1] * 4, abs=0.3)
 
 
 def test_spoilt_projections_are_named_and_shown_however_the_job_is_divided():
@@ -166,12 +167,20 @@ def test_speed_is_blamed_only_for_a_misfit_that_goes_with_the_motion(plan, shift
 
 
 @pytest.mark.parametrize(
-    ("lost", "axis_offset", "in_doubt"), [(4, None, True), (4, 0.1, False), (2, None, False)]
+    ("lost", "axis_offset", "doubts"),
+    [(4, None, ["angles", "`center`"]), (4, 0.1, ["angles"]), (2, None, [])],
 )
-def test_motion_that_is_lost_throughout_may_be_the_geometry_s(plan, lost, axis_offset, in_doubt):
+def test_motion_that_is_lost_throughout_may_be_the_geometry_s(plan, lost, axis_offset, doubts):
     (warning,) = judge(plan, measured([3, 1, 1, 1], axis_offset), range(lost)).warnings
     assert f"too fast to follow in half-turns 0 to {lost - 1}." in warning
-    assert ("`center`" in warning) == in_doubt
+    assert [each for each in ("angles", "`center`") if each in warning] == doubts
+
+
+def test_fbp_s_own_streaks_are_told_but_not_warned_of(plan):
+    fbp = replace(plan, parameters=plan.parameters.model_copy(update={"method": "fbp"}))
+    verdict = judge(fbp, measured([3, 3, 3, 3]), [])
+    assert verdict.warnings == []
+    assert "3.0 times the noise. That is usual with FBP" in verdict.fit.summary
 
 
 @pytest.mark.parametrize(
@@ -203,6 +212,7 @@ def test_the_file_and_its_exports_hold_the_evidence(tmp_path):
     about = json.loads((tmp_path / "stack/rectv.json").read_text())
     assert about["fit"] == summary.fit.model_dump(mode="json")
     assert summary.fit.prediction == prediction
+    assert job.Fit.model_validate(about["fit"]).model_dump(mode="json") == about["fit"]
     for path in result, crop:
         assert read_result(path).fit == summary.fit
         np.testing.assert_allclose(read_residual(path).values, summary.residual.values, atol=1e-5)

@@ -13,6 +13,7 @@ import { viewer } from "../viewer/viewer.js";
 import { actions, againLink } from "./actions.js";
 import { convergenceCard } from "./convergence.js";
 import { downloads, jobFacts, metadataCard, parameterList, presetCard } from "./details.js";
+import { fitCard } from "./fit.js";
 import { gallery } from "./gallery.js";
 import { linksCard } from "./links.js";
 import { livePanel } from "./live.js";
@@ -100,7 +101,7 @@ function outcome(job, signal) {
       empty("This job was cancelled", advice, againLink(job, "primary")),
     );
   }
-  if (!job.sweep) return viewer(job, signal);
+  if (!job.sweep) return [viewer(job, signal), fitCard(job, signal)];
   const take = (index) => go({ new: true, from: job.id, take: index });
   return card(`Sweep: ${labelOf(job.sweep.parameter)}`, gallery(job, take, signal));
 }
