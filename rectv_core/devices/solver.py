@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from rectv_core.common.arrays import DeviceArray, Floats
-from rectv_core.numerics import bregman
+from rectv_core.numerics import bregman, large_weights
 from rectv_core.numerics.device import DUAL_TYPE, DUAL_UNIT, Device
 from rectv_core.numerics.flow.field import to_device
 from rectv_core.numerics.flow.projector import RowWindow
@@ -160,11 +160,12 @@ def iterate(
     """
     threshold = search.tolerance(tolerance) if search else threshold_without_flow(tolerance)
     model, settled = (search.final, search.frozen_from) if search else (solver.model, 0)
+    threshold *= THRESHOLD_WITH_CHANGE if model.change_weight else 1
     done, min_iterations, debias_after = 0.0, search.fewest_iterations if search else 0, None
     if model.debias:
         debias_after, min_iterations = bregman.schedule(settled, iterations)
-    elif model.change_weight:
-        threshold *= THRESHOLD_WITH_CHANGE
+    if large_weights.step_factor(model) < 1:
+        min_iterations = max(min_iterations, settled + large_weights.FEWEST_ITERATIONS)
     while True:
         done = max(done, progress(history.update_norms, iterations, threshold, min_iterations))
         yield done

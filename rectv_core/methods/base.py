@@ -22,7 +22,7 @@ from rectv_core.parameters.solver import MethodName, SolverParameters
 from rectv_core.results.file import ArrayGroup
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.motion import MotionTimeline
-from rectv_core.survey.weights import Conditions, weights_without_flow
+from rectv_core.survey.weights import Conditions, Signal, weights_without_flow
 
 # Key frames (slice, frame, y, x), and the weights (frame) that mix them into one output frame.
 Blend = tuple[DeviceArray, Floats]
@@ -57,7 +57,7 @@ class Task:
     parameters: Parameters
     problem: Problem
     part: Part
-    noise_to_gradient: float  # of the scan's sinograms
+    signal: Signal
 
     @property
     def timeline(self) -> Timeline:

@@ -109,9 +109,9 @@ class FlowMethod(TvMethod):
             data.times - timeline.start,
             timeline.stop - timeline.start,
             timeline.size,
-            model_of(task),
+            model_of(task, data),
             task.parameters.iterations,
-            task.noise_to_gradient,
+            task.signal.noise_to_gradient,
             revisit,
         )
         finest = Level(data.geometry, data.sinograms, unmeasured_rays(data, data.unmeasured))

@@ -64,7 +64,7 @@ class TvMethod(Method):
     def solve(self, engine: Engine, task: Task, data: Measurements) -> Solution:
         weights = basis_weights(task.parameters.basis, task.timeline, data.times)
         start = half_turn_weights(data.times, task.timeline.times, data.geometry.angles)
-        model, unmeasured = model_of(task), unmeasured_rays(data, data.blocked)
+        model, unmeasured = model_of(task, data), unmeasured_rays(data, data.blocked)
         return engine.minimise(
             SlabProblem(data.geometry, data.sinograms, weights, start, model, unmeasured)
         )
@@ -80,7 +80,7 @@ def state_bytes(size: PartSize) -> int:
     return size.slices * (size.volume_bytes + duals + 3 * size.sinogram_bytes)
 
 
-def model_of(task: Task) -> Model:
+def model_of(task: Task, data: Measurements) -> Model:
     """The job's weights as the solver takes them, with λ2 per interval and not per half-turn."""
     problem, given = task.problem, task.parameters
     half_turns = task.timeline.interval * problem.clock.pace
@@ -89,7 +89,8 @@ def model_of(task: Task) -> Model:
         problem.time_weight / half_turns,
         change_weight=problem.change_weight,
         whitening=given.whitening or (),
-        debias=problem.change_weight > 0 if given.debias is None else given.debias,
+        debias=bool(given.debias),
+        usual_weight=task.signal.misfit * math.sqrt(len(data.times) / task.timeline.size),
     )
 
 

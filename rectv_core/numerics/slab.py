@@ -1,6 +1,6 @@
 """The problem of one slab, as the arrays and numbers that a solver starts from."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,8 +28,10 @@ class Model:
     # λ3. It sets the size of the solver's state, so a solver cannot go from 0 to more, or back.
     change_weight: float = 0
     # W at evenly spaced frequencies from 0 to Nyquist. With none, it is 1 throughout.
-    whitening: tuple[float, ...] = ()
+    whitening: Sequence[float] = ()
     debias: bool = False  # whether to take a `bregman` step
+    # The size of weight that suits the noise, by which `large_weights` knows them. 0 if unknown.
+    usual_weight: float = 0
 
     def data_weights(self, grid: Grid) -> Floats:
         """W for each entry of a view's spectrum, in which real and imaginary parts alternate."""

@@ -24,6 +24,7 @@ import numpy as np
 
 from rectv_core.common.arrays import Floats
 from rectv_core.common.rotation import SPARSE_STEP, typical_step
+from rectv_core.numerics import large_weights
 from rectv_core.numerics.projection.spectra import Geometry
 
 if TYPE_CHECKING:  # a model's flow needs `Device`, which needs this module
@@ -89,7 +90,8 @@ def choose_step_sizes(
     geometry: Geometry, weights: Floats, model: "Model", rows: int
 ) -> tuple[StepSizes, DataStepSizes]:
     """The step sizes for a slab of `rows` rows, whose basis has the `weights` (view, frame)."""
-    grid, tv_weight, time_scale = geometry.grid, model.tv_weight, model.time_scale
+    grid, tv_weight = geometry.grid, model.tv_weight
+    time_scale = large_weights.effective_time_scale(model)
     spacing = _angular_spacing(geometry.angles, weights.shape[1])
     redundancy = _redundancy(geometry.angles, weights, spacing)
     projector_norm = _PROJECTOR_NORM_MARGIN / spacing
@@ -97,6 +99,7 @@ def choose_step_sizes(
     relative_step, share = (
         (_FLOW_PRIMAL_STEP, _FLOW_DATA_SHARE) if model.flow else (without_flow, _DATA_SHARE)
     )
+    relative_step *= large_weights.step_factor(model)
     # The mean of the inverse, so that a stage which dwells at a few angles does not shorten τ.
     primal = relative_step / projector_norm * float(np.mean(1 / redundancy))
 

@@ -9,6 +9,7 @@ _OF_ONE_SCAN = {
     "center",
     "axis_tilt",
     "axis_drift",
+    "whitening",
     "monitor",
     "blocked_rays",
     "rows",

@@ -69,9 +69,9 @@ class SolverParameters(StrictModel):
 
     change_weight: Weight | None = None
     """λ3, the strength of the total variation of what changes from one key frame to the next. It
-    cleans a faint change without blurring the texture that stays. 0 turns it off. When all three
-    weights are absent, they are chosen by left-out views. Otherwise, or if `method` is `tv`, it is
-    0 when absent."""
+    cleans a faint change without blurring the texture that stays. 0 turns it off. Weights that
+    are absent are chosen by left-out views. But if `method` is `tv`, or another weight is 0, this
+    one is 0 when absent."""
 
     whitening: Whitening | None = None
     """The weights of the misfit at evenly spaced frequencies along a row, from 0 to the highest.

@@ -1,5 +1,6 @@
 """Keeping a solver's state on disk, so that a long part resumes where it was and ends the same."""
 
+import json
 import time
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from rectv_core.numerics.flow.field import Flow
 from rectv_core.numerics.slab import Model
 from rectv_core.numerics.stopping import History
 
+# The fields of a `Model` that version 0.2 did not have.
+_MODEL_FIELDS = "change_weight", "whitening", "debias", "usual_weight"
 # The fields of a `Flow`, by the keys under which checkpoints store them.
 _FLOW_FIELDS = {
     "nodes": "nodes",
@@ -41,9 +44,9 @@ class Checkpoint:
             file["objective"], file["strides"] = history.objective, history.update_norms
             file.attrs["offset"] = history.offset
             if flow := solver.model.flow:
-                model = solver.model
-                file["weights"] = model.tv_weight, model.time_scale, model.change_weight
-                file.attrs.update(whitening=model.whitening, debias=model.debias)
+                model = {name: getattr(solver.model, name) for name in _MODEL_FIELDS}
+                file["weights"] = solver.model.tv_weight, solver.model.time_scale
+                file.attrs["model"] = json.dumps(model)
                 for key, name in _FLOW_FIELDS.items():
                     file[f"flow/{key}"] = flow.device.download(getattr(flow, name))
             for row in range(solver.rows):  # so that a GPU's state needs no room on the host
@@ -76,8 +79,6 @@ class Checkpoint:
 
 
 def _model_in(file: h5py.File) -> Model:
-    # Version 0.2 saved the first two weights alone.
-    tv_weight, time_scale, change_weight, *_ = *file["weights"][:].tolist(), 0
-    whitening, debias = tuple(file.attrs.get("whitening", ())), bool(file.attrs.get("debias"))
     flow = Flow(host(), **{name: file["flow"][key][...] for key, name in _FLOW_FIELDS.items()})
-    return Model(tv_weight, time_scale, flow, change_weight, whitening, debias)
+    tv_weight, time_scale = file["weights"][:].tolist()
+    return Model(tv_weight, time_scale, flow, **json.loads(file.attrs.get("model", "{}")))

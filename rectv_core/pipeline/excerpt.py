@@ -1,5 +1,6 @@
-"""The *excerpt* of a job on which its weights are tried: a few rows, over a few half-turns."""
+"""The *excerpt* of a job from which views are left out: a few rows, over a few half-turns."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -12,29 +13,65 @@ from rectv_core.methods import FLOW
 from rectv_core.methods.problem import Part, Piece
 from rectv_core.parameters import Parameters
 from rectv_core.planning.budget import MemoryBudget
-from rectv_core.planning.fitting import fit_in_memory
+from rectv_core.planning.fitting import windows_for_slab
 from rectv_core.planning.plan import Plan
+from rectv_core.planning.selection import views_during
 from rectv_core.scans.scan import Scan
+from rectv_core.survey.change import choose_probes, measure_changes
 from rectv_core.survey.pairs import evenly_spaced
 
-# Rows times intervals. More judge the weights more surely, and take longer. A job of up to twice as
-# many is taken whole.
-_IMAGES = 100
+# Rows times intervals, for a search and for the evidence alone. More judge more surely, and take
+# longer. A job of up to twice as many is taken whole.
+_IMAGES_TO_SEARCH, _IMAGES_TO_JUDGE = 100, 16
+_FEWEST_VIEWS_TO_SEARCH, _FEWEST_VIEWS_TO_JUDGE = 120, 40  # of which a tenth are left out
 _FEWEST_ROWS = 4  # with fewer, the total variation between rows would hardly act
-# Intervals: the fewest that are taken however many rows there are, and the fewest that are of use.
+# Intervals: the fewest that are taken however many rows there are, and the fewest for a search.
 _USUAL_INTERVALS, _FEWEST_INTERVALS = 8, 4
 # Half-turns. A shorter excerpt does not see each direction twice, and with shorter intervals than
 # these the weights lie outside the range that is searched.
 _SHORTEST_EXCERPT, _SHORTEST_INTERVAL = 1.9, 0.24
-_PROBED_ROWS, _PROBED_VIEWS = 9, 8  # that are read to find where the sample is
+# What is read to find where the sample is, and where it changes.
+_PROBED_ROWS, _PROBED_VIEWS, _PROBES = 9, 8, 24
 
 
-def choose_excerpt(
+def excerpt_to_search(
     scan: Scan, given: Parameters, plan: Plan, budgets: Sequence[MemoryBudget]
 ) -> Part | None:
-    """Rows in the sample's middle, over the time in which most happens.
+    """The excerpt on which to choose the weights, or None if the job cannot supply a fit one."""
+    problem = plan.problem
+    if problem.timeline.longest.interval < _SHORTEST_INTERVAL:
+        return None
+    # `flow` with a change term takes the most memory that any trial may.
+    largest = replace(
+        plan,
+        parameters=plan.parameters.model_copy(update={"method": FLOW.name}),
+        problem=replace(problem, change_weight=1),
+    )
+    part = _excerpt(scan, given, largest, budgets, _IMAGES_TO_SEARCH, _FEWEST_VIEWS_TO_SEARCH)
+    if part is None or len(part.window.solved) < _FEWEST_INTERVALS:
+        return None
+    span = plan.task(part).timeline
+    return part if span.stop - span.start >= _SHORTEST_EXCERPT else None
 
-    None if there is too little time, no row in the beam, or too little memory.
+
+def excerpt_to_judge(
+    scan: Scan, given: Parameters, plan: Plan, budgets: Sequence[MemoryBudget]
+) -> Part | None:
+    """The smaller excerpt on which to measure how well a settled plan predicts, if there is one."""
+    return _excerpt(scan, given, plan, budgets, _IMAGES_TO_JUDGE, _FEWEST_VIEWS_TO_JUDGE)
+
+
+def _excerpt(
+    scan: Scan,
+    given: Parameters,
+    plan: Plan,
+    budgets: Sequence[MemoryBudget],
+    images: int,
+    fewest_views: int,
+) -> Part | None:
+    """The rows and the time in which most happens.
+
+    None if there are too few views, no row in the beam, or too little memory.
     """
     problem, lit = plan.problem, plan.lit_rows
     slices = [
@@ -42,42 +79,53 @@ def choose_excerpt(
         for index in problem.solved
         if all(row in lit for row in problem.detector_rows(range(index, index + 1)))
     ]
-    if not slices or problem.timeline.longest.interval < _SHORTEST_INTERVAL:
+    if not slices:
         return None
     assert plan.parameters.half_turns
     views, rows = scan.views(*plan.parameters.half_turns), range(slices[0], slices[-1] + 1)
-    if len(rows) * (length := problem.timeline.size) > 2 * _IMAGES:
+    height, length = len(rows), problem.timeline.size
+    if height * length > 2 * images:
         # Material that moves along the axis must stay in it for long enough to be followed.
-        height = min(max(_FEWEST_ROWS, 2 * problem.reach + 2), len(rows))
-        first = _middle_of_sample(scan, plan, views, rows) - height // 2
+        height = min(max(_FEWEST_ROWS, 2 * problem.reach + 2), height)
+        shortest = math.ceil(_SHORTEST_EXCERPT / problem.timeline.longest.interval)
+        length = max(images // height, _USUAL_INTERVALS, shortest)
+    if height < len(rows):
+        during = views_during(scan, views, problem, _busiest(plan, length))
+        first = _busiest_slice(scan, plan, during, rows) - height // 2
         first = min(max(first, rows.start), rows.stop - height)
-        rows, length = range(first, first + height), max(_IMAGES // height, _USUAL_INTERVALS)
-    # `flow` takes the most memory, which leaves room for the first fit beside each later one. A
-    # reach as long as the slab keeps it in one piece.
-    thin = replace(
-        problem, rows=problem.detector_rows(rows), reach=len(rows), beyond=(0, 0), change_weight=1
-    )
+        rows = range(first, first + height)
     try:
-        windows = fit_in_memory(scan, given, FLOW, thin, views, budgets)[0].windows
+        windows = windows_for_slab(scan, given, plan.method, problem, rows, views, budgets)
     except ParameterError:
         return None
     frames = _busiest(plan, min(length, max(len(window.solved) for window in windows)))
-    span = problem.timeline.section(frames)
-    if len(frames) < _FEWEST_INTERVALS or span.stop - span.start < _SHORTEST_EXCERPT:
+    if len(views_during(scan, views, problem, frames)) < fewest_views:
         return None
     return Part(Piece(rows.start, rows.stop), Piece(frames.start, frames.stop))
 
 
-def _middle_of_sample(scan: Scan, plan: Plan, views: Indices, slices: range) -> int:
-    """The middle one of the slices that absorb at least half as much as any. Air would mislead."""
-    probed, views = (
-        evenly_spaced(np.array(slices), _PROBED_ROWS),
-        evenly_spaced(views, _PROBED_VIEWS),
-    )
-    rows = (plan.problem.detector_rows(range(index, index + 1)) for index in probed)
-    masses = np.abs([read_sinograms(scan, plan.parameters, views, each)[0].mean() for each in rows])
-    filled = probed[masses >= masses.max() / 2]
-    return int(filled[len(filled) // 2])
+def _busiest_slice(scan: Scan, plan: Plan, views: Indices, slices: range) -> int:
+    """The middle one of the slices that change about as much as any during `views`.
+
+    If none is seen to, it is of those that absorb as much. Air, or a holder in which nothing
+    happens, would be best smoothed far more than the sample.
+    """
+    probed, used = evenly_spaced(np.array(slices), _PROBED_ROWS), plan.parameters
+    bands = [plan.problem.detector_rows(range(index, index + 1)) for index in probed]
+    some = evenly_spaced(views, _PROBED_VIEWS)
+    scores = np.abs([read_sinograms(scan, used, some, band)[0].mean() for band in bands])
+    cycles = [
+        each for cycle in scan.acquisition.cycles if len(each := np.intersect1d(cycle, views))
+    ]
+    if cycles[1:] and (probes := choose_probes(scan.acquisition, cycles[0], cycles[-1], _PROBES)):
+        assert used.center is not None
+        found = (measure_changes(scan, used, used.center, {0: probes}, [band]) for band in bands)
+        changes = [
+            max((c.significant * c.relative_rms for c in f.values()), default=0) for f in found
+        ]
+        scores = scores * changes if any(changes) else scores
+    highest = probed[scores >= scores.max() / 2]
+    return int(highest[len(highest) // 2])
 
 
 def _busiest(plan: Plan, length: int) -> range:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Literal
 
 import numpy as np
@@ -18,8 +17,7 @@ from rectv_core.parameters.source import Values
 from rectv_core.planning.budget import MemoryBudget
 from rectv_core.planning.choice import tunes_weights
 from rectv_core.planning.duration import Throughput
-from rectv_core.planning.plan import Plan
-from rectv_core.planning.planner import make_plan
+from rectv_core.planning.planner import settle, settle_in_ample_memory, survey_job
 from rectv_core.planning.selection import select_half_turns, select_rows
 from rectv_core.results.planes import Plane
 from rectv_core.scans.scan import Scan
@@ -30,7 +28,6 @@ from rectv_core.survey.pairs import evenly_spaced
 ImageKind = Literal["projection", "sinogram"]
 
 _SINOGRAM_VIEWS = 4096  # the most that a picture of a sinogram shows, so that it comes quickly
-_AMPLE = MemoryBudget(10**16)
 # Half-turns kept on either side of the changes, as a share of their span. A step needs still data
 # on both sides to keep its size, and the first and last of many events may be too faint to show.
 _MARGIN = 0.25
@@ -111,7 +108,7 @@ class Inspection(StrictModel):
 
     tunes_weights: bool = False
     """Whether the job may look for better weights than these, by left-out views. It may then take
-    `tv` for `flow`, more memory and more time. A job that is given any weight does not look."""
+    `tv` for `flow`, more memory and more time. Weights that were given are kept."""
 
     warnings: list[str]
 
@@ -123,13 +120,14 @@ def inspect_scan(
     throughput: Throughput | None = None,
 ) -> Inspection:
     """Plan the job, and describe it. One that would not fit in memory only gets a warning."""
+    survey = survey_job(scan, parameters)
     try:
-        plan = make_plan(scan, parameters, budgets)
+        plan = settle(survey, survey.parameters, budgets)
         warnings = list(plan.warnings)
     except ParameterError as error:
         if error.field != "memory_limit":
             raise
-        plan = plan_with_ample_memory(scan, parameters)
+        plan = settle_in_ample_memory(survey, survey.parameters)
         warnings = [*plan.warnings, f"The job would be refused here: {error}"]
     used, motion = plan.parameters, plan.motion
     assert used.center is not None
@@ -182,13 +180,6 @@ def _with_margins(span: tuple[int, int], half_turns: int) -> tuple[int, int] | N
     margin = math.ceil(_MARGIN * (span[1] - span[0]))
     start, stop = max(span[0] - margin, 0), min(span[1] + margin, half_turns)
     return (start, stop) if stop - start <= _MOST_KEPT * half_turns else None
-
-
-def plan_with_ample_memory(scan: Scan, parameters: Parameters) -> Plan:
-    """The choices that the job would make, whether or not this machine could run it."""
-    plan = make_plan(scan, parameters.model_copy(update={"memory_limit": None}), [_AMPLE])
-    as_given = plan.parameters.model_copy(update={"memory_limit": parameters.memory_limit})
-    return replace(plan, parameters=as_given)
 
 
 def scan_image(

@@ -4,81 +4,85 @@ A fit with too little smoothing carries the noise of its views into the predicti
 much lacks detail. So the prediction's error is least where the picture's is. No truth is needed.
 """
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from rectv_core.common.arrays import Array, DeviceArray, Floats
-from rectv_core.corrections.robust import MAD_TO_SIGMA
+from rectv_core.common.arrays import Array, Floats
 from rectv_core.devices.placement import start_solver
 from rectv_core.devices.select import host
-from rectv_core.methods.base import Measurements
-from rectv_core.methods.problem import Part, Problem
+from rectv_core.methods import FBP
+from rectv_core.methods.base import Measurements, Solution
+from rectv_core.methods.problem import Part
 from rectv_core.methods.tv import model_of, unmeasured_rays
 from rectv_core.numerics.bases import basis_weights
 from rectv_core.numerics.device import Device
 from rectv_core.numerics.flow.field import Flow, hat_weights
-from rectv_core.numerics.flow.projector import FlowProjector, RowWindow
-from rectv_core.numerics.projection.projector import Projector
 from rectv_core.numerics.projection.unmeasured import refill_due
 from rectv_core.numerics.slab import SlabProblem
 from rectv_core.numerics.step_sizes import primal_step_scale_after
+from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.reference import subtract_reference
+from rectv_core.pipeline.residual import detector_columns, residual_sinograms
 from rectv_core.pipeline.solving import solve_part
 from rectv_core.planning.plan import Plan
+from rectv_core.planning.selection import views_during
+from rectv_core.results.fit import Prediction
+from rectv_core.scans.scan import Scan
+from rectv_core.survey.noise import noise_in_residual
 
 # One view in so many is left out. More would measure the error more exactly, but of a fit that has
 # fewer views than the job's.
 ONE_IN = 10
-# For a fit that starts from the first one. Fewer favour weights that are near the first's.
+# For a fit that starts from another. Fewer favour weights that are near the other's.
 _ITERATIONS = 30
 
 
-class FirstFit(NamedTuple):
-    """The fit with the plan's own weights, on the host."""
+class Trial(NamedTuple):
+    """A fit to the views that are kept, on the host."""
 
-    volume: Floats
-    flow: Flow | None
-    error: float
-    # The noise σ of the views times the root of how many one key frame takes. Good weights are of
-    # this size, since it is how much noise is back-projected into a voxel.
-    unit: float
+    plan: Plan
+    solution: Solution
+    residual: Floats  # the spectra (row, view, frequency) of its prediction less the left-out views
+
+    @property
+    def error(self) -> float:
+        return _error(self.residual)
 
 
 class CrossValidation:
-    """Fits of one part, which all leave out the same views. `heartbeat` may raise to stop them."""
+    """Fits of one part, which all leave out the same views. `heartbeat` may raise to stop them.
+
+    The plans that it is given may differ from the first in their method, weights and reference.
+    """
 
     def __init__(
-        self,
-        device: Device,
-        plan: Plan,
-        part: Part,
-        data: Measurements,
-        heartbeat: Callable[[], None],
+        self, device: Device, scan: Scan, plan: Plan, part: Part, heartbeat: Callable[[], None]
     ) -> None:
-        self._device, self._task, self._heartbeat = device, plan.task(part), heartbeat
-        is_out = views_to_leave_out(len(data.times))
-        self._kept, self._left_out = _some_views(data, ~is_out), _some_views(data, is_out)
-        solution = solve_part(device, plan, part, self._kept, lambda _: heartbeat())
-        residual = self._residual(solution.device, solution.volume, solution.flow)
-        # A scintillator or a phase filter damps the noise at high frequencies, and the lowest have
-        # the fit's own errors. So it is read around a sixth of the highest.
-        period = residual.shape[2]
-        noise = MAD_TO_SIGMA * np.median(np.abs(residual[..., period // 12 : period // 4]))
-        self.first = FirstFit(
-            solution.device.download(solution.volume),
-            solution.flow and solution.flow.on(host()),
-            _error(residual),
-            float(noise) * math.sqrt(2 * len(data.times) / self._task.timeline.size),
-        )
+        self._device, self._scan, self.part, self._heartbeat = device, scan, part, heartbeat
+        self._as_read = self._less_reference = read_part(scan, plan, part)
+        self._is_out = views_to_leave_out(len(self._as_read.times))
 
-    def error(self, problem: Problem, flow: Flow | None) -> float:
-        """The error of a fit with the weights of `problem`, along a fixed `flow`."""
-        data, model = self._kept, replace(model_of(replace(self._task, problem=problem)), flow=flow)
+    def fit(self, plan: Plan) -> Trial:
+        """Solve the part as the job would."""
+        kept = _some_views(self._data(plan), ~self._is_out)
+        found = solve_part(self._device, plan, self.part, kept, lambda _: self._heartbeat())
+        volume, flow = found.device.download(found.volume), found.flow and found.flow.on(host())
+        return Trial(plan, Solution(host(), volume, [], flow), self._left_out(plan, found))
+
+    def error(self, plan: Plan, start: Trial, flow: Flow | None) -> float:
+        """The error of a short fit from `start`, along a fixed `flow` and with no Bregman step."""
+        data, task = _some_views(self._data(plan), ~self._is_out), plan.task(self.part)
+        model = replace(model_of(task, data), flow=flow, debias=False)
+        weights = (
+            hat_weights(np.arange(flow.intervals + 1.0), flow.view_time)
+            if flow
+            else basis_weights(plan.parameters.basis, task.timeline, data.times)
+        )
+        arrays = data.sinograms, weights, start.solution.volume.__getitem__
         unmeasured = unmeasured_rays(data, data.unmeasured)
-        arrays = data.sinograms, self._basis(data.times), self.first.volume.__getitem__
         solver = start_solver(self._device, SlabProblem(data.geometry, *arrays, model, unmeasured))
         for iteration in range(_ITERATIONS):
             self._heartbeat()
@@ -86,32 +90,62 @@ class CrossValidation:
             solver.step()
             if refill_due(iteration):
                 solver.refill()
-        fit = solver.device, solver.volume, solver.model.flow
+        found = Solution(solver.device, solver.volume, [], solver.model.flow)
         del solver  # before the projector takes its memory
-        return _error(self._residual(*fit))
+        return _error(self._left_out(plan, found))
 
-    def _residual(self, device: Device, volume: DeviceArray, flow: Flow | None) -> Floats:
-        """The spectra (row, view, frequency) of the prediction less the left-out views."""
-        data, rows = self._left_out, len(volume)
-        if flow:
-            times = self._in_intervals(data.times)
-            flow = replace(flow, view_time=times, view_phase=flow.phase_at(times))
-        keys = Projector(device, data.geometry, self._basis(data.times, volume.shape[1]))
-        predicted = device.zeros(keys.spectra_shape(rows))
-        FlowProjector(keys, flow, rows, rows).forward(volume, RowWindow(), predicted)
-        residual = data.geometry.to_sinograms(device.download(predicted)) - data.sinograms
-        return data.geometry.to_spectra(residual * ~data.unmeasured)
+    def prediction(self, trial: Trial) -> Prediction | None:
+        """The errors of a trial and of FBP in each half-turn, or None if the views are blank."""
+        scan, plan, data = self._scan, trial.plan, self._data(trial.plan)
+        columns = detector_columns(scan, plan.problem, data.geometry)
+        # The noise is read between neighbouring views, so it needs the kept ones too.
+        residual = self._residual(plan, trial.solution, data)[..., columns]
+        if not (noise := noise_in_residual(residual)) > 0:
+            return None
+        settings = {"method": FBP.name, "filter": "hann"}  # which predicts better than a sharp one
+        fbp = replace(
+            plan,
+            parameters=plan.parameters.model_copy(update=settings),
+            problem=replace(plan.problem, reference=None),
+        )
+        of_fbp = self._residual(fbp, self.fit(fbp).solution, self._as_read)[..., columns]
+        selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
+        views = views_during(scan, selected, plan.problem, self.part.window.solved)
+        half_turns, which = np.unique(
+            scan.half_turn_numbers[views[self._is_out]], return_inverse=True
+        )
+        measured = np.broadcast_to(~data.unmeasured, data.sinograms.shape[1:])[:, columns]
+        rays = len(residual) * np.bincount(which, measured[self._is_out].sum(axis=1))
 
-    def _basis(self, times: Floats, key_frames: int = 0) -> Floats:
-        """The weights (view, key frame). `flow` has one more key frame than there are intervals."""
-        timeline = self._task.timeline
-        if (key_frames or self.first.volume.shape[1]) == timeline.size:
-            return basis_weights("linear", timeline, times)
-        return hat_weights(np.arange(timeline.size + 1.0), self._in_intervals(times))
+        def errors(each: Floats) -> list[float]:
+            squares = np.square(each[:, self._is_out]).sum(axis=(0, 2), dtype=float)
+            rms = np.sqrt(np.bincount(which, squares) / np.maximum(rays, 1))
+            return [*map(float, (rms / noise).round(3))]
 
-    def _in_intervals(self, times: Floats) -> Floats:
-        timeline = self._task.timeline
-        return np.clip((times - timeline.start) / timeline.interval, 0, timeline.size)
+        rows = plan.problem.detector_rows(self.part.slab.solved)
+        return Prediction(
+            rows=(rows.start, rows.stop),
+            half_turn=half_turns.tolist(),
+            error=errors(residual),
+            fbp_error=errors(of_fbp),
+        )
+
+    def _data(self, plan: Plan) -> Measurements:
+        """All the part's views, less the reference if the plan uses it."""
+        if not plan.problem.reference:
+            return self._as_read
+        self._less_reference = subtract_reference(
+            self._device, plan, self.part, self._less_reference
+        )
+        return self._less_reference
+
+    def _residual(self, plan: Plan, solution: Solution, data: Measurements) -> Floats:
+        rows = [range(len(solution.volume))]
+        return next(residual_sinograms(plan, self.part, solution, data, rows))
+
+    def _left_out(self, plan: Plan, solution: Solution) -> Floats:
+        data = _some_views(self._data(plan), self._is_out)
+        return data.geometry.to_spectra(self._residual(plan, solution, data))
 
 
 def _error(residual: Floats) -> float:

@@ -1,16 +1,18 @@
 """One slice, reconstructed for each of several values of a parameter.
 
-Each image is what the whole job would give with that value typed in, so the job is planned once,
+Each image is what the whole job would give with that value typed in, so the scan is surveyed once,
 and only the value and what follows from it are changed. Stripes, edges and motion stay as they were
 judged at the job's own centre, so that the images of a sweep of centres differ in nothing else.
-Weights are never tuned, as in a job that is given any of them.
+Only a sweep of a weight searches for the other weights. Any other takes those of the formulas.
 """
 
 import time
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,24 +21,24 @@ from rectv_core.common.errors import ParameterError
 from rectv_core.common.progress import Progress, ProgressMeter, Reporter, report_nothing
 from rectv_core.corrections.repairs import Repairs
 from rectv_core.corrections.sinograms import read_sinograms
-from rectv_core.methods import METHODS, TV
-from rectv_core.methods.problem import Part, Piece, Problem
+from rectv_core.methods import METHODS
+from rectv_core.methods.problem import Part, Piece
 from rectv_core.numerics.device import Device
 from rectv_core.parameters import Parameters
-from rectv_core.parameters.sweep import Sweep, Swept, exactly
-from rectv_core.pipeline.inspection import plan_with_ample_memory
+from rectv_core.parameters.sweep import Sweep, exactly
 from rectv_core.pipeline.reading import kept_data, measurements_of
 from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.pipeline.solving import solve_part
 from rectv_core.pipeline.steps import progress_watcher
 from rectv_core.pipeline.summary import Outcome, summarise
+from rectv_core.pipeline.tuning import completed, run_search
 from rectv_core.pipeline.writing import write_part
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import may_follow
-from rectv_core.planning.fitting import fit_in_memory
+from rectv_core.planning.choice import WEIGHTS, tunes_weights
+from rectv_core.planning.fitting import windows_for_slab
 from rectv_core.planning.plan import Plan
+from rectv_core.planning.planner import Survey, settle_in_ample_memory, survey_job
 from rectv_core.planning.selection import select_half_turns, views_during
-from rectv_core.planning.timing import with_weights
 from rectv_core.results.file import PlaneSink, Summary, describe, new_result
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.sampling import binned_column
@@ -68,8 +70,12 @@ def run_sweep(
     report(Progress("preparing", 0))
     views = scan.views(*select_half_turns(scan, parameters.half_turns))
     _check(scan, parameters, sweep, len(views))
-    job = plan_with_ample_memory(scan, parameters)
-    plans = _plans(scan, parameters, job, sweep, views, budgets or [memory_budget(device)])
+    survey, budgets = survey_job(scan, parameters), budgets or [memory_budget(device)]
+    found = _search(device, survey, sweep, budgets, report)
+    job = settle_in_ample_memory(survey, completed(survey.parameters, found))
+    plans = _plans(
+        survey, [_typed(survey, sweep, value, found) for value in sweep.values], sweep, budgets
+    )
     frames, _, width, _ = plans[0].problem.shape
     shape = (frames, len(plans), width, width)
     with new_result(output, shape) as volume:
@@ -123,58 +129,50 @@ def _no_effect_warning(job: Plan, sweep: Sweep) -> list[str]:
     return []
 
 
+def _search(
+    device: Device, survey: Survey, sweep: Sweep, budgets: Sequence[MemoryBudget], report: Reporter
+) -> dict[str, Any]:
+    """The parameters that a job with a typed weight would take from left-out views."""
+    typed = survey.parameters.model_copy(update={sweep.parameter: max(sweep.values)})
+    if sweep.parameter not in WEIGHTS or not tunes_weights(typed):
+        return {}
+    search = run_search(device, survey, budgets, partial(report, Progress("preparing", 0)))
+    return search[1].parameters if search else {}
+
+
+def _typed(survey: Survey, sweep: Sweep, value: float, found: dict[str, Any]) -> Plan:
+    """The plan of the whole job, with `value` for the swept parameter."""
+    given = survey.parameters
+    if sweep.parameter == "center":
+        plan = settle_in_ample_memory(survey, given)
+        center = binned_column(value, given.binning)
+        return replace(plan, problem=replace(plan.problem, center=center))
+    if sweep.parameter == "basis_size":
+        survey = replace(survey, timeline=replace(survey.timeline, size=round(value)))
+        typed = {"basis_size": round(value), "frames": given.frames or round(max(sweep.values))}
+        return settle_in_ample_memory(survey, given.model_copy(update=typed))
+    tried = given.model_copy(update={sweep.parameter: value})
+    return settle_in_ample_memory(survey, completed(tried, found))
+
+
 def _plans(
-    scan: Scan,
-    given: Parameters,
-    job: Plan,
-    sweep: Sweep,
-    views: Indices,
-    budgets: Sequence[MemoryBudget],
+    survey: Survey, jobs: list[Plan], sweep: Sweep, budgets: Sequence[MemoryBudget]
 ) -> list[Plan]:
-    """For each value, a plan of the job's middle slice."""
-    middle, solved = job.problem.slices // 2, job.problem.solved
+    """Each of the `jobs` cut down to its middle slice. All solve the same rows."""
+    widest = max((job.problem for job in jobs), key=lambda problem: problem.reach)
+    middle, solved = widest.slices // 2, widest.solved
     # TV between rows adds to the smoothing that the weights are judged by. One row on each side
     # supplies nearly all of it.
-    reach = job.problem.reach or int(sweep.parameter != "center")
+    reach = widest.reach or int(sweep.parameter != "center")
     before, after = min(reach, middle - solved.start), min(reach, solved.stop - middle - 1)
-    slab = Piece(middle, middle + 1, before, after)
-    frames = job.problem.frames
-    if sweep.parameter == "basis_size":
-        frames = given.frames or round(max(sweep.values))
-    plans = []
-    for value in sweep.values:
-        problem, method = (
-            replace(_varied(job.problem, sweep.parameter, value), frames=frames),
-            job.method,
+    slab, plans = Piece(middle, middle + 1, before, after), []
+    for job in jobs:
+        problem = replace(job.problem, beyond=widest.beyond)
+        windows = windows_for_slab(
+            survey.scan, survey.parameters, job.method, problem, slab.solved, survey.views, budgets
         )
-        if sweep.parameter in _AFFECT_CHOICES:
-            tried = given.model_copy(update={sweep.parameter: value})
-            method = method if may_follow(tried, problem.timeline) else TV
-            problem = with_weights(scan, problem, tried, method, job.signal, job.motion, len(views))
-        # A reach as long as the slab keeps it in one piece.
-        rows = problem.detector_rows(slab.solved)
-        thin = replace(problem, rows=rows, reach=len(slab.solved), beyond=(0, 0))
-        windows = fit_in_memory(scan, given, method, thin, views, budgets)[0].windows
-        parameters = job.parameters.model_copy(update={"method": method.name})
-        plans.append(
-            replace(job, parameters=parameters, problem=problem, slabs=(slab,), windows=windows)
-        )
+        plans.append(replace(job, problem=problem, slabs=(slab,), windows=windows))
     return plans
-
-
-def _varied(problem: Problem, parameter: Swept, value: float) -> Problem:
-    """The problem with `value` for one parameter, and nothing else changed."""
-    match parameter:
-        case "center":
-            return replace(problem, center=binned_column(value, problem.binning))
-        case "tv_weight":
-            return replace(problem, tv_weight=value)
-        case "time_weight":
-            return replace(problem, time_weight=value)
-        case "change_weight":
-            return replace(problem, change_weight=value)
-        case "basis_size":
-            return replace(problem, timeline=replace(problem.timeline, size=round(value)))
 
 
 def _solve(
@@ -190,12 +188,13 @@ def _solve(
         during = np.arange(first, last + 1)
         kept = kept_data(scan, trials[0].plan, trials[0].part)
         sinograms, repairs = read_sinograms(scan, parameters, during, rows, parameters.center, kept)
-        center = None
+        read_for = None
         for trial in trials:
             meter.begin(len(outcomes))
             meter.tell("solving")
-            if center != (center := trial.plan.problem.center):  # nothing else changes the data
-                data = measurements_of(scan, trial.plan.problem, during, sinograms, repairs)
+            problem = trial.plan.problem  # of which nothing else changes the data
+            if read_for != (read_for := (problem.center, problem.reference)):
+                data = measurements_of(scan, problem, during, sinograms, repairs)
                 data = subtract_reference(device, trial.plan, trial.part, data)
             solution = solve_part(device, trial.plan, trial.part, data, progress_watcher(meter))
             arrays = {"volume": _SweepSlice(out, trial.index)}

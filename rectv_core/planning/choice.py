@@ -13,6 +13,8 @@ _SHORTEST_SCAN = 1.9
 # A job that allows fewer iterations stops before a change term has paid, so it is not tuned.
 _FEWEST_ITERATIONS = 50
 
+WEIGHTS = "tv_weight", "time_weight", "change_weight"
+
 
 def candidate_methods(
     given: SolverParameters,
@@ -33,8 +35,12 @@ def candidate_methods(
 
 
 def tunes_weights(given: SolverParameters) -> bool:
-    """Whether a job chooses its weights by left-out views. Naming `tv` asks for the paper's."""
-    are_open = given.tv_weight is given.time_weight is given.change_weight is None
+    """Whether a job chooses its open weights by left-out views.
+
+    Naming `tv` asks for the paper's objective, and a weight of 0 for a model without that term.
+    """
+    weights = [getattr(given, name) for name in WEIGHTS]
+    are_open = None in weights and 0 not in weights
     suited = given.basis == "linear" and given.iterations >= _FEWEST_ITERATIONS
     return are_open and suited and given.method in (None, FLOW.name)
 

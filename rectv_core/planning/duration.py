@@ -11,6 +11,7 @@ from rectv_core.common.errors import RectvError
 from rectv_core.common.files import atomic_write
 from rectv_core.common.resources import thread_count
 from rectv_core.methods.base import Method
+from rectv_core.numerics import bregman
 from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import MethodName
 
@@ -44,6 +45,8 @@ class Effort:
         start, each, usual = method.cost
         if given.change_weight:
             each, usual = each + _CHANGE_COST, 2 * usual
+        if given.debias and usual:
+            _, usual = bregman.schedule(0, given.iterations)
         iterations = min(usual, given.iterations) if given.tolerance else given.iterations
         return cls(method.name, solved * (start + each * iterations), pixels, voxels)
 

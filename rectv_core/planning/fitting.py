@@ -1,6 +1,7 @@
 """Fitting a job into the memory that it may have."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from rectv_core.common.resources import size_in_words
 from rectv_core.corrections.reference import LOBES, reference_parameters
 from rectv_core.corrections.sinograms import working_bytes
 from rectv_core.methods.base import Method
-from rectv_core.methods.problem import Problem
+from rectv_core.methods.problem import Piece, Problem
 from rectv_core.numerics.projection.folding import fold
 from rectv_core.numerics.projection.gridding import LANES
 from rectv_core.parameters import Parameters
@@ -54,6 +55,21 @@ def fit_in_memory(
         reference_views=reference_views,
     )
     return fit(workload, budgets, parameters.memory_limit)
+
+
+def windows_for_slab(
+    scan: Scan,
+    parameters: Parameters,
+    method: Method,
+    problem: Problem,
+    slices: range,
+    views: Indices,
+    budgets: Sequence[MemoryBudget],
+) -> tuple[Piece, ...]:
+    """The windows of time in which a few of the problem's slices can be solved together."""
+    # A reach as long as the slab keeps it in one piece.
+    thin = replace(problem, rows=problem.detector_rows(slices), reach=len(slices), beyond=(0, 0))
+    return fit_in_memory(scan, parameters, method, thin, views, budgets)[0].windows
 
 
 def fit(

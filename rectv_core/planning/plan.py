@@ -67,7 +67,7 @@ class Plan:
 
     def task(self, part: Part) -> Task:
         """What the method needs to know to solve and write a part."""
-        return Task(self.parameters, self.problem, part, self.signal.noise_to_gradient)
+        return Task(self.parameters, self.problem, part, self.signal)
 
     def warnings_with(self, later: Sequence[str]) -> list[str]:
         """The plan's warnings, with those that running it gave put before its notes."""

@@ -1,10 +1,8 @@
 """From a scan and the user's parameters to a plan in which nothing is left open."""
 
 import math
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError, SeriousWarning
@@ -16,7 +14,7 @@ from rectv_core.methods.tv import COST_OF_STREAMING
 from rectv_core.numerics.bases import Timeline
 from rectv_core.parameters import VERSION, Parameters
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import candidate_methods, may_follow, tunes_weights
+from rectv_core.planning.choice import candidate_methods, may_follow
 from rectv_core.planning.division import Division
 from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
@@ -38,9 +36,7 @@ from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.axis import find_axis
 from rectv_core.survey.sampling import Findings, binned_column, survey_scan
 
-# Given a plan, it returns the parameters that it finds better, if any.
-Tuner = Callable[[Plan], dict[str, Any]]
-
+_AMPLE = MemoryBudget(10**16)
 _NO_ROOM_TO_FOLLOW = (
     "The sample moves, but following it needs more memory than this job may take, so the method is "
     "`tv` and what moves is blurred. Raise `memory_limit`, or use `binning`."
@@ -66,25 +62,13 @@ class Survey:
         return self.scan.views(*self.half_turns)
 
 
-def make_plan(
-    scan: Scan,
-    parameters: Parameters,
-    budgets: Sequence[MemoryBudget] = (),
-    tune: Tuner | None = None,
-) -> Plan:
+def make_plan(scan: Scan, parameters: Parameters, budgets: Sequence[MemoryBudget] = ()) -> Plan:
     """Survey a bounded sample of the scan, settle every parameter, and divide the job into parts.
 
-    With no `tune`, the weights are those of the formulas, and nothing is reconstructed.
+    Nothing is reconstructed, so open weights are the formulas'. `pipeline.tuning` does more.
     """
     survey = survey_job(scan, parameters)
-    plan = settle(survey, survey.parameters, budgets)
-    if tune and tunes_weights(parameters) and (tuned := tune(plan)):
-        # A change term needs more memory, for which the motion must not be followed any less.
-        with suppress(ParameterError):
-            better = settle(survey, survey.parameters.model_copy(update=tuned), budgets)
-            if "method" in tuned or better.problem.reach == plan.problem.reach:
-                return better
-    return plan
+    return settle(survey, survey.parameters, budgets)
 
 
 def survey_job(scan: Scan, parameters: Parameters) -> Survey:
@@ -137,6 +121,8 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
         "tv_weight": problem.tv_weight,
         "time_weight": problem.time_weight,
         "change_weight": problem.change_weight,
+        "whitening": parameters.whitening or (),
+        "debias": problem.change_weight > 0 if parameters.debias is None else parameters.debias,
         "margin": problem.margin * problem.binning,
         "memory_limit": memory_limit,
     }
@@ -161,6 +147,13 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
         warnings=(*map(str, warnings), *notes),
         notes=len(notes),
     )
+
+
+def settle_in_ample_memory(survey: Survey, parameters: Parameters) -> Plan:
+    """The choices that the job would make, whether or not this machine could run it."""
+    plan = settle(survey, parameters.model_copy(update={"memory_limit": None}), [_AMPLE])
+    as_given = plan.parameters.model_copy(update={"memory_limit": parameters.memory_limit})
+    return replace(plan, parameters=as_given)
 
 
 def _unweighted_problem(survey: Survey, parameters: Parameters) -> tuple[Problem, list[str]]:

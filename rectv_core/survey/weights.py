@@ -29,6 +29,11 @@ class Signal:
     speed: float  # of the sample's details, in pixels a half-turn
 
     @property
+    def misfit(self) -> float:
+        """The residual to expect: the noise or, in a clean scan, the error of the voxels."""
+        return max(self.noise, _FLOW_FLOOR * self.slope)
+
+    @property
     def noise_to_gradient(self) -> float:
         """The noise against the slope. Beyond 3 the slope itself is mostly noise."""
         return min(self.noise / (self.slope + 1e-30), 3)
@@ -91,10 +96,9 @@ def _if_still(
 
 def flow_tv_weight(signal: Signal, views: int, timeline: Timeline) -> float:
     """λ1 along the motion, where the speed leaves nothing to blur away."""
-    misfit = max(signal.noise, _FLOW_FLOOR * signal.slope)
     # Smoothing costs contrast at every edge, so a sample that is full of them bears less.
     bearable = max(signal.noise_to_gradient, _FLOW_FLOOR) ** 0.4
-    return rounded(_FLOW_TV * bearable * misfit * math.sqrt(views / timeline.size))
+    return rounded(_FLOW_TV * bearable * signal.misfit * math.sqrt(views / timeline.size))
 
 
 def _time_weight(signal: Signal) -> float:

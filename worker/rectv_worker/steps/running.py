@@ -63,22 +63,19 @@ def _plan(attempt: Attempt) -> None:
     stamps = current_stamps(attempt)
     with open_job_scan(attempt) as scan:
         device, identity = _begin(attempt, "preparing"), ScanIdentity.of(scan, stamps)
-        is_shown = False
 
         def show(draft: Plan) -> None:
-            nonlocal is_shown
             _require_quota(attempt, draft)  # so that a refusal does not wait for the search
             attempt.publish_preview(preview_by_fbp(device, scan, draft))
-            is_shown = True
 
-        if (stored := StoredPlan.find(attempt, identity)) is None:
+        if stored := StoredPlan.find(attempt, identity):
+            attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
+        else:
             budgets, report = _budgets(attempt, device), attempt.lease.report
             plan = tuned_plan(device, scan, attempt.parameters, budgets, report, show)
             _require_quota(attempt, plan)
             stored = StoredPlan.create(attempt, plan.with_provenance(scan), identity)
         _require_room(attempt, stored)
-        if not is_shown:
-            attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
     stored.draft(attempt)
     plan, schedule = stored.plan, attempt.service.schedule
     if plan.effort:
