@@ -87,9 +87,9 @@ def test_the_fit_is_told_plotted_and_pictured(tab, finished):
     card = tab.visit(job=job["id"]).get_by_label("Fit to the scan")
     expect(card).to_contain_text(fit["summary"])
     expect(card.get_by_alt_text("Residual sinogram")).to_have_js_property("naturalWidth", 48)
-    misfit = card.get_by_label("Misfit").locator(".series-0 .line")
+    misfit = card.get_by_label("Misfit").locator(".ours .line")
     assert misfit.get_attribute("d").count("L") == len(fit["misfit"]) - 1
-    ours, fbp = (card.get_by_label("Left-out").locator(f".series-{i}") for i in (0, 1))
+    ours, fbp = (card.get_by_label("Left-out").locator(name) for name in (".ours", ".fbp"))
     assert fbp.bounding_box()["y"] < ours.bounding_box()["y"]
 
 

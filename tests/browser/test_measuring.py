@@ -138,7 +138,7 @@ def test_a_single_frame_has_a_reading_and_no_curve(tab, server):
     tab.button("Region").click()
     draw(tab, (20, 14), (23, 18))
     expect(page.get_by_role("list", name="Regions").locator("output")).to_contain_text("±")
-    expect(page.locator(".chart:visible")).to_have_count(0)
+    expect(page.locator(".measures .chart:visible")).to_have_count(0)
 
 
 def test_a_refused_measurement_says_why_in_plain_text(tab, job):

@@ -15,20 +15,21 @@ export function fitCard({ id, result: { fit } }, signal) {
   if (!fit) return null;
   const { half_turn, misfit, prediction, summary } = fit;
   const plots = [
-    plot("Misfit", half_turn, [[misfit, "series-0", "Residual"]]),
+    plot("Misfit", half_turn, [[misfit, "ours", "Residual"]]),
     prediction &&
       plot("Left-out projections", prediction.half_turn, [
-        [prediction.error, "series-0", "Error of this result"],
-        [prediction.fbp_error, "series-1", "Error of FBP"],
+        [prediction.error, "ours", "Error of this result"],
+        [prediction.fbp_error, "fbp", "Error of FBP"],
       ]),
-  ];
-  const evidence = h("div.evidence", {}, h("div.stack", {}, plots), residual(id, signal));
-  return card("Fit to the scan", h("p", {}, summary), evidence);
+  ].filter(Boolean);
+  const figures = [plots.length > 0 && h("div.stack", {}, plots), residual(id, signal)];
+  return card("Fit to the scan", h("p", {}, summary), h("div.evidence", {}, figures));
 }
 
 /** Each of `curves` is [values, style, label], in units of the noise, which is drawn at 1. */
 function plot(title, halfTurns, curves) {
-  const all = [[halfTurns.map(() => 1), "log", "Noise"], ...curves];
+  if (halfTurns.length < 2) return null; // the summary has its one value
+  const all = [[halfTurns.map(() => 1), "noise", "Noise"], ...curves];
   const series = all.map(([values, style]) => ({ values, style }));
   const { element, draw } = chart(PLOT_HEIGHT);
   const name = `${title}, in units of the noise`;

@@ -47,6 +47,7 @@ def test_a_whole_reconstruction_matches_the_cpu_s(gpus, method):
     assert (found.parameters["device"], expected.parameters["device"]) == ("cuda", "cpu")
     assert relative_error(found.volume, expected.volume) < 1e-4
     assert found.objective == pytest.approx(expected.objective, rel=1e-4)
+    assert found.fit.misfit == pytest.approx(expected.fit.misfit, abs=0.02)
 
 
 def test_a_whole_job_along_the_motion_matches_the_cpu_s(gpus):
@@ -57,11 +58,12 @@ def test_a_whole_job_along_the_motion_matches_the_cpu_s(gpus):
     assert np.abs(velocity - wanted).max() < 1e-3 < 0.2 < np.abs(wanted).max()
     assert relative_error(found.volume, expected.volume) < 1e-4
     assert found.objective == pytest.approx(expected.objective, rel=1e-4)
+    assert found.fit.misfit == pytest.approx(expected.fit.misfit, abs=0.02)
 
 
 def test_a_file_streams_through_two_small_gpus_and_records_its_device(machine, tmp_path):
     streamed = Footprints.of(Grid(32), frames=6, views=72, directions=24).streamed
-    machine.memory, volumes = [int(streamed.needs(1)) + 20_000] * 2, {}
+    machine.memory, volumes, misfits = [int(streamed.needs(1)) + 20_000] * 2, {}, {}
     FOAM.save(tmp_path / "scan.h5")
     for device in "auto", "cpu":
         parameters = Parameters(
@@ -71,8 +73,10 @@ def test_a_file_streams_through_two_small_gpus_and_records_its_device(machine, t
         with h5py.File(tmp_path / "result.h5") as file:
             used = json.loads(file["entry/process/parameters"][()])["device"]
             volumes[used] = file["entry/data/volume"][...]
+            misfits[used] = file["entry/fit/misfit"][...]
     assert machine.counts["launches on 1"]
     assert relative_error(volumes["cuda"], volumes["cpu"]) < 1e-4
+    assert misfits["cuda"] == pytest.approx(misfits["cpu"], abs=0.02)
 
 
 def lose_the_driver(machine, monkeypatch):
