@@ -288,14 +288,10 @@ def test_a_reference_is_chosen_from_the_files_or_uploaded(tab, data, tmp_path):
     tab.link("other.h5").click()
     expect(tab.field("Reference scan")).to_have_value(str(folder / "other.h5"))
     expect(page.locator("[data-parameter=reference] .error")).to_contain_text("another sample")
-    page.screenshot(path="/tmp/refw/s1.png")
 
     tab.button("Choose the reference scan").click()
-    tab.sees("scan.h5")
-    page.screenshot(path="/tmp/refw/s2.png")
     page.get_by_label("Drop a scan here").set_input_files(tmp_path / "dry.h5")
     expect(tab.field("Its own centre")).to_have_attribute("placeholder", re.compile(r"^24\.[45]"))
-    page.screenshot(path="/tmp/refw/s3.png")
     job = started_job(tab)
     assert re.fullmatch(r"upload:\w+/dry\.h5", job["parameters"]["reference"])
     assert tab.caller.succeeded(job["id"])["result"]["parameters"]["method"] == "tv"

@@ -14,7 +14,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.reference import ReferencePose
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.pairs import evenly_spaced, row_band
-from rectv_core.survey.reference.match import match
+from rectv_core.survey.reference.match import fits_better, match
 from rectv_core.survey.reference.search import TURNS, find_shift, find_turn_and_row
 from rectv_core.survey.reference.views import TURN, Comparison, Pose, Views, spread_views
 
@@ -28,7 +28,7 @@ _COARSE_COLUMNS = 256  # at most, in the search
 _USUAL_REACH, _MOST_REACH = 24, 64
 # A sample that has not turned is preferred, unless another pose lowers the squared residual by this
 # share. Any turn would fit a featureless one.
-_WORTH_TURNING = 0.03
+_WORTH_TURNING = 0.08
 _STEPS = 10  # of one least-squares fit, at most
 
 
@@ -48,6 +48,7 @@ def align_reference(
     pose, factor = sample.search(pose), sample.coarse
     while factor:
         pose, factor = _refine(*sample.near(pose, factor), pose)[0], factor // 2
+    pose = sample.levelled(pose)
     scale, mismatch = sample.match(pose)
     turn = (math.degrees(pose.turn) + 180) % 360 - 180
     found = pose._asdict() | {"turn": turn, "scale": scale}
@@ -105,6 +106,16 @@ class _Sample:
             self._last_read = self._read_reference(band, _REFERENCE_VIEWS)
         fewer = ours.some_views(slice(None, None, min(self.coarse // factor, 4)))
         return fewer.coarser(factor), self._center, self._last_read.coarser(factor)
+
+    def levelled(self, pose: Pose) -> Pose:
+        """`pose` with no shift along the axis, unless a small one is sure.
+
+        Between rows the reference's noise is smoothed, which draws a featureless sample there.
+        """
+        if abs(pose.row - self._likely_row) > self._binning:
+            return pose
+        level = pose._replace(row=self._likely_row)
+        return pose if fits_better(*self.near(pose, 1), pose, level) else level
 
     def match(self, pose: Pose) -> tuple[float, str | None]:
         return match(*self.near(pose, self.coarse), pose)

@@ -52,6 +52,7 @@
 --   scopes            the scopes that index it, separated by spaces
 --   lane              its queue: `any` or `cuda`
 --   order             its rank in that queue, by priority and then by age. Lowest runs first
+--   reference         the real path of its reference, if it has one. An upload there is kept
 --   search            the text that a search looks through
 --   verdict           its outcome as JSON, from when that is decided until it is on disk
 --   worked            the seconds for which it has occupied slots

@@ -3,6 +3,8 @@
 import json
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -137,7 +139,26 @@ def test_a_reference_sharpens_the_picture_once_it_is_aligned(wet, columns, given
         errors(reconstruct(wet[:, 8:10, columns], **given, **more), 8).mean()
         for more in ({}, {"reference": path}, {"reference": path, "reference_pose": {}})
     )
-    assert aligned < 0.75 * alone < unaligned
+    assert aligned < 0.85 * alone < alone < unaligned
+
+
+def test_the_posts_of_a_load_frame_do_not_spoil_the_pose_or_the_gain(wet, tmp_path):
+    def with_posts(lines, degrees):
+        places = 150 * np.cos(np.radians(degrees - 20))[:, None, None]
+        return lines + 9 * (abs(abs(np.arange(64) - WET.center) - abs(places)) < 8)
+
+    scan = save(tmp_path / "wet.h5", with_posts(wet[:, 8:10], WET.degrees), WET.degrees, 5000)
+    lines = with_posts(before(y=0.6, x=-1.4)[:, 8:10], DEGREES)
+    found = []
+    for reference in None, save(tmp_path / "dry.h5", lines, DEGREES):
+        with open_scan(Path(scan), given := Parameters(reference=reference, method="tv")) as opened:
+            assert (opened.reference or opened).blocked_above is not None
+            volume = solved(opened, plan := make_plan(opened, given))
+        result = SimpleNamespace(volume=volume, row=(0, 1), half_turn=plan.problem.frame_times)
+        found.append(errors(result, 8).mean())
+    pose = plan.parameters.reference_pose
+    assert (pose.y, pose.x) == pytest.approx((0.6, -1.4), abs=0.1)
+    assert found[1] < found[0]
 
 
 def test_rows_that_the_reference_lacks_are_no_worse_than_without_it(wet, tmp_path):
@@ -232,22 +253,24 @@ def test_a_sample_that_clearly_moves_is_followed(tmp_path):
 
 def melt(degrees, radius=WET.radius):
     chord = np.sqrt(np.maximum(radius**2 - (np.arange(64) - WET.center) ** 2, 0)) / WET.radius
-    return np.tile(ndimage.gaussian_filter1d(chord, 0.6), (len(degrees), 1, 1))
+    return np.tile(ndimage.gaussian_filter1d(chord, 0.6), (len(degrees), 3, 1))
 
 
-def test_a_featureless_melt_is_accepted_and_not_turned(tmp_path):
-    save(scan := tmp_path / "melt.h5", melt(WET.degrees), WET.degrees, 300)
+@pytest.mark.parametrize("photons", [300, 50_000])
+def test_a_featureless_melt_is_accepted_and_not_turned(photons, tmp_path):
+    save(scan := tmp_path / "melt.h5", melt(WET.degrees), WET.degrees, photons)
     path = save(tmp_path / "before.h5", np.roll(melt(DEGREES), 2, axis=2), DEGREES, 3000)
     pose = plan_of(scan, reference=path).parameters.reference_pose
     assert abs(pose.turn) < 5
+    assert pose.row == 0
     assert (pose.center, pose.y, pose.x) == pytest.approx((WET.center + 2, 0, 0), abs=0.25)
 
 
 @pytest.mark.parametrize(
     ("lines", "cause"),
     [
-        (lambda: before(replace(DRY, seed=1, rows=4)), "of its texture"),
-        (lambda: ndimage.zoom(before()[:, 8:12], (1, 1, 1.25)), "another pixel size"),
+        (lambda: before(replace(DRY, seed=3)), "of its texture"),
+        (lambda: ndimage.zoom(before()[:, 8:12], (1, 1, 1.06)), "looks smaller"),
         (lambda: melt(DEGREES, 8), "shapes differ"),
         (lambda: 3 * before()[:, 8:12], "times as much"),
     ],

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -47,6 +48,14 @@ def test_a_whole_reconstruction_matches_the_cpu_s(gpus, method):
     assert (found.parameters["device"], expected.parameters["device"]) == ("cuda", "cpu")
     assert relative_error(found.volume, expected.volume) < 1e-4
     assert found.objective == pytest.approx(expected.objective, rel=1e-4)
+
+
+def test_a_job_with_a_reference_matches_the_cpu_s(gpus, tmp_path):
+    (foam := replace(DRIFT, motion="still")).save(tmp_path / "before.h5")
+    given = {"method": "tv", "reference": tmp_path / "before.h5", "reference_pose": {"x": 0.1}}
+    found, expected = (reconstruct(foam, **given, device=name) for name in ("cuda", "cpu"))
+    assert found.parameters["device"] == "cuda"
+    assert relative_error(found.volume, expected.volume) < 1e-4
 
 
 def test_a_whole_job_along_the_motion_matches_the_cpu_s(gpus):
