@@ -20,8 +20,8 @@ _MOST_SCALE, _MOST_SCALE_UNCONFIRMED = 2, 1.25
 # Rays through less of the sample than this share of the longest are not searched for texture. They
 # show its outline and its container, which another sample shares.
 _INTERIOR = 0.5
-# The reference's texture, as a share of the variance of either one's texture and noise, from which it
-# counts. Lower takes the stripes of a featureless reference for texture.
+# The reference's texture, as a share of the variance of either one's texture and noise, from which
+# it counts. Lower takes the stripes of a featureless reference for texture.
 _LEAST_TEXTURE = 0.15
 # The share of that which the scan must have. It is over a half, as the prediction is a bit blurred.
 _LEAST_FOUND = 0.6

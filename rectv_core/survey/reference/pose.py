@@ -78,14 +78,14 @@ class _Sample:
         self.coarse = 2 ** max(halvings, 0)
 
     def search(self, start: Pose) -> Pose:
-        """The best of a few poses, each fitted on coarse columns."""
+        """The best of a few poses, each fitted on coarse columns and at a whole slice."""
         coarse = self._views.coarser(self.coarse)
         turn, row = find_turn_and_row(coarse, self._slices_to_search(), self._likely_row)
         fits = []
         for each in (0, self._likely_row), (turn, row), (turn + TURN / 2, row):
             pose = start._replace(turn=each[0], row=each[1])
             views = self.near(pose, self.coarse, slices=1)
-            fits.append(_refine(*views, find_shift(*views, pose)))
+            fits.append(_refine(*views, find_shift(*views, pose), keep_row=True))
         unturned, best = fits[0], min(fits, key=lambda fit: fit[1])
         return (best if best[1] < (1 - _WORTH_TURNING) * unturned[1] else unturned)[0]
 
@@ -146,13 +146,15 @@ def _band_in_sample(scan: Scan, parameters: Parameters, views: Indices) -> range
     return bands[int(np.argmax(contrasts >= contrasts.max() / 2))]
 
 
-def _refine(scan: Views, center: float, reference: Views, start: Pose) -> tuple[Pose, float]:
+def _refine(
+    scan: Views, center: float, reference: Views, start: Pose, keep_row: bool = False
+) -> tuple[Pose, float]:
     """The nearest pose at which the detail agrees best, and the share of it that then differs."""
     both = Comparison(scan, center, reference, start)
     seen = both.detail(both.measured).ravel().astype(float)
     seen /= np.linalg.norm(seen) + 1e-30
     # Each unknown is in columns, or slices, by which the sample's rim moves.
-    units = np.array([2 / len(scan.columns), scan.binning, *[scan.pitch] * 3])
+    units = np.array([2 / len(scan.columns), 0 if keep_row else scan.binning, *[scan.pitch] * 3])
 
     def residual(moves: Floats) -> Floats:
         predicted = (
