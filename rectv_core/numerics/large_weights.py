@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # a model's flow needs `Device`, which needs the step sizes
 # that from which they are changed. The gap is wide because blurred noise is underestimated.
 _USUAL_PULL, _LARGE_PULL = 3, 100
 # Space and time share a dual step, so from this time scale on a much smaller pull is large too.
-_LARGE_TIME_SCALE, _LARGE_PULL_IN_TIME = 12, 16
+_LARGE_TIME_SCALE, _LARGE_PULL_IN_TIME = 12, 6
 # Once the time scale and its product with λ1 both reach this, the key frames are practically the
 # same. More would change nothing but to stall the smoothing in space.
 _MOST_TIME_SCALE = 32
