@@ -74,8 +74,7 @@ class Solver(ABC):
     def add_back_residual(self) -> float:
         """Take the step of `bregman`, and return what it adds to the objective."""
         state = self._state
-        self.device.add(state.measured, state.residual, -bregman.GAIN)
-        self.device.add(state.residual, state.residual, bregman.GAIN)
+        self.device.add_back_residual(state.measured, state.residual, bregman.GAIN)
         return ((1 + bregman.GAIN) ** 2 - 1) / 2 * self._sum_of_rows(state.squared_residual)
 
     def objective(self) -> float:

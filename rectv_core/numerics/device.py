@@ -98,8 +98,11 @@ class Device(Protocol):
     def clear(self, array: DeviceArray) -> None:
         """Set `array` to 0."""
 
-    def add(self, array: DeviceArray, other: DeviceArray, factor: float = 1) -> None:
-        """array += factor · other. The two may be the same array."""
+    def add(self, array: DeviceArray, other: DeviceArray) -> None:
+        """array += other."""
+
+    def add_back_residual(self, measured: DeviceArray, residual: DeviceArray, gain: float) -> None:
+        """g += gain · (g − A f), where g is `measured`. The `residual` A f − g is kept true."""
 
     def to_spectra(
         self,

@@ -9,7 +9,6 @@ _OF_ONE_SCAN = {
     "center",
     "axis_tilt",
     "axis_drift",
-    "whitening",
     "monitor",
     "blocked_rays",
     "rows",

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from dataclasses import replace
 
 import numpy as np
 
 from rectv_core.common.arrays import Indices
 from rectv_core.common.errors import ParameterError
+from rectv_core.corrections.reference import is_covered
 from rectv_core.corrections.sinograms import read_sinograms
 from rectv_core.methods import FLOW
 from rectv_core.methods.problem import Part, Piece
@@ -42,11 +44,7 @@ def excerpt_to_search(
     if problem.timeline.longest.interval < _SHORTEST_INTERVAL:
         return None
     # `flow` with a change term takes the most memory that any trial may.
-    largest = replace(
-        plan,
-        parameters=plan.parameters.model_copy(update={"method": FLOW.name}),
-        problem=replace(problem, change_weight=1),
-    )
+    largest = plan.with_parameters(method=FLOW.name).with_problem(change_weight=1)
     part = _excerpt(scan, given, largest, budgets, _IMAGES_TO_SEARCH, _FEWEST_VIEWS_TO_SEARCH)
     if part is None or len(part.window.solved) < _FEWEST_INTERVALS:
         return None
@@ -71,7 +69,7 @@ def _excerpt(
 ) -> Part | None:
     """The rows and the time in which most happens.
 
-    None if there are too few views, no row in the beam, or too little memory.
+    None if there are too few views, no row in the beam and any reference, or too little memory.
     """
     problem, lit = plan.problem, plan.lit_rows
     slices = [
@@ -79,6 +77,11 @@ def _excerpt(
         for index in problem.solved
         if all(row in lit for row in problem.detector_rows(range(index, index + 1)))
     ]
+    if problem.reference and (pose := plan.parameters.reference_pose):
+        # What stands in for the reference elsewhere is made of all the views, left out or not.
+        heights = problem.slice_rows[slices] - pose.row
+        covered = is_covered(heights, problem.reference.rows, problem.slice_height)
+        slices = [*compress(slices, covered)]
     if not slices:
         return None
     assert plan.parameters.half_turns

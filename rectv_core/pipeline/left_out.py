@@ -38,6 +38,8 @@ from rectv_core.survey.noise import noise_in_residual
 ONE_IN = 10
 # For a fit that starts from another. Fewer favour weights that are near the other's.
 _ITERATIONS = 30
+# For any other. These fits show no progress and have no checkpoints, so they must end soon.
+_MOST_ITERATIONS = 200
 
 
 class Trial(NamedTuple):
@@ -68,7 +70,8 @@ class CrossValidation:
     def fit(self, plan: Plan) -> Trial:
         """Solve the part as the job would."""
         kept = _some_views(self._data(plan), ~self._is_out)
-        found = solve_part(self._device, plan, self.part, kept, lambda _: self._heartbeat())
+        limited = plan.with_parameters(iterations=min(plan.parameters.iterations, _MOST_ITERATIONS))
+        found = solve_part(self._device, limited, self.part, kept, lambda _: self._heartbeat())
         volume, flow = found.device.download(found.volume), found.flow and found.flow.on(host())
         return Trial(plan, Solution(host(), volume, [], flow), self._left_out(plan, found))
 
@@ -102,12 +105,8 @@ class CrossValidation:
         residual = self._residual(plan, trial.solution, data)[..., columns]
         if not (noise := noise_in_residual(residual)) > 0:
             return None
-        settings = {"method": FBP.name, "filter": "hann"}  # which predicts better than a sharp one
-        fbp = replace(
-            plan,
-            parameters=plan.parameters.model_copy(update=settings),
-            problem=replace(plan.problem, reference=None),
-        )
+        # A smooth filter predicts better than a sharp one.
+        fbp = plan.with_parameters(method=FBP.name, filter="hann").with_problem(reference=None)
         of_fbp = self._residual(fbp, self.fit(fbp).solution, self._as_read)[..., columns]
         selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
         views = views_during(scan, selected, plan.problem, self.part.window.solved)

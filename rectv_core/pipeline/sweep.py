@@ -145,8 +145,7 @@ def _typed(survey: Survey, sweep: Sweep, value: float, found: dict[str, Any]) ->
     given = survey.parameters
     if sweep.parameter == "center":
         plan = settle_in_ample_memory(survey, given)
-        center = binned_column(value, given.binning)
-        return replace(plan, problem=replace(plan.problem, center=center))
+        return plan.with_problem(center=binned_column(value, given.binning))
     if sweep.parameter == "basis_size":
         survey = replace(survey, timeline=replace(survey.timeline, size=round(value)))
         typed = {"basis_size": round(value), "frames": given.frames or round(max(sweep.values))}

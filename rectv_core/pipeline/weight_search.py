@@ -74,13 +74,9 @@ def search_weights(
     measured = whitening_for(first.residual) if whitening is None else whitening
 
     def errors(flow: Flow | None, whitening: tuple[float, ...]) -> Callable[[Point], float]:
-        plan = replace(
-            guess, parameters=guess.parameters.model_copy(update={"whitening": whitening})
-        )
+        plan = guess.with_parameters(whitening=whitening)
         return cache(
-            lambda point: validation.error(
-                replace(plan, problem=replace(problem, **grid.weights(point))), first, flow
-            )
+            lambda point: validation.error(plan.with_problem(**grid.weights(point)), first, flow)
         )
 
     chosen: dict[str, Any] = {"whitening": measured}

@@ -5,7 +5,7 @@ It is stored as JSON, so the names of its fields must stay, and a new field need
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import TypeAdapter
 
@@ -73,6 +73,13 @@ class Plan:
         """The plan's warnings, with those that running it gave put before its notes."""
         split = len(self.warnings) - self.notes
         return [*self.warnings[:split], *later, *self.warnings[split:]]
+
+    def with_parameters(self, **changes: Any) -> "Plan":
+        """The plan with other values of parameters that its problem does not depend on."""
+        return replace(self, parameters=self.parameters.model_copy(update=changes))
+
+    def with_problem(self, **changes: Any) -> "Plan":
+        return replace(self, problem=replace(self.problem, **changes))
 
     def with_provenance(self, scan: Scan) -> "Plan":
         """The plan with the scan's sample and logs, which are too slow to read for inspection."""

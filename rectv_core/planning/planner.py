@@ -152,8 +152,7 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
 def settle_in_ample_memory(survey: Survey, parameters: Parameters) -> Plan:
     """The choices that the job would make, whether or not this machine could run it."""
     plan = settle(survey, parameters.model_copy(update={"memory_limit": None}), [_AMPLE])
-    as_given = plan.parameters.model_copy(update={"memory_limit": parameters.memory_limit})
-    return replace(plan, parameters=as_given)
+    return plan.with_parameters(memory_limit=parameters.memory_limit)
 
 
 def _unweighted_problem(survey: Survey, parameters: Parameters) -> tuple[Problem, list[str]]:

@@ -43,9 +43,14 @@ class Cpu:
     def clear(self, array: Array) -> None:
         self._pool.run(primal_dual.clear, array.reshape(-1))
 
-    def add(self, array: Array, other: Array, factor: float = 1) -> None:
-        for row, other_row in zip(array, other, strict=True):  # so that the temporary is small
-            row += np.float32(factor) * other_row
+    def add(self, array: Array, other: Array) -> None:
+        array += other
+
+    def add_back_residual(self, measured: Array, residual: Array, gain: float) -> None:
+        for row in range(len(measured)):  # so that the temporary is small
+            added = np.float32(gain) * residual[row]
+            measured[row] -= added
+            residual[row] += added
 
     def to_spectra(
         self, geometry: Geometry, sinograms: Floats, response: Floats | None, out: Array

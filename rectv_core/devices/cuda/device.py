@@ -224,8 +224,12 @@ class Gpu:
         duals = _duals(dual_above, dual, sizes)
         self._launch_by_rows("update_volume", sums.shape, *arguments, *duals)
 
-    def add(self, array: DeviceArray, other: DeviceArray, factor: float = 1) -> None:
-        self.compute.launch("add", array.size, array, other, float(factor), array.size)
+    def add(self, array: DeviceArray, other: DeviceArray) -> None:
+        self.compute.launch("add", array.size, array, other, array.size)
+
+    def add_back_residual(self, measured: DeviceArray, residual: DeviceArray, gain: float) -> None:
+        count = measured.size
+        self.compute.launch("add_back_residual", count, measured, residual, float(gain), count)
 
     def reduce_sums(self, sums: DeviceArray, totals: Sequence[DeviceArray]) -> None:
         _, rows, count = sums.shape

@@ -299,9 +299,17 @@ KERNEL scale_spectra(const float* __restrict__ spectra, const float* __restrict_
     out[at] = by_view[line % views] * by_frequency[at % period] * spectra[at];
 }
 
-KERNEL add(float* values, const float* other, float factor, Index count) {
+KERNEL add(float* __restrict__ values, const float* __restrict__ other, Index count) {
     const Index at = thread_index();
-    if (at < count) values[at] += factor * other[at];
+    if (at < count) values[at] += other[at];
+}
+
+KERNEL add_back_residual(float* __restrict__ measured, float* __restrict__ residual, float gain,
+                         Index count) {
+    const Index at = thread_index();
+    if (at >= count) return;
+    const float added = gain * residual[at];
+    measured[at] -= added, residual[at] += added;
 }
 
 // A step of `Device.reduce_sums`, which leaves `threads` sums in each of the `lines` of `count`.

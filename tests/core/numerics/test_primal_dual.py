@@ -6,6 +6,7 @@ from scipy import linalg
 
 import reference
 from rectv_core.devices.solver import ResidentSolver, iterate
+from rectv_core.numerics import bregman
 from rectv_core.numerics.bases import Timeline, basis_weights
 from rectv_core.numerics.projection.gridding import Grid
 from rectv_core.numerics.projection.projector import Projector
@@ -22,7 +23,7 @@ class Tiny:
     """A block that moves and fades, as a dense least-squares problem and as the product's."""
 
     def __init__(
-        self, device, basis="linear", width=10, rows=2, frames=3, time_scale=1.5, change=0
+        self, device, basis="linear", width=10, rows=2, frames=3, time_scale=1.5, change=0, **model
     ):
         times = np.arange(22) / 9.3
         geometry = Geometry(Grid(width), np.pi * times, (width - 1) / 2 + 0.3)
@@ -51,7 +52,7 @@ class Tiny:
             Projector(device, geometry, weights),
             device.upload(geometry.to_spectra(sinograms)),
             device.zeros(truth.shape),
-            Model(TV_WEIGHT, time_scale, change_weight=change),
+            Model(TV_WEIGHT, time_scale, change_weight=change, **model),
         )
 
     def voxels(self):
@@ -85,6 +86,36 @@ def test_the_solver_finds_the_minimiser_that_a_dense_method_finds(device, option
     solve(tiny.solver, 600, 0)
     assert reference.relative_error(tiny.voxels(), best) < 3e-3
     assert tiny.objective(tiny.voxels()) == pytest.approx(tiny.objective(best), rel=1e-3)
+
+
+def test_whitening_weighs_each_frequency_of_the_residual(device):
+    tiny = Tiny(device, rows=1, whitening=(0.3, 1, 6))
+    views, columns = len(tiny.geometry.angles), len(tiny.geometry.columns)
+    frequency = (np.arange(columns // 2) + 0.5) / columns
+    gains = np.sqrt(np.interp(frequency, (0, 0.25, 0.5), (0.3, 1, 6)))
+    waves = gains[:, None] * np.exp(2j * np.pi * np.outer(frequency, range(columns)))
+    whiten = np.kron(np.eye(views), np.vstack([waves.real, waves.imag]) / np.sqrt(columns / 2))
+    best, unweighted = (
+        reference.minimise_by_admm(each @ tiny.matrix, each @ tiny.data, tiny.gradient, TV_WEIGHT)
+        for each in (whiten, np.eye(len(tiny.data)))
+    )
+    solve(tiny.solver, 600, 0)
+    assert reference.relative_error(tiny.voxels(), best) < 3e-3
+    assert reference.relative_error(unweighted, best) > 0.03
+    weighted = whiten @ tiny.matrix, whiten @ tiny.data, tiny.gradient, TV_WEIGHT
+    assert tiny.solver.objective() == pytest.approx(reference.objective(*weighted, best), rel=1e-3)
+
+
+def test_a_bregman_step_solves_again_with_the_residual_added(device, monkeypatch):
+    monkeypatch.setattr(bregman, "schedule", lambda *_: (400, 800))
+    tiny, weight = Tiny(device, rows=1, debias=True), TV_WEIGHT / bregman.DATA_WEIGHT
+    first = reference.minimise_by_admm(tiny.matrix, tiny.data, tiny.gradient, weight)
+    data = tiny.data + bregman.GAIN * (tiny.data - tiny.matrix @ first)
+    second = reference.minimise_by_admm(tiny.matrix, data, tiny.gradient, weight)
+    objective = solve(tiny.solver, 800, 0)
+    assert reference.relative_error(tiny.voxels(), second) < 5e-3
+    assert reference.relative_error(first, second) > 0.03
+    assert objective[401] == pytest.approx(objective[400], rel=0.02)
 
 
 @pytest.mark.parametrize("gap", [np.s_[:, :5], np.s_[:, 7], np.s_[4:9, 3:9]], ids=str)

@@ -69,6 +69,7 @@ def test_a_record_from_before_the_change_term_has_none():
     records = {"version": 2}, recorded_by(FIRST), recorded_by(SECOND)
     assert [Parameters.model_validate(each).change_weight for each in records] == [0, 0, 0]
     assert Parameters(version=3).change_weight is None
+    assert (Parameters(version=2).whitening, Parameters(version=2).debias) == ((), False)
 
 
 def test_the_unmarked_records_of_both_releases_keep_what_they_did():

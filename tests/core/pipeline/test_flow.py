@@ -312,13 +312,21 @@ def test_a_divided_job_has_no_seams(foam, axis):
 
 @pytest.mark.parametrize(
     ("stop_at", "cropped"),
-    [(0, 0), (5, 0), (17, 0), (6, 14)],
-    ids=["first", "before a turn", "after the turns", "with unmeasured rays"],
+    [(0, 0), (5, 0), (17, 0), (19, 0), (21, 0), (6, 14)],
+    ids=[
+        "first",
+        "before a turn",
+        "after the turns",
+        "at the Bregman step",
+        "after it",
+        "with unmeasured rays",
+    ],
 )
 def test_a_part_resumes_at_any_stage_and_ends_the_same(stop_at, cropped, tmp_path):
     foam = replace(FLAT, columns=48, per_half_turn=24, speed=3)
+    added = {"change_weight": 0.02, "whitening": (0.5, 2)}
     (scan, plan), device = (
-        planned(foam, cropped, method="flow", iterations=25, change_weight=0.02 * (stop_at % 2)),
+        planned(foam, cropped, method="flow", iterations=25, **added if stop_at % 2 else {}),
         select_device("cpu"),
     )
     draft, checkpoint, heard = Draft(tmp_path), Checkpoint(tmp_path / "c", 1e9), []

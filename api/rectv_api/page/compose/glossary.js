@@ -31,6 +31,8 @@ export const GROUPS = {
     tv_weight: ["TV weight", "λ1. Larger removes more noise, and then fine detail too."],
     time_weight: ["Time weight", "λ2. Larger steadies what is at rest, and blurs fast change."],
     change_weight: ["Change weight", "λ3. Larger cleans a faint change, and spares what stays."],
+    whitening: ["Whitening", "Weights for frequencies from 0 to the highest, if noise is blurred."],
+    debias: ["Restore contrast", "Gives back what the smoothing takes from faint things."],
     basis_size: ["Time steps", "How many are solved for. More follow faster change."],
     basis: ["Time basis", "How a voxel may change between time steps. Linear suits most scans."],
     filter: ["FBP filter", "For FBP only. From the sharpest (ramp) to the smoothest (parzen)."],

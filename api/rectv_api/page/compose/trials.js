@@ -101,7 +101,7 @@ export function trialsCard(scan, form, chosenRow, signal) {
 
   const advice =
     "Reconstruct only the row whose sinogram is shown above, or compare several values on it. " +
-    "This uses a first guess of the weights. A whole job that is given none may find better ones.";
+    "The values offered are around a first guess. A whole job may find better weights.";
   const buttons = h("div.row", {}, one, h("span.quiet.aside", {}, "or sweep"), sweeps);
   return { element: card("Try it first", h("p.quiet", {}, advice), buttons, outcome), allow };
 }

@@ -126,7 +126,7 @@ def slab():
             np.random.default_rng(0).standard_normal(shape, np.float32),
             weights,
             half_turn_weights(times, timeline.times),
-            Model(tv_weight=0.3, time_scale=1.5, flow=flow, change_weight=change),
+            Model(0.3, 1.5, flow, change, whitening=(0.5, 1, 4) if change else ()),
         )
 
     return slab
