@@ -275,16 +275,16 @@ def test_the_half_turns_of_a_faint_change_are_offered(tab, tmp_path):
 
 def test_a_reference_is_chosen_from_the_files_or_uploaded(tab, data, tmp_path):
     rock = Rock(columns=48, rows=1, half_turns=2, per_half_turn=48)
-    (folder := data / "rock").mkdir()
+    (folder := data / "sandstone").mkdir()
     rock.save(folder / "wet.h5")
     replace(rock, seed=1).save(folder / "other.h5")
     replace(rock, contrast=0, half_turns=1, center_offset=1).save(tmp_path / "dry.h5")
     tab.tolerate("status of 422")
-    page = tab.visit(new="", scan="rock/wet.h5")
+    page = tab.visit(new="", scan="sandstone/wet.h5")
     page.get_by_text("Scan from before the experiment").click()
 
     tab.button("Choose the reference scan").click()
-    page.get_by_role("button", name="rock").click()
+    page.get_by_role("button", name="sandstone").click()
     tab.link("other.h5").click()
     expect(tab.field("Reference scan")).to_have_value(str(folder / "other.h5"))
     expect(page.locator("[data-parameter=reference] .error")).to_contain_text("another sample")
