@@ -15,7 +15,7 @@ from rectv_core.devices.select import select_device
 from rectv_core.numerics.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline import in_process
-from rectv_core.pipeline.tuning import tuned_plan
+from rectv_core.pipeline.tuning import first_plan, tuned_plan
 from rectv_core.results.exports.formats import result_named
 from rectv_core.results.file import Summary, describe, new_array, new_result
 from rectv_core.results.fit import Fit
@@ -116,9 +116,10 @@ def reconstruct(
 
 
 def _reconstruct(device: Device, scan: Scan, given: Parameters) -> Result:
-    plan = tuned_plan(device, scan, given).with_provenance(scan)
+    first = first_plan(device, scan, given)
+    arrays = {"volume": new_array(first.plan.problem.shape)}
+    plan = tuned_plan(device, first).with_provenance(scan)
     problem, (scale, units), motion = plan.problem, physical_scale(plan.parameters), None
-    arrays = {"volume": new_array(problem.shape)}
     for group in plan.array_groups:
         own = {name: np.zeros(shape, np.float32) for name, shape in group.shapes.items()}
         arrays |= own

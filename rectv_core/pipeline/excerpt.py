@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from itertools import compress
-from dataclasses import replace
 
 import numpy as np
 
@@ -92,8 +91,9 @@ def _excerpt(
         height = min(max(_FEWEST_ROWS, 2 * problem.reach + 2), height)
         shortest = math.ceil(_SHORTEST_EXCERPT / problem.timeline.longest.interval)
         length = max(images // height, _USUAL_INTERVALS, shortest)
+    if len(during := views_during(scan, views, problem, _busiest(plan, length))) < fewest_views:
+        return None
     if height < len(rows):
-        during = views_during(scan, views, problem, _busiest(plan, length))
         first = _busiest_slice(scan, plan, during, rows) - height // 2
         first = min(max(first, rows.start), rows.stop - height)
         rows = range(first, first + height)
@@ -117,10 +117,8 @@ def _busiest_slice(scan: Scan, plan: Plan, views: Indices, slices: range) -> int
     bands = [plan.problem.detector_rows(range(index, index + 1)) for index in probed]
     some = evenly_spaced(views, _PROBED_VIEWS)
     scores = np.abs([read_sinograms(scan, used, some, band)[0].mean() for band in bands])
-    cycles = [
-        each for cycle in scan.acquisition.cycles if len(each := np.intersect1d(cycle, views))
-    ]
-    if cycles[1:] and (probes := choose_probes(scan.acquisition, cycles[0], cycles[-1], _PROBES)):
+    cycle = min(round(1 / scan.acquisition.spacing), len(views) // 2)
+    if probes := choose_probes(scan.acquisition, views[:cycle], views[-cycle:], _PROBES):
         assert used.center is not None
         found = (measure_changes(scan, used, used.center, {0: probes}, [band]) for band in bands)
         changes = [

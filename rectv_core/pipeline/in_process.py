@@ -13,7 +13,7 @@ from rectv_core.parameters import Parameters
 from rectv_core.parameters.solver import DeviceName, MethodName
 from rectv_core.pipeline.steps import finish, lay_out_result, solve_parts
 from rectv_core.pipeline.summary import summarise
-from rectv_core.pipeline.tuning import tuned_plan
+from rectv_core.pipeline.tuning import first_plan, tuned_plan
 from rectv_core.pipeline.writing import Output
 from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
@@ -36,8 +36,9 @@ def reconstruct_file(
     with open_scan(scan, parameters, roots) as opened:
         report(Progress("preparing", 0))
         device = select_device(parameters.device)
-        plan = tuned_plan(device, opened, parameters, report=report).with_provenance(opened)
-        with new_file(output, plan.problem.shape) as file:
+        first = first_plan(device, opened, parameters)
+        with new_file(output, first.plan.problem.shape) as file:
+            plan = tuned_plan(device, first, report).with_provenance(opened)
             layout = lay_out_result(file, plan)
             with layout.filling(file) as out:
                 summary = run(device, opened, plan, out, report)

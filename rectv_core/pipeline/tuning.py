@@ -8,18 +8,17 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from rectv_core.common.errors import ParameterError
 from rectv_core.common.progress import Progress, Reporter, report_nothing
-from rectv_core.methods import FLOW, TV
 from rectv_core.numerics.device import Device
 from rectv_core.parameters import Parameters
 from rectv_core.pipeline.excerpt import excerpt_to_judge, excerpt_to_search
 from rectv_core.pipeline.left_out import CrossValidation, Trial
 from rectv_core.pipeline.weight_search import Found, search_weights
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import WEIGHTS, candidate_methods, tunes_weights
+from rectv_core.planning.choice import WEIGHTS, rival_methods, tunes_weights
 from rectv_core.planning.plan import Plan
 from rectv_core.planning.planner import Survey, settle, settle_in_ample_memory, survey_job
 from rectv_core.scans.scan import Scan
@@ -27,18 +26,28 @@ from rectv_core.scans.scan import Scan
 Heartbeat = Callable[[], None]
 
 
-def tuned_plan(
-    device: Device,
-    scan: Scan,
-    given: Parameters,
-    budgets: Sequence[MemoryBudget] = (),
-    report: Reporter = report_nothing,
-    show: Callable[[Plan], object] = lambda _: None,
-) -> Plan:
-    """The plan of a job that is about to run. `show` gets a draft of it before the slow work."""
+class FirstPlan(NamedTuple):
+    """A job's plan with the formulas' weights. Its result has the shape of the final plan's.
+
+    So a caller can refuse the job, or show a preview, before the slow work of `tuned_plan`.
+    """
+
+    plan: Plan
+    survey: Survey
+    budgets: Sequence[MemoryBudget]
+
+
+def first_plan(
+    device: Device, scan: Scan, given: Parameters, budgets: Sequence[MemoryBudget] = ()
+) -> FirstPlan:
     budgets, survey = budgets or [memory_budget(device)], survey_job(scan, given)
-    heartbeat = partial(report, Progress("preparing", 0))
-    show(plan := settle(survey, survey.parameters, budgets))
+    return FirstPlan(settle(survey, survey.parameters, budgets), survey, budgets)
+
+
+def tuned_plan(device: Device, first: FirstPlan, report: Reporter = report_nothing) -> Plan:
+    """The plan of a job that is about to run."""
+    (plan, survey, budgets), heartbeat = first, partial(report, Progress("preparing", 0))
+    scan, given = survey.scan, survey.parameters
     trial: Trial | None = None
     if tunes_weights(given) and (search := run_search(device, survey, budgets, heartbeat)):
         validation, found = search
@@ -58,7 +67,12 @@ def run_search(
 ) -> tuple[CrossValidation, Found] | None:
     """What suits the scan best, whichever weights were given. None if it cannot be judged."""
     scan, unweighted = survey.scan, survey.parameters.model_copy(update=dict.fromkeys(WEIGHTS))
-    guesses = [settle_in_ample_memory(survey, each) for each in _rivals(survey, unweighted)]
+    has_reference = survey.reference.findings is not None
+    names = rival_methods(unweighted, survey.timeline, survey.findings.motion, has_reference)
+    guesses = [
+        settle_in_ample_memory(survey, unweighted.model_copy(update={"method": name}))
+        for name in names
+    ]
     if (part := excerpt_to_search(scan, unweighted, guesses[0], budgets)) is None:
         return None
     validation, best = CrossValidation(device, scan, guesses[0], part, heartbeat), None
@@ -77,14 +91,6 @@ def completed(given: Parameters, found: dict[str, Any]) -> Parameters:
     if not tunes_weights(given):
         return given
     return given.model_copy(update={k: v for k, v in found.items() if getattr(given, k) is None})
-
-
-def _rivals(survey: Survey, given: Parameters) -> list[Parameters]:
-    """The parameters of each method to try. `flow` does without a reference, so it must beat it."""
-    best = candidate_methods(given, survey.timeline, survey.findings.motion)[0]
-    if given.method or best is not FLOW or not survey.reference.findings:
-        return [given]
-    return [given.model_copy(update={"method": method.name}) for method in (TV, FLOW)]
 
 
 def _settle_if_room(

@@ -7,7 +7,7 @@ from λ1, and the whitening from the noise's spectrum.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 

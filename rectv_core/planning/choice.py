@@ -4,7 +4,7 @@ from rectv_core.common.errors import ParameterError
 from rectv_core.methods import FLOW, METHODS, TV
 from rectv_core.methods.base import Method
 from rectv_core.numerics.bases import Timeline
-from rectv_core.parameters.solver import SolverParameters
+from rectv_core.parameters.solver import MethodName, SolverParameters
 from rectv_core.survey.motion import MotionTimeline
 
 # Half-turns that following the motion needs. It compares two views of each direction, so this is 2,
@@ -32,6 +32,18 @@ def candidate_methods(
         return [METHODS[given.method]]
     moves = motion and motion.moving_span and not prefers_reference
     return [FLOW, TV] if may_follow(given, timeline) and moves else [TV]
+
+
+def rival_methods(
+    given: SolverParameters, timeline: Timeline, motion: MotionTimeline | None, has_reference: bool
+) -> list[MethodName | None]:
+    """The values of `method` that left-out views are to choose among.
+
+    `flow` does without a reference, and the survey cannot tell motion from a change in place.
+    """
+    if has_reference and not given.method and candidate_methods(given, timeline, motion)[0] is FLOW:
+        return [TV.name, FLOW.name]
+    return [given.method]
 
 
 def tunes_weights(given: SolverParameters) -> bool:

@@ -29,8 +29,9 @@ _MISMATCH = (
     "another sample, of other rows or of another pixel size, or the sample has been deformed since."
 )
 _UNUSED = (
-    "The `reference` was not used, since `{}` follows a sample that moves, which no longer matches "
-    "it. If the sample only changes in place, set `method: tv`."
+    "The `reference` was not used, since `{}` cannot use one. A job that names no method takes "
+    "that if the sample moves, or if the reference is too noisy to help predict left-out views. "
+    "To use the reference all the same, set `method: tv`."
 )
 _UNCOVERED = (
     "The `reference` covers only {} of the {} slices{}. In the others the scan's own mean "

@@ -12,7 +12,7 @@ from jobs.desk import CPU, QUICK, volume_of
 from rectv_core.common import compilation
 from rectv_core.devices.solver import ResidentSolver
 from rectv_core.parameters import Parameters
-from rectv_core.pipeline import distributed
+from rectv_core.pipeline import distributed, tuning
 from rectv_core.pipeline.in_process import reconstruct_file
 from rectv_core.results.draft import Draft
 from rectv_core.results.previews import Preview
@@ -31,14 +31,23 @@ def undisturbed(scans, tmp_path_factory):
 
 @pytest.fixture
 def iterations(monkeypatch):
-    """Counts iterations, and runs `iterations.at[n]` before the nth."""
+    """Counts iterations, and runs `iterations.at[n]` before the nth. Planning is apart."""
 
     def step(solver):
-        step.count += 1
-        step.at.pop(step.count, lambda: None)()
+        if not step.is_planning:
+            step.count += 1
+            step.at.pop(step.count, lambda: None)()
         real(solver)
 
-    real, step.count, step.at = ResidentSolver.step, 0, {}
+    def tuned_plan(*arguments):
+        step.plans, step.is_planning = step.plans + 1, True
+        try:
+            return tuning.tuned_plan(*arguments)
+        finally:
+            step.is_planning = False
+
+    real, step.count, step.at, step.plans, step.is_planning = ResidentSolver.step, 0, {}, 0, False
+    monkeypatch.setattr("rectv_worker.steps.running.tuned_plan", tuned_plan)
     monkeypatch.setattr(ResidentSolver, "step", step)
     return step
 
@@ -280,7 +289,7 @@ def test_a_result_too_large_for_the_disk_or_the_quota_is_refused_before_any_solv
     job = desk.step()
     assert job.status == "failed"
     assert "whole disk" in job.message
-    assert iterations.count == 0
+    assert iterations.count == iterations.plans == 0
 
 
 def test_the_velocity_counts_towards_the_storage_limit(desk):

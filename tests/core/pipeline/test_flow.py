@@ -143,7 +143,8 @@ def test_a_still_sample_takes_tv_and_has_no_velocity_even_if_asked():
 
 def test_a_still_sample_is_sharper_with_its_own_weights_than_with_those_of_slow_motion():
     foam = replace(FLAT, speed=0)
-    assert psnr(foam, reconstruct(foam)) > psnr(foam, reconstruct(foam, time_weight=1.43)) + 0.2
+    slow = reconstruct(foam, time_weight=1.43, change_weight=0)
+    assert psnr(foam, reconstruct(foam)) > psnr(foam, slow) + 0.2
 
 
 def test_bubbles_that_appear_are_not_inflated_from_nothing():

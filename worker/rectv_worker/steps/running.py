@@ -21,7 +21,7 @@ from rectv_core.parameters.sweep import Sweep
 from rectv_core.pipeline.distributed import complete, import_part_file, record_file, solve_into
 from rectv_core.pipeline.previews import preview_by_fbp
 from rectv_core.pipeline.sweep import run_sweep
-from rectv_core.pipeline.tuning import tuned_plan
+from rectv_core.pipeline.tuning import first_plan, tuned_plan
 from rectv_core.planning.budget import MemoryBudget, memory_budget
 from rectv_core.planning.duration import Throughput
 from rectv_core.planning.plan import Plan
@@ -63,19 +63,16 @@ def _plan(attempt: Attempt) -> None:
     stamps = current_stamps(attempt)
     with open_job_scan(attempt) as scan:
         device, identity = _begin(attempt, "preparing"), ScanIdentity.of(scan, stamps)
-
-        def show(draft: Plan) -> None:
-            _require_quota(attempt, draft)  # so that a refusal does not wait for the search
-            attempt.publish_preview(preview_by_fbp(device, scan, draft))
-
         if stored := StoredPlan.find(attempt, identity):
+            _require_room(attempt, _bytes_to_write(stored))
             attempt.publish_preview(preview_by_fbp(device, scan, stored.plan))
         else:
-            budgets, report = _budgets(attempt, device), attempt.lease.report
-            plan = tuned_plan(device, scan, attempt.parameters, budgets, report, show)
-            _require_quota(attempt, plan)
+            first = first_plan(device, scan, attempt.parameters, _budgets(attempt, device))
+            _require_storage(attempt, first.plan)  # so that a refusal does not wait for the search
+            attempt.publish_preview(preview_by_fbp(device, scan, first.plan))
+            plan = tuned_plan(device, first, attempt.lease.report)
+            _require_storage(attempt, plan)  # another method may have more arrays
             stored = StoredPlan.create(attempt, plan.with_provenance(scan), identity)
-        _require_room(attempt, stored)
     stored.draft(attempt)
     plan, schedule = stored.plan, attempt.service.schedule
     if plan.effort:
@@ -206,8 +203,12 @@ def _budgets(attempt: Attempt, device: Device) -> list[MemoryBudget]:
     return [memory_budget(device), *others]
 
 
-def _require_room(attempt: Attempt, stored: StoredPlan) -> None:
-    needed = _bytes_to_write(stored)
+def _require_storage(attempt: Attempt, plan: Plan) -> None:
+    _require_quota(attempt, plan)
+    _require_room(attempt, _result_bytes(plan))
+
+
+def _require_room(attempt: Attempt, needed: int) -> None:
     if needed + HEADROOM > attempt.service.home.free_bytes():
         raise NoRoomError(
             f"The job needs {size_in_words(needed)}, which is more than the server's whole disk. "
