@@ -1,16 +1,20 @@
 """Scores the default job on textured rocks whose pores fill with a faint fluid, and what it costs.
 
-    python benchmarks/textured.py [scenes] [cost]
+    python benchmarks/textured.py [scenes] [steps] [cost]
 
 scenes: against the first guess of the weights, against the best weights that a search with the
         truth in hand finds, and against FBP with its best Gaussian blur in space and time.
+steps:  what the Bregman step, whitening and a reference scan each add.
 cost:   the CPU time of a tall job with the search for the weights, against that without.
 """
 
+import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +22,8 @@ from harness import run_chosen
 from scipy import ndimage
 
 import rectv
-from rectv_core.pipeline.tuning import descend
+from rectv_core.pipeline.weight_search import descend
+from rectv_core.planning.choice import WEIGHTS
 from rectv_core.scans.phantom import Phantom
 from rectv_core.scans.rock import Rock
 from rectv_core.scans.simulation import Foam
@@ -34,7 +39,7 @@ SCENES = {
     "4 half-turns of 200 views": (Rock(128, 1, 4, 200, photons=2000, seed=6), 0),
     "8 rows of 96 columns": (Rock(96, 8, 6, 64, photons=3000, seed=7), 0),
 }
-WEIGHTS = "tv_weight", "time_weight", "change_weight"
+Judge = Callable[[np.ndarray], float]
 
 
 def reconstructor(sample: Phantom, blur: float = 0) -> Callable[..., rectv.Result]:
@@ -53,25 +58,35 @@ def scenes() -> None:
         print(f"{name:28}", *(f"{each:6.2f}" for each in _figures(rock, blur)), flush=True)
 
 
-def _figures(rock: Rock, blur: float) -> list[float]:
-    """The four scores, and the size that the default gives to the filling, over its true size."""
-    reconstruct = reconstructor(rock, blur)
-    default = reconstruct()
-    truth = [[rock.truth(time, row) for row in range(rock.rows)] for time in default.half_turn]
+def _judges(rock: Rock, blur: float, times: np.ndarray) -> tuple[Judge, Judge]:
+    """A volume's PSNR, and the size that it gives to the filling over the true size."""
+    truth = [[rock.truth(time, row) for row in range(rock.rows)] for time in times]
     truth = ndimage.gaussian_filter(truth, (0, 0, blur, blur))  # as sharp as the detector saw it
     inside = np.hypot(*np.indices(truth.shape[2:]) - (rock.columns - 1) / 2) < rock.radius
+    change = truth[-1] - truth[0]
+    filled = change > change.max() / 2
 
     def psnr(volume: np.ndarray) -> float:
-        return 20 * np.log10(
-            rock.attenuation / np.sqrt(np.mean((volume - truth)[..., inside] ** 2))
-        )
+        error = np.sqrt(np.mean((volume - truth)[..., inside] ** 2))
+        return 20 * np.log10(rock.attenuation / error)
+
+    return psnr, lambda volume: (volume[-1] - volume[0])[filled].sum() / change[filled].sum()
+
+
+def _figures(rock: Rock, blur: float) -> list[float]:
+    """The four scores, and the size that the default gives to the filling."""
+    reconstruct = reconstructor(rock, blur)
+    default = reconstruct()
+    psnr, size = _judges(rock, blur, default.half_turn)
 
     @cache
     def loss(point: tuple[int, ...]) -> float:
         """With each of the default's weights times √2 to the power of its index less 8."""
         used: dict[str, Any] = default.parameters
         given = {n: used[n] * 2 ** (i / 2 - 4) for n, i in zip(WEIGHTS, point, strict=True)}
-        return -psnr(reconstruct(method=used["method"], center=used["center"], **given).volume)
+        return -psnr(
+            reconstruct(**given, **{n: used[n] for n in ("method", "center", "whitening")}).volume
+        )
 
     fbp = reconstruct(method="fbp", filter="ramp").volume
     blurred = (
@@ -80,15 +95,29 @@ def _figures(rock: Rock, blur: float) -> list[float]:
             (0, 1, 2, 4, 8), (0, 1)[: rock.rows], (0, 0.5, 0.7, 1, 1.4, 2)
         )
     )
-    true_change, change = (each[-1] - each[0] for each in (truth, default.volume))
-    filled = true_change > true_change.max() / 2
     return [
         max(map(psnr, blurred)),
         psnr(reconstruct(change_weight=0).volume),
         psnr(default.volume),
         -loss(descend(loss, (8, 8, 8), (17, 17, 17))),
-        change[filled].mean() / true_change[filled].mean(),
+        size(default.volume),
     ]
+
+
+def steps() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        rock, dry = SCENES["Pores fill"][0], Path(folder, "dry.h5")
+        replace(rock, half_turns=1, per_half_turn=320, photons=40_000, contrast=0).save(dry)
+        for blur, given in (
+            (0, {}),
+            (0, {"debias": False}),
+            (0, {"reference": dry}),
+            (1.2, {}),
+            (1.2, {"whitening": ()}),
+        ):
+            result = reconstructor(rock, blur)(**given)
+            psnr, size = (judge(result.volume) for judge in _judges(rock, blur, result.half_turn))
+            print(f"A blur of {blur}, given {[*given]}: {psnr:.1f} dB, and a size of {size:.2f}")
 
 
 def cost() -> None:
@@ -106,4 +135,4 @@ def cost() -> None:
 
 
 if __name__ == "__main__":
-    run_chosen([scenes, cost])
+    run_chosen([scenes, steps, cost])

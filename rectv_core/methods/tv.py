@@ -91,6 +91,7 @@ def model_of(task: Task, data: Measurements) -> Model:
         whitening=given.whitening or (),
         debias=bool(given.debias),
         usual_weight=task.signal.misfit * math.sqrt(len(data.times) / task.timeline.size),
+        interval=half_turns,
     )
 
 

@@ -15,8 +15,9 @@ if TYPE_CHECKING:  # a model's flow needs `Device`, which needs the step sizes
 # The pull of the duals at their bounds, λ1 ‖∇‖ + λ3 ‖∇ₛD‖, that the usual step sizes suit; and
 # that from which they are changed. The gap is wide because blurred noise is underestimated.
 _USUAL_PULL, _LARGE_PULL = 3, 100
-# Space and time share a dual step, so from this time scale on a much smaller pull is large too.
-_LARGE_TIME_SCALE, _LARGE_PULL_IN_TIME = 12, 6
+# Space and time share a dual step. So a much smaller pull is large too, if λ2 is beyond any that
+# a formula gives, and so is the time scale.
+_LARGE_TIME_WEIGHT, _LARGE_TIME_SCALE, _LARGE_PULL_IN_TIME = 8, 12, 6
 # Once the time scale and its product with λ1 both reach this, the key frames are practically the
 # same. More would change nothing but to stall the smoothing in space.
 _MOST_TIME_SCALE = 32
@@ -25,7 +26,7 @@ FEWEST_ITERATIONS = 100  # smoothing spreads by about a voxel in each, and has f
 
 def effective_time_scale(model: "Model") -> float:
     """The model's time scale, up to the most that has an effect."""
-    if not (model.usual_weight and model.tv_weight):
+    if not (model.usual_weight and model.tv_weight and _is_large_in_time(model)):
         return model.time_scale
     return min(model.time_scale, _MOST_TIME_SCALE * max(1, model.usual_weight / model.tv_weight))
 
@@ -36,5 +37,9 @@ def step_factor(model: "Model") -> float:
         return 1
     time_scale = effective_time_scale(model)
     pull = model.tv_weight * math.sqrt(8 + 4 * time_scale**2) + model.change_weight * math.sqrt(32)
-    limit = _LARGE_PULL_IN_TIME if time_scale > _LARGE_TIME_SCALE else _LARGE_PULL
+    limit = _LARGE_PULL_IN_TIME if _is_large_in_time(model) else _LARGE_PULL
     return _USUAL_PULL * model.usual_weight / pull if pull > limit * model.usual_weight else 1
+
+
+def _is_large_in_time(model: "Model") -> bool:
+    return model.time_scale > max(_LARGE_TIME_SCALE, _LARGE_TIME_WEIGHT / model.interval)

@@ -32,6 +32,7 @@ class Model:
     debias: bool = False  # whether to take a `bregman` step
     # The size of weight that suits the noise, by which `large_weights` knows them. 0 if unknown.
     usual_weight: float = 0
+    interval: float = 1  # half-turns between key frames
 
     def data_weights(self, grid: Grid) -> Floats:
         """W for each entry of a view's spectrum, in which real and imaginary parts alternate."""

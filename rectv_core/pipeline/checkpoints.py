@@ -14,7 +14,7 @@ from rectv_core.numerics.slab import Model
 from rectv_core.numerics.stopping import History
 
 # The fields of a `Model` that version 0.2 did not have.
-_MODEL_FIELDS = "change_weight", "whitening", "debias", "usual_weight"
+_MODEL_FIELDS = "change_weight", "whitening", "debias", "usual_weight", "interval"
 # The fields of a `Flow`, by the keys under which checkpoints store them.
 _FLOW_FIELDS = {
     "nodes": "nodes",

@@ -138,6 +138,8 @@ def inspect_scan(
     changing = _covering(motion.moving_span, faint.half_turns)
     # Where faint changes could not be looked for, no half-turn is known to be free of them.
     advised = _with_margins(changing, scan.half_turns) if changing and faint.rows_compared else None
+    if tunes_weights(parameters):  # they follow from the weights, and must not be passed back alone
+        used = used.model_copy(update=parameters.model_dump(include={"whitening", "debias"}))
     device = "cuda" if any(budget.gpu for budget in budgets) else "cpu"
     timed = throughput.estimate(plan.effort, device) if throughput and plan.effort else None
     seconds, measured = timed or (None, False)

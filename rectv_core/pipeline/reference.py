@@ -64,7 +64,7 @@ def subtract_reference(device: Device, plan: Plan, part: Part, data: Measurement
         here = _among(wanted, solved)
         images[here] = _still_picture(device, views, signal, width)[_among(wanted, block.solved)]
         del views  # before the next block takes its memory
-        sinograms[here] -= _projections(device, data, images[here])
+        sinograms[here] -= still_sinograms(device, data, images[here])
     return replace(data, sinograms=sinograms, reference=images)
 
 
@@ -150,7 +150,7 @@ def _shifted_mask(mask: Array, shifts: Floats) -> Array:
     return np.stack([*moved])
 
 
-def _projections(device: Device, data: Measurements, images: Floats) -> Floats:
+def still_sinograms(device: Device, data: Measurements, images: Floats) -> Floats:
     """The sinograms of still `images` (slice, y, x) at the views of `data`."""
     projector = Projector(device, data.geometry, np.ones((len(data.times), 1)))
     spectra = device.zeros(projector.spectra_shape(len(images)))

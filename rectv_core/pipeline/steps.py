@@ -1,4 +1,4 @@
-"""The steps of every job: `make_plan`, then `solve_parts`, then `finish`.
+"""The steps of every job: `tuning`'s two plans, then `solve_parts`, then `finish`.
 
 Parts need nothing from each other, so any process may solve any of them, in any order.
 """

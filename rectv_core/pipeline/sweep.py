@@ -43,9 +43,6 @@ from rectv_core.results.file import PlaneSink, Summary, describe, new_result
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.sampling import binned_column
 
-# The parameters on which the choice of the method and of `tv_weight` depends.
-_AFFECT_CHOICES = "time_weight", "basis_size"
-
 
 @dataclass(frozen=True)
 class _Trial:
@@ -81,14 +78,16 @@ def run_sweep(
     with new_result(output, shape) as volume:
         outcomes = _solve(device, scan, plans, views, volume, report)
         summary = summarise(job, outcomes, time.monotonic() - started)
-        used = {"frames": frames} | (
-            {"tv_weight": None} if _tv_weight_varies(parameters, sweep) else {}
-        )
+        used = {"frames": frames} | dict.fromkeys(_varying(plans, sweep))
         summary = summary.model_copy(
             update={
                 "shape": shape,
                 "parameters": summary.parameters.model_copy(update=used),
-                "warnings": [*summary.warnings, *_no_effect_warning(job, sweep)],
+                "warnings": [
+                    *summary.warnings,
+                    *_no_effect_warning(job, sweep),
+                    *_zero_warning(sweep, found),
+                ],
                 "objective": [],  # each value has its own
                 "provenance": plans[0].with_provenance(scan).provenance,
             }
@@ -117,9 +116,20 @@ def _check(scan: Scan, parameters: Parameters, sweep: Sweep, views: int) -> None
             )
 
 
-def _tv_weight_varies(given: Parameters, sweep: Sweep) -> bool:
-    """Whether the job would choose another `tv_weight` for each value."""
-    return given.tv_weight is None and sweep.parameter in _AFFECT_CHOICES
+def _varying(plans: list[Plan], sweep: Sweep) -> list[str]:
+    """The other settings of the model that a job would not choose alike for all the values."""
+    return [
+        name
+        for name in (*WEIGHTS, "whitening", "debias")
+        if name != sweep.parameter and len({getattr(each.parameters, name) for each in plans}) > 1
+    ]
+
+
+def _zero_warning(sweep: Sweep, found: dict[str, Any]) -> list[str]:
+    return [
+        f"A job with a {sweep.parameter} of 0 does not search, so that slice takes the first guess "
+        "of the method and the other weights."
+    ] * bool(found and 0 in sweep.values)
 
 
 def _no_effect_warning(job: Plan, sweep: Sweep) -> list[str]:
@@ -192,7 +202,8 @@ def _solve(
             meter.begin(len(outcomes))
             meter.tell("solving")
             problem = trial.plan.problem  # of which nothing else changes the data
-            if read_for != (read_for := (problem.center, problem.reference)):
+            if read_for != (problem.center, problem.reference):
+                read_for = problem.center, problem.reference
                 data = measurements_of(scan, problem, during, sinograms, repairs)
                 data = subtract_reference(device, trial.plan, trial.part, data)
             solution = solve_part(device, trial.plan, trial.part, data, progress_watcher(meter))

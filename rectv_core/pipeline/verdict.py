@@ -15,7 +15,6 @@ from statistics import fmean, median
 from rectv_core.pipeline.misfit import PartFit, Squares
 from rectv_core.planning.plan import Plan
 from rectv_core.results.fit import Fit, Prediction, ResidualSinogram
-from rectv_core.survey.motion import MotionTimeline
 
 # A half-turn fits badly if it passes all three limits of either line: its misfit; and the residual
 # beyond the noise, over the views' contrast and in pixels of equivalent shift. The last two keep a
@@ -51,7 +50,7 @@ def judge(plan: Plan, parts: Sequence[PartFit], lost: Collection[int]) -> Verdic
     warnings = _warnings(plan, misfit, bad, {*lost}, median(offsets) if offsets else None)
     sentences = [_misfit_in_words(misfit, bad), _prediction_in_words(plan.prediction)]
     if bad and not warnings:
-        sentences.append("That is usual with FBP, unless projections are many.")
+        sentences.insert(1, "That is usual with FBP, unless projections are many.")
     elif warnings and not bad:
         sentences.append("A close fit does not rule out the fault that is warned of.")
     fit = Fit(
@@ -100,7 +99,7 @@ def _warnings(
         warnings.append(
             f"The result fits the scan badly in {_named(unexplained)}, where the residual is up to "
             f"{max(unexplained.values()):.1f} times the noise. "
-            + _cause(plan.motion, bad, misfit.keys() - bad.keys(), geometry)
+            + _cause(plan, bad, misfit.keys() - bad.keys(), geometry)
         )
     if unpredicted := _no_better_than_fbp(plan.prediction):
         warnings.append(
@@ -111,11 +110,9 @@ def _warnings(
     return warnings
 
 
-def _cause(
-    motion: MotionTimeline | None, bad: Collection[int], good: Collection[int], geometry: str
-) -> str:
+def _cause(plan: Plan, bad: Collection[int], good: Collection[int], geometry: str) -> str:
     """The likely cause of a bad fit, by the half-turns in which it occurs."""
-    seen = motion.half_turns if motion else ()
+    seen = plan.motion.half_turns if plan.motion else ()
     shifts = {each.index: each.shift or 0 for each in seen if each.moving}
     if good and min(shifts.get(each, 0) for each in bad) > _SHIFT_CONTRAST * median(
         shifts.get(each, 0) for each in good
@@ -125,9 +122,10 @@ def _cause(
             "`method` and the weights, or raise `basis_size`, or rotate faster."
         )
     if len(bad) > len(good):
+        wide = "the sample's reaching past the detector, " * (not all(plan.problem.air))
         return (
-            f"As that is most of the time, look for too large a weight, {geometry}, or an unsteady "
-            "stage or beam. The residual sinogram shows which rays are at fault."
+            f"As that is most of the time, the cause may be {wide}too large a weight, {geometry}, "
+            "or an unsteady stage or beam. The residual sinogram shows which rays are at fault."
         )
     return (
         "Look there for projections that are spoilt or out of order, or for a jolt of the stage or "
@@ -165,7 +163,8 @@ def _prediction_in_words(prediction: Prediction | None) -> str:
         return ""
     return (
         f"It predicts projections that were left out with an error of {_rms(prediction.error):.2f} "
-        f"times the noise, and FBP with {_rms(prediction.fbp_error):.2f}, where 1 is perfect."
+        "times the noise, where 1 is perfect. FBP with a Hann filter has "
+        f"{_rms(prediction.fbp_error):.2f}."
     )
 
 

@@ -37,9 +37,6 @@ _WORTH_FOLLOWING = 0.001
 # once if its first error is this many times the formulas'; and if it is only a little worse, after
 # a second try with the formulas' λ1 and this λ3.
 _HOPELESS, _CAUTIOUS_CHANGE = 1.02, 0.125
-# Whitening is dropped if it raises the error by this factor. It is given the benefit of the doubt,
-# since it gains more with the Bregman step, which the search does not take.
-_WHITENING_MARGIN = 1.02
 
 
 class Found(NamedTuple):
@@ -94,7 +91,7 @@ def search_weights(
         if error(start) > (1 - _WORTH_FOLLOWING) * at_rest(start):
             chosen["method"], flow, error = TV.name, none, at_rest
     best = descend(error, start, grid.shape)
-    if measured and whitening is None and _WHITENING_MARGIN * errors(flow, ())(best) < error(best):
+    if measured and whitening is None and errors(flow, ())(best) < error(best):
         chosen["whitening"] = ()
     return Found(chosen | grid.weights(refine(error, best, grid.shape)), error(best), first)
 

@@ -14,7 +14,7 @@ from rectv_core.methods.tv import COST_OF_STREAMING
 from rectv_core.numerics.bases import Timeline
 from rectv_core.parameters import VERSION, Parameters
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import candidate_methods, may_follow
+from rectv_core.planning.choice import candidate_methods, may_follow, tunes_weights
 from rectv_core.planning.division import Division
 from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
@@ -40,6 +40,10 @@ _AMPLE = MemoryBudget(10**16)
 _NO_ROOM_TO_FOLLOW = (
     "The sample moves, but following it needs more memory than this job may take, so the method is "
     "`tv` and what moves is blurred. Raise `memory_limit`, or use `binning`."
+)
+_TAKEN_TO_STAY = (
+    "The sample changes. As there is a `reference`, it is taken to do so in place, and any motion "
+    "is blurred. If it moves, set `method: flow`. Or leave out the weights, and the job tries both."
 )
 
 
@@ -129,6 +133,9 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
     fallback = [_NO_ROOM_TO_FOLLOW] if methods.index(method) else []
     cautions = _cautions(scan, views, division)
     fallback += reference_warnings(survey.reference, parameters, method, problem)
+    if problem.reference and not tunes_weights(parameters):
+        unchecked = candidate_methods(parameters, timeline, found.motion)[0] is not method
+        fallback += [_TAKEN_TO_STAY] * unchecked
     warnings = [*survey.warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
     notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
     warnings = [text for text in scan.warnings if text not in notes] + warnings

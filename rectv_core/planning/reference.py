@@ -26,7 +26,8 @@ _SAME_PIXEL_SIZE = 0.005  # relative. It allows for rounding in the files
 
 _MISMATCH = (
     "it does not match the start of the scan at any shift or turn that was tried: {}. It is of "
-    "another sample, of other rows or of another pixel size, or the sample has been deformed since."
+    "another sample, of other rows or of another pixel size, or the sample has been deformed "
+    "since. A wrong `center`, or a `binning` that leaves too few pixels, has the same effect."
 )
 _UNUSED = (
     "The `reference` was not used, since `{}` cannot use one. A job that names no method takes "
