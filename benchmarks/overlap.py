@@ -1,9 +1,10 @@
 """Measures the PSNR that a `tv` job loses by being divided into parts, for several overlaps.
 
-    python benchmarks/overlap.py [rows] [time]
+    python benchmarks/overlap.py [rows] [time] [change]
 
 `rows` divides the job into slabs, and `time` into windows. Each prints the largest loss in any row
-and half-turn, against the undivided job.
+and half-turn, against the undivided job. `change` prints the loss of a whole rock, whose job has a
+change term.
 """
 
 from dataclasses import replace
@@ -13,6 +14,7 @@ from harness import planned, run_chosen, solved
 from scoring import slice_at
 
 from rectv_core.planning.division import split_evenly
+from rectv_core.scans.rock import Rock
 from rectv_core.scans.simulation import Foam
 
 SCENES = {
@@ -53,5 +55,20 @@ def time() -> None:
         print(f"{name}:", losses(replace(foam, rows=2, half_turns=20), divisions), flush=True)
 
 
+def change() -> None:
+    rock = Rock(96, 8, 32, 64, photons=5000)
+    scan, plan = planned(rock, method="tv", tv_weight=0.025, time_weight=2, change_weight=0.12)
+    truth = [[rock.truth(time, row) for row in range(8)] for time in plan.problem.frame_times]
+
+    def decibels(**pieces: tuple) -> float:
+        return 10 * np.log10(np.mean((solved(scan, replace(plan, **pieces)) - truth) ** 2))
+
+    whole = decibels()
+    print(f"Slabs: {decibels(slabs=split_evenly(8, 6, 2)) - whole:.2f} dB")
+    for length, overlap in (44, 12), (24, 4), (12, 4):
+        loss = decibels(windows=split_evenly(64, length, overlap)) - whole
+        print(f"Windows of {length} that overlap by {overlap}: {loss:.2f} dB")
+
+
 if __name__ == "__main__":
-    run_chosen([rows, time])
+    run_chosen([rows, time, change])

@@ -22,6 +22,8 @@ from harness import run_chosen
 from scipy import ndimage
 
 import rectv
+from rectv_core.corrections.paganin import filter_length
+from rectv_core.parameters.corrections import Paganin
 from rectv_core.pipeline.weight_search import descend
 from rectv_core.planning.choice import WEIGHTS
 from rectv_core.scans.phantom import Phantom
@@ -118,6 +120,15 @@ def steps() -> None:
             result = reconstructor(rock, blur)(**given)
             psnr, size = (judge(result.volume) for judge in _judges(rock, blur, result.half_turn))
             print(f"A blur of {blur}, given {[*given]}: {psnr:.1f} dB, and a size of {size:.2f}")
+    paganin, rng = Paganin(energy_kev=20, distance_mm=20, delta_beta=200), np.random.default_rng(0)
+    light = np.exp(-rock.line_integrals())
+    fringes = light - filter_length(paganin, 2) ** 2 * ndimage.laplace(light, axes=(2,))
+    counts = rng.poisson(1000 * fringes.clip(0)).astype(np.float32)
+    for given in {}, {"whitening": ()}:
+        known = {"flats": np.full(counts.shape[1:], 1000), "paganin": paganin, "pixel_size_um": 2}
+        result = rectv.reconstruct(counts, rock.degrees, **known, **given)
+        psnr, size = (judge(result.volume) for judge in _judges(rock, 0, result.half_turn))
+        print(f"Phase retrieval, given {[*given]}: {psnr:.1f} dB, and a size of {size:.2f}")
 
 
 def cost() -> None:

@@ -139,6 +139,10 @@ class Method(ABC):
     def overlaps(self, problem: Problem) -> tuple[int, int]:
         """How many slices and frames a part must solve beyond each of its edges."""
 
+    def preferred_window(self, problem: Problem) -> tuple[int, int] | None:
+        """The fewest frames and the overlap that give a better picture than `overlaps`, if any."""
+        return None
+
     @abstractmethod
     def tallest_slab(self, problem: Problem) -> int:
         """The most slices in a part, overlap included, however much memory there is."""

@@ -20,6 +20,9 @@ from rectv_core.parameters.solver import MethodName, SolverParameters
 # as benchmarks/overlap.py measures it. Longer ones only repeat more work.
 _SLICE_OVERLAP = 2
 _TIME_OVERLAP = 2.0  # half-turns, and at least twice as many frames
+# Frames. With a change term, what stays draws on the views of dozens of them. So a shorter window
+# is noisier throughout, and its noise shows as a change at the joins.
+_CHANGE_WINDOW, _CHANGE_OVERLAP = 44, 12
 # Slices. Taller slabs would save under a tenth of the work, but leave other workers idle and
 # urgent jobs waiting.
 _TALLEST_SLAB = 64
@@ -36,6 +39,10 @@ class TvMethod(Method):
 
     def overlaps(self, problem: Problem) -> tuple[int, int]:
         return _SLICE_OVERLAP, math.ceil(_TIME_OVERLAP / min(problem.timeline.interval, 0.5) - 1e-9)
+
+    def preferred_window(self, problem: Problem) -> tuple[int, int] | None:
+        overlap = max(_CHANGE_OVERLAP, self.overlaps(problem)[1])
+        return (_CHANGE_WINDOW, overlap) if problem.change_weight else None
 
     def tallest_slab(self, problem: Problem) -> int:
         return max(_TALLEST_SLAB, 16 * self.overlaps(problem)[0])  # an eighth of it is overlap

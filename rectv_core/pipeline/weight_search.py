@@ -7,7 +7,7 @@ from λ1, and the whitening from the noise's spectrum.
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -30,6 +30,9 @@ _LEAST_CHANGE, _FIRST_CHANGE, _MOST_CHANGE = 0.0625, 0.5, 2
 # The weight of a change as such: λ1 λ2 over the time between key frames. It is not searched for.
 # Most voxels stay as they are, so left-out views would favour more, which shrinks what does change.
 _WEIGHT_IN_TIME = 0.65
+# With a reference λ1 spares the texture and acts on a lasting change in every key frame. So it is
+# at least this, which the Bregman step needs to hold the noise, and the weight in time is lower.
+_LEAST_TV_OF_DIFFERENCE, _WEIGHT_IN_TIME_OF_DIFFERENCE = 0.22, 0.4
 _MOST_TIME_SCALE = 4  # λ2 over that time. More slows the smoothing in space, which shares its dual
 # The motion is followed only if that lowers the error by this share, as a flow also fits noise.
 _WORTH_FOLLOWING = 0.001
@@ -68,6 +71,9 @@ def search_weights(
     if not (unit > 0 and least_tv > 0):  # a blank scan
         return as_guessed
     grid = _Grid(unit, least_tv / unit, timeline.interval * problem.clock.pace)
+    if problem.reference:
+        least = max(grid.least_tv, _LEAST_TV_OF_DIFFERENCE)
+        grid = replace(grid, least_tv=least, in_time=_WEIGHT_IN_TIME_OF_DIFFERENCE)
     measured = whitening_for(first.residual) if whitening is None else whitening
 
     def errors(flow: Flow | None, whitening: tuple[float, ...]) -> Callable[[Point], float]:
@@ -129,6 +135,7 @@ class _Grid:
     unit: float  # of the noise
     least_tv: float  # λ1 at the first point, in that unit
     half_turns: float  # between key frames
+    in_time: float = _WEIGHT_IN_TIME
 
     @property
     def start(self) -> Point:
@@ -141,7 +148,7 @@ class _Grid:
     def weights(self, point: Sequence[float]) -> dict[str, Any]:
         """The three weights at a point, or between points."""
         in_space, of_change = self.least_tv * 2 ** point[0], _LEAST_CHANGE * 2 ** point[1]
-        time_scale = min(_WEIGHT_IN_TIME / in_space, _MOST_TIME_SCALE)
+        time_scale = min(self.in_time / in_space, _MOST_TIME_SCALE)
         return {
             "tv_weight": rounded(in_space * self.unit),
             "time_weight": rounded(time_scale * self.half_turns),

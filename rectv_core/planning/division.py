@@ -5,13 +5,16 @@ Every even division is tried, and the one that repeats the least work in its ove
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise, product
 
 from rectv_core.methods.memory import Demand
 from rectv_core.methods.problem import Piece, Problem
 from rectv_core.planning.budget import MemoryBudget
 from rectv_core.planning.workload import Workload
+
+# How many times as long a job may take, for the sake of the windows that its method prefers.
+_MOST_SLOWDOWN = 3
 
 
 @dataclass(frozen=True)
@@ -20,6 +23,7 @@ class Division:
     windows: tuple[Piece, ...]
     memory: int  # the most bytes of the host's memory that one part takes
     streamed: bool = False  # whether parts are too large to stay on some GPU
+    has_short_windows: bool = False  # shorter than the method prefers, for lack of memory
 
     @property
     def work(self) -> float:
@@ -32,25 +36,44 @@ class Division:
 
 
 def divide(workload: Workload, budgets: Sequence[MemoryBudget]) -> Division | None:
-    """The quickest division whose parts fit every one of the `budgets`, if there is one."""
+    """The quickest division whose parts fit every one of the `budgets`, if there is one.
+
+    It has the long windows that the method prefers, unless those would take far longer.
+    """
+    method, problem = workload.method, workload.problem
+    if not (quickest := _quickest(workload, budgets, 1, method.overlaps(problem)[1])):
+        return None
+    if not (preferred := method.preferred_window(problem)):
+        return quickest[1]
+    better = _quickest(workload, budgets, *preferred)
+    if better and better[0] <= _MOST_SLOWDOWN * quickest[0]:
+        return better[1]
+    return replace(quickest[1], has_short_windows=True)
+
+
+def _quickest(
+    workload: Workload, budgets: Sequence[MemoryBudget], shortest: int, frame_overlap: int
+) -> tuple[int, Division] | None:
+    """The cost and the division, with windows of at least `shortest` frames or of them all."""
     slices, frames = len(workload.problem.solved), workload.problem.timeline.size
-    row_overlap, frame_overlap = workload.method.overlaps(workload.problem)
+    row_overlap, _ = workload.method.overlaps(workload.problem)
     tallest = workload.method.tallest_slab(workload.problem)
     heights = [height for height in _lengths(slices, row_overlap) if height <= tallest]
+    lengths = [each for each in _lengths(frames, frame_overlap) if each >= min(shortest, frames)]
     choices = []
-    for length, height in product(_lengths(frames, frame_overlap), heights):
+    for length, height in product(lengths, heights):
         if demand := _demand_in(budgets, workload, height, length):
             work = _work(slices, height, row_overlap) * _work(frames, length, frame_overlap)
             choices.append((work * demand.slowdown, -height, length, demand))
     if not choices:
         return None
-    _, minus_height, length, demand = min(choices)
+    cost, minus_height, length, demand = min(choices, key=lambda choice: choice[:3])
     slabs, windows = (
         split_evenly(slices, -minus_height, row_overlap),
         split_evenly(frames, length, frame_overlap),
     )
     kept = tuple(_kept_within(slab, workload.problem) for slab in slabs)
-    return Division(kept, windows, demand.host, demand.slowdown > 1)
+    return cost, Division(kept, windows, demand.host, demand.slowdown > 1)
 
 
 def _demand_in(

@@ -226,6 +226,12 @@ def _cautions(scan: Scan, views: Indices, division: Division) -> list[str]:
             f"The projections cover only {180 * covered:.0f}° of the 180° that a slice needs, so "
             "edges in the missing directions are smeared."
         )
+    if division.has_short_windows:
+        cautions.append(
+            f"Memory allows only {max(len(each.solved) for each in division.windows)} time steps "
+            "at once. So the picture is noisier than it could be, and its noise changes where two "
+            "such windows join. More memory or `binning` would mend that."
+        )
     if (work := division.work) > 2:
         cautions.append(
             f"Memory allows only small parts, whose overlaps make {work:.1f} times the work. "

@@ -199,7 +199,7 @@ def test_a_result_that_predicts_no_better_than_fbp_says_when(plan, method, error
     assert [f"than FBP does in {named}" in each for each in verdict.warnings] == [True] * bool(
         named
     )
-    assert "FBP with 1.50" in verdict.fit.summary
+    assert "Hann filter has 1.50" in verdict.fit.summary
 
 
 def test_the_file_and_its_exports_hold_the_evidence(tmp_path):

@@ -218,6 +218,21 @@ def test_the_excerpt_holds_the_rows_that_change():
     assert part.slab.start >= 29
 
 
+def test_a_change_term_divides_rows_rather_than_time_or_else_warns():
+    def divided(rows, change_weight):
+        weights = {"method": "tv", "change_weight": change_weight}
+        scan, given = opened(Rock(64, rows, 16, 16, contrast=0), **weights)
+        whole = make_plan(scan, given)
+        limit = whole.memory - 4 * 4 * rows * 32 * 64**2 // 2
+        return make_plan(scan, given.model_copy(update={"memory_limit": limit}))
+
+    tall, flat, plain = divided(24, 0.1), divided(1, 0.1), divided(1, 0)
+    assert len(tall.slabs) > len(tall.windows) == 1
+    assert len(flat.windows) > 1 < len(plain.windows)
+    warned = [any("time steps at once" in w for w in p.warnings) for p in (tall, flat, plain)]
+    assert warned == [False, True, False]
+
+
 def with_a_change_term(scan, given):
     """The plan of a job whose search has found that a change term pays."""
     found = {"tv_weight": 0.05, "time_weight": 2, "change_weight": 0.1}
