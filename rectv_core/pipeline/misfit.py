@@ -7,7 +7,6 @@ import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
 from rectv_core.common.arrays import Array, Floats, Indices
-from rectv_core.corrections.extension import Air
 from rectv_core.methods.base import Measurements, Solution
 from rectv_core.methods.problem import Part
 from rectv_core.pipeline.reading import kept_data
@@ -23,8 +22,6 @@ from rectv_core.survey.noise import noise_in_residual
 
 # Of a part. More would miss fewer small events, and each costs one projection of its key frames.
 _MOST_ROWS = 4
-# Of the columns. What lies beyond a cut edge is guessed, so a misfit beside it is no fault.
-_EDGE_SHARE = 1 / 6
 _PICTURE_VIEWS, _PICTURE_COLUMNS = 768, 256  # the most in the whole job's residual sinogram
 
 
@@ -69,7 +66,6 @@ def measure_fit(
     first = views[0] - views_during(scan, selected, problem, part.window.solved)[0]
     kept, columns = slice(first, first + len(views)), detector_columns(scan, problem, data.geometry)
     is_measured = np.broadcast_to(~data.unmeasured, data.sinograms.shape[1:])[kept, columns]
-    is_measured = is_measured & _clear_of_cut_edges(is_measured.shape[1], problem.air)
     half_turns, which = np.unique(scan.half_turn_numbers[views], return_inverse=True)
     middle, rows = _middle_slice(plan), _sample(lit, _MOST_ROWS)
     if middle in lit:
@@ -95,12 +91,6 @@ def measure_fit(
             fit = PartFit({}, picture, offset)
     squares = zip(half_turns.tolist(), sums.tolist(), strict=True)
     return replace(fit, squares={half_turn: Squares(*each) for half_turn, each in squares})
-
-
-def _clear_of_cut_edges(width: int, air: Air) -> Array:
-    """A mask of the detector's columns, less those beside an edge that cuts the sample off."""
-    left, right = (0 if is_air else int(_EDGE_SHARE * width) for is_air in air)
-    return np.pad(np.ones(width - left - right, bool), (left, right))
 
 
 def _middle_slice(plan: Plan) -> int:

@@ -231,3 +231,10 @@ def test_the_library_s_result_saves_its_fit_with_a_residual_of_bounded_size(tmp_
         assert file["entry/fit/half_turn"][:].tolist() == result.fit.half_turn == [0, 1]
         assert file["entry/fit/misfit"][:].tolist() == result.fit.misfit
         assert file["entry/fit/residual/sinogram"].shape == (768, 256)
+
+
+def test_the_bad_fit_of_a_wide_sample_is_blamed_on_its_width_first():
+    wide = replace(FOAM, columns=64, per_half_turn=64, diameter=1.6)
+    lines = wide.line_integrals()
+    summary = run(*planned(lines + noise(lines.shape) / 2, wide.degrees, center=wide.center))
+    assert any("may be the sample's reaching past" in text for text in summary.warnings)

@@ -290,3 +290,35 @@ def test_a_reference_that_cannot_be_used_is_refused_by_name(tmp_path):
         plan_of(root / "a.h5", [root], reference="d.h5")
     with pytest.raises(OutsideRootsError, match=r"^reference: "):
         plan_of(root / "a.h5", [root], reference="../c.h5")
+
+
+def test_a_clean_scan_fits_as_well_with_a_reference_as_without(wet, tmp_path):
+    lines = wet[:, 8:11] + np.random.default_rng(0).normal(0, 0.002, wet[:, 8:11].shape)
+    dry = save(tmp_path / "dry.h5", before()[:, 8:11], DEGREES)
+    for given in {}, {"reference": dry}:
+        result = rectv.reconstruct(lines, WET.degrees, values="attenuation", method="tv", **given)
+        assert max(result.fit.misfit) > 1.3
+        assert not any("badly" in text for text in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("speed", "method"), [(0, "tv"), (1.5, "flow")])
+def test_left_out_views_choose_between_a_reference_and_the_motion(speed, method, tmp_path):
+    sample = (
+        Foam(64, 1, 4, 64, motion="flow", speed=speed)
+        if speed
+        else replace(WET, rows=1, per_half_turn=64, contrast=0.5)
+    )
+    scan = save(tmp_path / "scan.h5", sample.line_integrals(), sample.degrees, 5000)
+    first = save(tmp_path / "first.h5", sample.line_integrals(DEGREES, 0 * DEGREES), DEGREES)
+
+    def outcome(**given):
+        summary = in_process.reconstruct_file(
+            Path(scan), tmp_path / "result.h5", Parameters(reference=first, **given)
+        )
+        return summary.parameters.method, " ".join(summary.warnings)
+
+    chosen, warnings = outcome()
+    assert (chosen, "was not used" in warnings) == (method, method == "flow")
+    chosen, warnings = outcome(change_weight=0)
+    assert (chosen, "taken to do so in place" in warnings) == ("tv", True)

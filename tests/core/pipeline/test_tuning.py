@@ -3,6 +3,7 @@
 from dataclasses import replace
 from functools import cache
 
+import h5py
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -10,11 +11,13 @@ from scipy import ndimage
 import rectv
 from rectv_core.devices.select import host
 from rectv_core.parameters import Parameters
+from rectv_core.parameters.sweep import Sweep
 from rectv_core.pipeline import left_out, tuning, weight_search
 from rectv_core.pipeline.excerpt import excerpt_to_search
 from rectv_core.pipeline.inspection import inspect_scan
 from rectv_core.pipeline.left_out import CrossValidation
 from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.sweep import run_sweep
 from rectv_core.planning.budget import MemoryBudget
 from rectv_core.planning.choice import WEIGHTS
 from rectv_core.planning.planner import make_plan, survey_job
@@ -296,3 +299,20 @@ def test_the_search_finds_a_bowl_s_bottom_within_its_grid(least, expected):
 
     best = weight_search.descend(bowl, (3, 0), (4, 5))
     assert weight_search.refine(bowl, best, (4, 5)) == pytest.approx(expected)
+
+
+def test_many_time_steps_do_not_make_the_usual_weights_count_as_large():
+    assert len(reconstruct(FLOWING, method="flow", basis_size=24).objective) < 60
+
+
+def test_a_sweep_of_a_weight_takes_the_others_as_the_job_does(tmp_path):
+    sweep = Sweep(parameter="change_weight", values=(0, 0.1))
+    summary = run_sweep(host(), *opened(ROCK), sweep, tmp_path / "sweep.h5")
+    assert summary.parameters.tv_weight is None  # which differs between the two
+    assert any("does not search" in text for text in summary.warnings)
+    with h5py.File(tmp_path / "sweep.h5") as file:
+        for index, value in enumerate(sweep.values):
+            job = reconstruct(ROCK, center=ROCK.center, change_weight=value)
+            np.testing.assert_allclose(
+                file["entry/data/volume"][:, index], job.volume[:, 0], atol=1e-6
+            )

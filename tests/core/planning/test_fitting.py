@@ -24,7 +24,7 @@ GB = 10**9
 def job(method="tv", columns=2016, rows=1800, half_turns=130, per_half_turn=300, interlace=1):
     timeline, air = Timeline(0, half_turns, 2 * half_turns), (True, True)
     problem = Problem(
-        range(rows), 1, columns, 0, columns / 2, air, timeline, timeline.size, 1, 1, 3
+        range(rows), 1, columns, 0, columns / 2, air, timeline, timeline.size, 1, 1, reach=3
     )
     views = half_turns * per_half_turn
     rays = min(views, interlace * per_half_turn)
