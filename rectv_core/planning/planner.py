@@ -14,7 +14,7 @@ from rectv_core.methods.tv import COST_OF_STREAMING
 from rectv_core.numerics.bases import Timeline
 from rectv_core.parameters import VERSION, Parameters
 from rectv_core.planning.budget import MemoryBudget, memory_budget
-from rectv_core.planning.choice import candidate_methods, may_follow, tunes_weights
+from rectv_core.planning.choice import candidate_methods, may_follow, rival_methods, tunes_weights
 from rectv_core.planning.division import Division
 from rectv_core.planning.duration import Effort
 from rectv_core.planning.fitting import fit_in_memory
@@ -134,8 +134,8 @@ def settle(survey: Survey, parameters: Parameters, budgets: Sequence[MemoryBudge
     cautions = _cautions(scan, views, division)
     fallback += reference_warnings(survey.reference, parameters, method, problem)
     if problem.reference and not tunes_weights(parameters):
-        unchecked = candidate_methods(parameters, timeline, found.motion)[0] is not method
-        fallback += [_TAKEN_TO_STAY] * unchecked
+        rivals = rival_methods(parameters, timeline, found.motion, has_reference=True)
+        fallback += [_TAKEN_TO_STAY] * (len(rivals) > 1)
     warnings = [*survey.warnings, *fallback, *cropped, *found.edges.warnings, *cautions]
     notes = [text for text in scan.warnings if not isinstance(text, SeriousWarning)]
     warnings = [text for text in scan.warnings if text not in notes] + warnings

@@ -152,7 +152,7 @@ def test_every_parameter_is_explained_and_its_errors_stand_beside_it(tab):
     tab.field("Frames").clear()
     tab.field("Energy (keV)").clear()
     tab.field("Centre of rotation").fill("900")
-    expect(page.locator("[data-parameter=center] .error")).to_contain_text("0 to 47")
+    expect(page.locator(".fields > [data-parameter=center] .error")).to_contain_text("0 to 47")
     expect(page.locator("[aria-invalid]")).to_have_count(1)
 
 
