@@ -15,7 +15,8 @@ from rectv_core.numerics import bregman, large_weights
 from rectv_core.numerics.device import DUAL_TYPE, DUAL_UNIT, Device
 from rectv_core.numerics.flow.field import to_device
 from rectv_core.numerics.flow.projector import RowWindow
-from rectv_core.numerics.flow.search import MotionInputs, Search
+from rectv_core.numerics.flow.search import Search
+from rectv_core.numerics.flow.slab_solver import MotionInputs
 from rectv_core.numerics.primal_dual import PrimalDual, State
 from rectv_core.numerics.projection.projector import Projector
 from rectv_core.numerics.projection.unmeasured import UnmeasuredRays, refill_due

@@ -24,7 +24,7 @@ from rectv_core.devices.footprint import Footprint, Footprints, footprints_of
 from rectv_core.devices.select import host
 from rectv_core.devices.solver import ResidentSolver, Solver, timing_rows
 from rectv_core.numerics.flow.field import Flow
-from rectv_core.numerics.flow.search import MotionInputs
+from rectv_core.numerics.flow.slab_solver import MotionInputs
 from rectv_core.numerics.flow.warps import moving_intervals, rows_reached
 from rectv_core.numerics.primal_dual import State
 from rectv_core.numerics.projection.spectra import Geometry

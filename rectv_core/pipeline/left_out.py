@@ -23,12 +23,11 @@ from rectv_core.numerics.flow.field import Flow, hat_weights
 from rectv_core.numerics.projection.unmeasured import refill_due
 from rectv_core.numerics.slab import SlabProblem
 from rectv_core.numerics.step_sizes import primal_step_scale_after
-from rectv_core.pipeline.reading import read_part
+from rectv_core.pipeline.reading import read_part, views_in
 from rectv_core.pipeline.reference import subtract_reference
 from rectv_core.pipeline.residual import detector_columns, residual_sinograms
 from rectv_core.pipeline.solving import solve_part
 from rectv_core.planning.plan import Plan
-from rectv_core.planning.selection import views_during
 from rectv_core.results.fit import Prediction
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.noise import noise_in_residual
@@ -108,8 +107,7 @@ class CrossValidation:
         # A smooth filter predicts better than a sharp one.
         fbp = plan.with_parameters(method=FBP.name, filter="hann").with_problem(reference=None)
         of_fbp = self._residual(fbp, self.fit(fbp).solution, self._as_read)[..., columns]
-        selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
-        views = views_during(scan, selected, plan.problem, self.part.window.solved)
+        views = views_in(scan, plan, self.part.window.solved)
         half_turns, which = np.unique(
             scan.half_turn_numbers[views[self._is_out]], return_inverse=True
         )

@@ -9,16 +9,16 @@ from scipy.ndimage import gaussian_filter1d
 from rectv_core.common.arrays import Array, Floats, Indices
 from rectv_core.methods.base import Measurements, Solution
 from rectv_core.methods.problem import Part
-from rectv_core.pipeline.reading import kept_data
+from rectv_core.pipeline.reading import kept_data, views_in
 from rectv_core.pipeline.reference import still_sinograms
 from rectv_core.pipeline.residual import detector_columns, residual_sinograms
 from rectv_core.planning.plan import Plan
-from rectv_core.planning.selection import views_during
 from rectv_core.results.fit import ResidualSinogram
 from rectv_core.scans.angles.acquisition import Acquisition
 from rectv_core.scans.scan import Scan
 from rectv_core.survey.center.finder import certain_center
 from rectv_core.survey.noise import noise_in_residual
+from rectv_core.survey.pairs import evenly_spaced
 
 # Of a part. More would miss fewer small events, and each costs one projection of its key frames.
 _MOST_ROWS = 4
@@ -62,12 +62,11 @@ def measure_fit(
     lit = [each for each in part.slab.kept if int(problem.slice_rows[each]) in plan.lit_rows]
     if not (lit and len(views)):
         return PartFit({})
-    selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
-    first = views[0] - views_during(scan, selected, problem, part.window.solved)[0]
+    first = views[0] - views_in(scan, plan, part.window.solved)[0]
     kept, columns = slice(first, first + len(views)), detector_columns(scan, problem, data.geometry)
     is_measured = np.broadcast_to(~data.unmeasured, data.sinograms.shape[1:])[kept, columns]
     half_turns, which = np.unique(scan.half_turn_numbers[views], return_inverse=True)
-    middle, rows = _middle_slice(plan), _sample(lit, _MOST_ROWS)
+    middle, rows = _middle_slice(plan), evenly_spaced(np.array(lit), _MOST_ROWS)
     if middle in lit:
         rows[np.abs(rows - middle).argmin()] = middle
     runs = [range(row, row + 1) for row in rows - part.slab.solved.start]
@@ -99,12 +98,6 @@ def _middle_slice(plan: Plan) -> int:
     return int(np.abs(plan.problem.slice_rows - middle).argmin())
 
 
-def _sample(items: list[int] | Indices, most: int) -> Indices:
-    """The items at the middles of up to `most` equal shares."""
-    count = min(len(items), most)
-    return np.array(items, int)[(2 * np.arange(count) + 1) * len(items) // (2 * count)]
-
-
 def _squares(residual: Floats, noise: float, sinogram: Floats, is_measured: Array) -> Floats:
     """The fields of `Squares` for each view (view, field)."""
 
@@ -122,8 +115,8 @@ def _picture(
 ) -> ResidualSinogram:
     """A part's share of the job's residual sinogram, given that of its `views` and `columns`."""
     selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
-    shown = np.isin(views, _sample(selected, _PICTURE_VIEWS))
-    across, binning = _sample(np.arange(len(columns)), _PICTURE_COLUMNS), plan.problem.binning
+    shown = np.isin(views, evenly_spaced(selected, _PICTURE_VIEWS))
+    across, binning = evenly_spaced(np.arange(len(columns)), _PICTURE_COLUMNS), plan.problem.binning
     return ResidualSinogram(
         row=plan.problem.slice_rows[row],
         half_turn=scan.times[views[shown]].tolist(),

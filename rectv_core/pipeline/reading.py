@@ -21,7 +21,7 @@ from rectv_core.scans.scan import Scan
 def read_part(scan: Scan, plan: Plan, part: Part) -> Measurements:
     """Read and correct the rows and views of a part, overlap included."""
     problem, parameters = plan.problem, plan.parameters
-    views = _views_in(scan, plan, part.window.solved)
+    views = views_in(scan, plan, part.window.solved)
     if len(views) < 2:
         gap = problem.timeline.section(part.window.solved)
         raise ParameterError(
@@ -54,10 +54,11 @@ def measurements_of(
 
 def kept_data(scan: Scan, plan: Plan, part: Part) -> tuple[Indices, range]:
     """The views and detector rows that a part keeps. Only their repairs are counted for it."""
-    return _views_in(scan, plan, part.window.kept), plan.problem.detector_rows(part.slab.kept)
+    return views_in(scan, plan, part.window.kept), plan.problem.detector_rows(part.slab.kept)
 
 
-def _views_in(scan: Scan, plan: Plan, frames: range) -> Indices:
+def views_in(scan: Scan, plan: Plan, frames: range) -> Indices:
+    """The job's views that were taken during some consecutive `frames`."""
     selected = scan.views(*plan.parameters.half_turns or (0, scan.half_turns))
     return views_during(scan, selected, plan.problem, frames)
 

@@ -47,7 +47,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -63,7 +63,6 @@ from rectv_core.numerics.flow.pyramid import (
     upsample_flow,
     upsample_frames,
 )
-from rectv_core.numerics.flow.registration import RegistrationSettings, register
 from rectv_core.numerics.flow.schedules import (
     INITIAL_SCHEDULE,
     REFINEMENT,
@@ -71,6 +70,7 @@ from rectv_core.numerics.flow.schedules import (
     RETRY_SCHEDULE,
     Stage,
 )
+from rectv_core.numerics.flow.slab_solver import MotionInputs, SlabSolver
 from rectv_core.numerics.flow.timing import update_view_phase
 from rectv_core.numerics.flow.validation import reject_weak_motion, validate_flow
 from rectv_core.numerics.projection.unmeasured import refill_due
@@ -113,65 +113,6 @@ _RETRY_LOST_FRACTION = 0.02
 _RETRY_MIN_WIDTH = 24
 # Multiplies the job's stopping tolerance. More stops sooner, with more noise left in the frames.
 _TOLERANCE_FACTOR = 4.0
-
-
-class SlabSolver(Protocol):
-    """What the search needs of the primal-dual solver of step 1."""
-
-    # Its present `tv_weight` (λ1), `time_scale` (λ2 over an interval's length) and `flow`.
-    model: Model
-
-    def step(self) -> None:
-        """Run one iteration."""
-
-    def refill(self) -> None:
-        """Set blocked or off-detector rays to what the frames predict, so they bear on nothing."""
-
-    def remodel(self, model: Model) -> None:
-        """Go on from the present frames, with other weights or another flow."""
-
-    def objective(self) -> float:
-        """The value of the objective of step 1."""
-
-    def volume_on(self, device: Device) -> DeviceArray:
-        """The key frames (row, key frame, y, x), in the memory of `device`."""
-
-    def examine(self) -> "MotionInputs":
-        """What a flow update needs. It is valid until the solver is next stepped or remodelled."""
-
-
-@dataclass(frozen=True)
-class MotionInputs:
-    """The snapshot of a reconstruction from which its flow is updated."""
-
-    device: Device
-    # (row, key frame, y, x): the key frames plus a filtered back-projection of what they leave
-    # unexplained in the views. TV in time has drawn the key frames themselves into agreement with
-    # the present flow, so registering them as they are would only confirm it.
-    frames: DeviceArray
-    # For a few detector rows, the residual A f − g and the derivative of A f with respect to time,
-    # each as (view, Fourier component along the row). From these `timing` estimates when the sample
-    # moved. They are on `device` or the host.
-    rows: list[tuple[DeviceArray, DeviceArray]]
-    ramp: Floats  # the ramp filter's value for each of those components
-    # The longest displacement along the rotation axis, in rows, that the solver has memory to warp.
-    axial_limit: float = math.inf
-
-    def estimate(self, estimator: Callable[["MotionInputs"], Flow]) -> Flow:
-        """The flow `estimator(self)`.
-
-        A GPU's subclass repeats the call with a copy on the host if it runs out of memory, so the
-        estimator must read only its argument's arrays, and must not change them.
-        """
-        return estimator(self)
-
-    def registered(self, flow: Flow, settings: RegistrationSettings) -> Flow:
-        """`flow` after one registration step on these frames."""
-        return self.estimate(
-            lambda inputs: register(
-                inputs.device, inputs.frames, flow, settings, inputs.axial_limit
-            )
-        )
 
 
 class _LevelSolution(NamedTuple):

@@ -9,7 +9,13 @@ DIGIT_BITS = 11
 # launches, and more memory for the frames between passes.
 VOXELS_AT_ONCE = 2**23
 
-FLOW_FILES = "flow/warping.cu", "flow/registration.cu", "flow/arrays.cu"
+FLOW_FILES = (
+    "flow/lines.cu",
+    "flow/passes.cu",
+    "flow/warping.cu",
+    "flow/registration.cu",
+    "flow/arrays.cu",
+)
 FLOW_CONSTANTS = {
     "MOMENTS": MOMENTS,
     "RIGHT_SIDE": RIGHT_SIDE,
